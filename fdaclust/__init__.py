@@ -1,0 +1,17 @@
+"""Cluster curves with mixtures of polynomial and spline regressions."""
+
+from fdaclust._version import __version__
+from fdaclust.bases import Basis, BSpline, Fourier, Monomial, NaturalSpline, TruncatedPower
+from fdaclust.curves import FunctionalData
+from fdaclust.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    FdaclustError,
+    FdaclustWarning,
+    FileFormatError,
+    FitWarning,
+    FormulaError,
+    ModelError,
+)

@@ -1,0 +1,8 @@
+"""Bases of functions of time."""
+
+from fdaclust.bases.base import Basis
+from fdaclust.bases.fourier import Fourier
+from fdaclust.bases.polynomial import Monomial
+from fdaclust.bases.splines import BSpline, NaturalSpline, TruncatedPower
+
+__all__ = ["BSpline", "Basis", "Fourier", "Monomial", "NaturalSpline", "TruncatedPower"]

@@ -1,0 +1,49 @@
+"""The Fourier basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.bases.base import Basis, finite_numbers
+from fdaclust.errors import ModelError, check_count
+from fdaclust.limits import MAX_COLUMNS
+
+
+@dataclass(frozen=True, repr=False)
+class Fourier(Basis):
+    """A constant, then sin(2πjt / period) and cos(2πjt / period) for each harmonic j.
+
+    The period defaults to the length of the domain, which makes the curve end
+    where it began. For months 1 to 12, give `period=12`.
+
+    >>> fc.Fourier(1, period=4).design_matrix([0, 1]).round(2)
+    array([[1., 0., 1.],
+           [1., 1., 0.]])
+    """
+
+    n_harmonics: int
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        count = check_count("n_harmonics", self.n_harmonics, 1, (MAX_COLUMNS - 1) // 2)
+        object.__setattr__(self, "n_harmonics", count)
+        if self.period is not None:
+            period = finite_numbers("period", self.period)
+            if len(period) != 1 or period[0] <= 0:
+                raise ModelError(f"period must be a positive number, not {self.period}.")
+            object.__setattr__(self, "period", period[0])
+
+    def evaluate(self, t: Array) -> Array:
+        period = self.period or self._ends[1] - self._ends[0]
+        harmonics = np.arange(1, self.n_harmonics + 1)
+        angles = np.outer(t % period, 2 * np.pi / period * harmonics)
+        matrix = np.ones((len(t), 2 * self.n_harmonics + 1))
+        matrix[:, 1::2], matrix[:, 2::2] = np.sin(angles), np.cos(angles)
+        return matrix
+
+    def _labels(self, variable: str) -> list[str]:
+        harmonics = range(1, self.n_harmonics + 1)
+        waves = [f"{wave}{j}({variable})" for j in harmonics for wave in ("sin", "cos")]
+        return ["(Intercept)", *waves]

@@ -1,0 +1,83 @@
+"""Polynomial bases."""
+
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.bases.base import Basis
+from fdaclust.errors import ModelError, check_count
+from fdaclust.limits import MAX_DEGREE
+
+
+@dataclass(frozen=True, repr=False)
+class Monomial(Basis):
+    """The powers 1, t, ..., t^degree.
+
+    >>> fc.Monomial(2).design_matrix([1, 2, 3])
+    array([[1., 1., 1.],
+           [1., 2., 4.],
+           [1., 3., 9.]])
+    """
+
+    degree: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        degree = check_count("degree", self.degree, 0, MAX_DEGREE)
+        object.__setattr__(self, "degree", degree)
+
+    def evaluate(self, t: Array) -> Array:
+        return np.vander(t, self.degree + 1, increasing=True)
+
+    def _conditioned(self, t: Array) -> tuple[Array, Array]:
+        # Raw powers of calendar years are collinear to machine precision.
+        low, high = self._ends
+        centre, radius = np.float64(low + high) / 2, np.float64(high - low) / 2
+        expansion = np.zeros((self.degree + 1, self.degree + 1))
+        for j in range(self.degree + 1):
+            for i in range(j + 1):
+                expansion[i, j] = comb(j, i) * (-centre / radius) ** (j - i) / radius**i
+        return self.evaluate((t - centre) / radius), expansion
+
+    def _labels(self, variable: str) -> list[str]:
+        powers = [f"{variable}^{j}" for j in range(2, self.degree + 1)]
+        return ["(Intercept)", variable, *powers][: self.degree + 1]
+
+
+@dataclass(frozen=True, repr=False)
+class OrthogonalPolynomial(Basis):
+    """R's `poly`: a constant, then polynomials orthonormal over the training times.
+
+    They follow norms[j+1] p[j+1] = (t - centres[j]) p[j] - norms[j] p[j-1], from
+    p[0] = 1 / norms[0].
+    """
+
+    centres: tuple[float, ...]
+    norms: tuple[float, ...]
+
+    @classmethod
+    def learn(cls, t: Array, counts: Array, degree: int) -> "OrthogonalPolynomial":
+        """Find the recurrence for distinct times `t`, each seen `counts` times."""
+        degree = check_count("degree", degree, 1, MAX_DEGREE)
+        if degree >= len(t):
+            raise ModelError(
+                f"A polynomial of degree {degree} needs more than the {len(t)} "
+                f"distinct times in the data. Use a degree of at most {len(t) - 1}."
+            )
+        centres, norms = [], [float(np.sqrt(counts.sum()))]
+        previous, current = np.zeros(len(t)), np.full(len(t), 1 / norms[0])
+        for _ in range(degree):
+            centres.append(float(t[0] + counts @ ((t - t[0]) * current**2)))
+            following = (t - centres[-1]) * current - norms[-1] * previous
+            norms.append(float(np.sqrt(counts @ following**2)))
+            previous, current = current, following / norms[-1]
+        return cls(tuple(centres), tuple(norms)).resolve(t)
+
+    def evaluate(self, t: Array) -> Array:
+        columns = [np.zeros(len(t)), np.full(len(t), 1 / self.norms[0])]
+        for j, centre in enumerate(self.centres):
+            following = (t - centre) * columns[-1] - self.norms[j] * columns[-2]
+            columns.append(following / self.norms[j + 1])
+        return np.column_stack([np.ones(len(t)), *columns[2:]])

@@ -1,0 +1,167 @@
+"""Spline bases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.bases.base import Basis, finite_numbers
+from fdaclust.bases.polynomial import Monomial
+from fdaclust.errors import ModelError, check_count, listing
+from fdaclust.limits import MAX_COLUMNS, MAX_DEGREE
+
+
+def de_boor(t: Array, knots: Array, degree: int, derivative: int = 0) -> Array:
+    """B-splines on the distinct end points and the interior `knots` between them.
+
+    Only the degree + 1 functions that are alive at each time are computed. Times
+    at or beyond an end use the end piece.
+    """
+    padded = np.pad(knots, degree, mode="edge")
+    piece = np.searchsorted(knots[1:-1], t, side="right")
+    alive = np.ones((1, len(t)))
+    for order in range(1, degree + 1):
+        above = piece + degree + np.arange(1, order + 1)[:, None]
+        left, right = padded[above - order], padded[above]
+        share = alive / (right - left)
+        differentiate = order > degree - derivative
+        alive = np.zeros((order + 1, len(t)))
+        alive[:-1] += share * (-order if differentiate else right - t)
+        alive[1:] += share * (order if differentiate else t - left)
+    matrix = np.zeros((len(t), len(knots) + degree - 1))
+    np.put_along_axis(matrix, piece[:, None] + np.arange(degree + 1), alive.T, axis=1)
+    return matrix
+
+
+class _Knotted(Basis):
+    """A basis with interior knots, either evenly spaced or given."""
+
+    degree: int
+    n_knots: int | None
+    knots: tuple[float, ...] | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        degree = check_count("degree", self.degree, 0, MAX_DEGREE)
+        object.__setattr__(self, "degree", degree)
+        most = MAX_COLUMNS - degree - 1
+        if self.knots is None:
+            count = 0 if self.n_knots is None else self.n_knots
+            object.__setattr__(self, "n_knots", check_count("n_knots", count, 0, most))
+            return
+        if self.n_knots is not None:
+            raise ModelError("Give n_knots or knots, not both.")
+        if not hasattr(self.knots, "__len__"):
+            raise ModelError("knots must be a list of times. For a count, use n_knots.")
+        check_count("The number of knots", len(self.knots), 0, most)
+        knots = tuple(sorted(finite_numbers("knots", self.knots)))
+        object.__setattr__(self, "knots", knots)
+        if self.domain is not None:
+            low, high = self.domain
+            if outside := [knot for knot in knots if not low < knot < high]:
+                raise ModelError(
+                    f"Knots must lie strictly inside the domain, {low:g} to {high:g}. "
+                    f"Move or remove {listing(outside)}."
+                )
+
+    @property
+    def _breaks(self) -> Array:
+        """The interior knots between the two ends of the domain."""
+        low, high = self._ends
+        if self.knots is None:
+            return np.linspace(low, high, (self.n_knots or 0) + 2)
+        return np.array([low, *self.knots, high])
+
+
+@dataclass(frozen=True, repr=False)
+class BSpline(_Knotted):
+    """B-splines with `n_knots` evenly spaced interior knots, or with given `knots`.
+
+    There are degree + 1 + n_knots functions, and they sum to one.
+
+    >>> fc.BSpline(degree=1, n_knots=1).design_matrix([0, 1, 4])
+    array([[1. , 0. , 0. ],
+           [0.5, 0.5, 0. ],
+           [0. , 0. , 1. ]])
+    """
+
+    degree: int = 3
+    n_knots: int | None = None
+    knots: tuple[float, ...] | None = None
+
+    def evaluate(self, t: Array) -> Array:
+        return de_boor(t, self._breaks, self.degree)
+
+
+@dataclass(frozen=True, repr=False)
+class TruncatedPower(_Knotted):
+    """The powers 1, t, ..., t^degree, then (t - knot)₊^degree for each knot.
+
+    It spans the same curves as `BSpline` with the same knots.
+
+    >>> fc.TruncatedPower(degree=1, knots=[2]).design_matrix([0, 3])
+    array([[1., 0., 0.],
+           [1., 3., 1.]])
+    """
+
+    degree: int = 3
+    n_knots: int | None = None
+    knots: tuple[float, ...] | None = None
+
+    def evaluate(self, t: Array) -> Array:
+        return np.hstack([self._powers.evaluate(t), self._hinges(t)])
+
+    @property
+    def _powers(self) -> Monomial:
+        return Monomial(self.degree, domain=self.domain)
+
+    def _hinges(self, t: Array) -> Array:
+        beyond = t[:, None] - self._breaks[1:-1]
+        return np.where(beyond >= 0, beyond**self.degree, 0.0)
+
+    def _conditioned(self, t: Array) -> tuple[Array, Array]:
+        powers, expansion = self._powers._conditioned(t)
+        matrix = np.hstack([powers, self._hinges(t)])
+        whole = np.eye(matrix.shape[1])
+        whole[: len(expansion), : len(expansion)] = expansion
+        return matrix, whole
+
+    def _labels(self, variable: str) -> list[str]:
+        knots = self._breaks[1:-1]
+        hinges = [f"({variable} - {knot:.6g})+^{self.degree}" for knot in knots]
+        if len(set(hinges)) < len(hinges):
+            hinges = [f"{hinge}[{j + 1}]" for j, hinge in enumerate(hinges)]
+        return [*self._powers._labels(variable), *hinges]
+
+
+@dataclass(frozen=True, repr=False)
+class NaturalSpline(_Knotted):
+    """Cubic splines that are straight beyond the domain: R's `ns` with its intercept.
+
+    There are n_knots + 2 functions.
+
+    >>> fc.NaturalSpline(n_knots=2).design_matrix(range(10)).shape
+    (10, 4)
+    """
+
+    n_knots: int | None = None
+    knots: tuple[float, ...] | None = None
+
+    degree = 3
+
+    def evaluate(self, t: Array) -> Array:
+        return self._constrained(t, first=0)
+
+    def _without_constant(self, t: Array) -> Array:
+        return self._constrained(t, first=1)
+
+    def _constrained(self, t: Array, first: int) -> Array:
+        """The B-splines from `first` on, combined to have no curvature at the ends."""
+        breaks = self._breaks
+        inside = np.clip(t, breaks[0], breaks[-1])
+        matrix = de_boor(inside, breaks, 3)
+        if np.any(t != inside):
+            matrix += (t - inside)[:, None] * de_boor(inside, breaks, 3, derivative=1)
+        curvature = de_boor(breaks[[0, -1]], breaks, 3, derivative=2)[:, first:]
+        rotation, _ = np.linalg.qr(curvature.T, mode="complete")
+        return matrix[:, first:] @ rotation[:, 2:]

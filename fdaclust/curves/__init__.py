@@ -1,0 +1,5 @@
+"""The container of curves."""
+
+from fdaclust.curves.container import FunctionalData
+
+__all__ = ["FunctionalData"]

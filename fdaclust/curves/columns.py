@@ -1,0 +1,155 @@
+"""Turn the many kinds of table column into a few kinds of NumPy array, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdaclust._typing import Array
+from fdaclust.errors import DataError, listing, suggestion
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def is_table(data: object) -> bool:
+    """Whether `as_frame` can read this."""
+    return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "get_columns")
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Read a pandas or Polars frame, or a mapping of columns, as a pandas frame."""
+    if not is_table(table):
+        raise DataError(
+            f"Expected a table, not {type(table).__name__}. Pass a pandas or Polars "
+            "DataFrame, or read a file with fc.read_curves(path)."
+        )
+    if hasattr(table, "get_columns"):
+        table = {column.name: _from_polars(column) for column in table.get_columns()}
+    frame = pd.DataFrame(table)
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DataError(f"Columns share a name: {listing(repeated)}. Rename them.")
+    return frame
+
+
+def as_long_frame(table: Any) -> pd.DataFrame:
+    """Like `as_frame`, with text for names and a named index among the columns."""
+    frame = as_frame(table)
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    return as_frame((frame.reset_index(levels) if levels else frame).rename(columns=str))
+
+
+def _from_polars(column: Any) -> pd.Series:
+    try:
+        return column.to_pandas()
+    except ImportError:  # Polars needs pyarrow for that, and users may lack it
+        return pd.Series(column.to_list())
+
+
+def require_column(name: object, known: Any) -> None:
+    """Refuse a name that is not among the columns."""
+    if name not in known:
+        raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
+
+
+def plain(column: Any) -> tuple[Array, dict[str, Any]]:
+    """Return a column as a NumPy array, and the attributes that `restore` needs."""
+    series = pd.Series(column)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.remove_unused_categories().cat.categories
+        if isinstance(levels, pd.IntervalIndex):
+            return plain(series.cat.rename_categories(str))
+        values, attrs = plain(series.astype(object))
+        return values, attrs if values.dtype.kind in "mM" else {"levels": list(levels)}
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    elif series.dtype == object or isinstance(series.dtype, pd.ArrowDtype):
+        series = _typed(series)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        zone = _zone_name(series)
+        return series.dt.tz_convert(None).to_numpy(), {"timezone": zone}
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return series.to_numpy(), {}
+    if series.dtype.kind in "iufb" and not series.hasnans:
+        return series.to_numpy(series.dtype.numpy_dtype), {}
+    if series.dtype.kind in "iuf":
+        return series.to_numpy(float, na_value=np.nan), {}
+    return np.where(series.isna(), np.array(None), series.to_numpy(object)), {}
+
+
+def _typed(series: pd.Series) -> pd.Series:
+    """Give Python objects of one kind the dtype of that kind."""
+    series = series.astype(object)
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in _NUMERIC_OBJECTS:
+        return pd.to_numeric(series.where(series.notna(), np.nan))
+    if kind in {"date", "datetime", "datetime64"}:
+        zones = {str(getattr(value, "tzinfo", None)) for value in series.dropna()}
+        return pd.to_datetime(series, utc=len(zones) > 1)
+    if kind in {"timedelta", "timedelta64"}:
+        return pd.to_timedelta(series)
+    if kind == "time":
+        return pd.to_timedelta(series.map(str, na_action="ignore"))
+    return series.astype(bool) if kind == "boolean" and not series.hasnans else series
+
+
+def _zone_name(series: pd.Series) -> str:
+    """A name that pandas reads back, or UTC for a zone that has none."""
+    name = str(series.dt.tz)
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
+
+
+def restore(values: Array, attrs: Mapping[Any, Any]) -> Any:
+    """Undo `plain`."""
+    if "timezone" in attrs:
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(attrs["timezone"])
+    if "levels" in attrs:
+        return pd.Categorical(values, categories=attrs["levels"])
+    return values
+
+
+def variable(dimension: str, column: Any) -> xr.Variable:
+    """A column as an xarray variable."""
+    return wrap(dimension, *plain(column))
+
+
+def wrap(dimension: str, values: Array, attrs: Mapping[Any, Any]) -> xr.Variable:
+    """Wrap an array as it is: xarray would otherwise guess a dtype for objects."""
+    return xr.Variable((dimension,), values, dict(attrs), fastpath=True)
+
+
+def as_numbers(column: Any, name: str) -> Array:
+    """Read a column as floats, and name the first entry that is no number."""
+    values, _ = plain(column)
+    if values.dtype.kind in "iufb":
+        return values.astype(float, copy=False)
+    if values.dtype != object:
+        raise DataError(f"{name!r} must hold real numbers, not {values.dtype}.")
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
+    stray = np.flatnonzero(np.isnan(numbers) & pd.notna(values))
+    if stray.size:
+        raise DataError(
+            f"{name!r} must hold numbers, but entry {stray[0] + 1} is "
+            f"{values[stray[0]]!r}. Correct it, or mark it as missing."
+        )
+    return numbers
+
+
+def as_times(column: Any, name: str) -> tuple[Array, dict[str, Any]]:
+    """Read a column as numbers, dates or durations."""
+    values, attrs = plain(column)
+    if values.dtype.kind in "mM":
+        return values, attrs
+    try:
+        return as_numbers(values, name), {}
+    except DataError as error:
+        try:
+            return plain(pd.to_datetime(pd.Series(values), format="ISO8601"))
+        except (TypeError, ValueError):
+            raise DataError(f"{error} For dates, use pd.to_datetime first.") from None

@@ -1,0 +1,352 @@
+"""`FunctionalData`: an immutable set of curves."""
+
+import html
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdaclust._typing import Array
+from fdaclust.curves import build, columns, schema
+from fdaclust.curves.schema import Names, key
+from fdaclust.curves.time_axis import format_time
+from fdaclust.errors import DataError, counted, listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FunctionalData:
+    """Curves, each observed at its own times, with any covariates.
+
+    Build one with `from_long`, `from_wide`, `from_ragged`, `from_xarray` or
+    `fc.read_curves`. Curves keep their order of first appearance.
+
+    >>> fc.datasets.load_chickweight()
+    FunctionalData: 50 curves of weight against Time, by Chick
+      points      578 (2 to 12 a curve)
+      Time        0 to 21
+      covariates  Diet
+    """
+
+    __slots__ = ("_dataset",)
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        if not isinstance(dataset, xr.Dataset) or "value" not in dataset.attrs:
+            raise DataError(
+                "Build curves with FunctionalData.from_long, from_wide, from_ragged "
+                "or from_xarray."
+            )
+        for each in dataset.variables.values():
+            if isinstance(each.data, np.ndarray):
+                each.data.flags.writeable = False
+        self._dataset = dataset
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._dataset,)
+
+    @classmethod
+    def from_long(
+        cls, frame: Any, id: str = "id", time: str = "t", value: str = "y"
+    ) -> "FunctionalData":
+        """Read a pandas or Polars table with one row an observation, in any order.
+
+        Other columns become covariates. Rows that lack a time or a value are left
+        out, with a warning.
+
+        >>> frame = {"who": ["a", "b", "a"], "day": [0, 0, 7], "kg": [3.1, 2.9, 3.4]}
+        >>> fc.FunctionalData.from_long(frame, id="who", time="day", value="kg").lengths
+        array([2, 1])
+        """
+        return cls(build.from_long(frame, Names(str(id), str(time), str(value))))
+
+    @classmethod
+    def from_wide(
+        cls, values: Any, time: Any = None, ids: Any = None
+    ) -> "FunctionalData":
+        """Read a matrix or a table with one row a curve; NaN is "not observed".
+
+        `time` defaults to a table's headers or to 0, 1, 2...; `ids` to its index or
+        to 0, 1, 2... For a table, `ids` may also name a column.
+
+        >>> fc.FunctionalData.from_wide([[1, 2, 3], [2, 3, np.nan]]).lengths
+        array([3, 2])
+        """
+        return cls(build.from_wide(values, time, ids))
+
+    @classmethod
+    def from_ragged(
+        cls, times: Iterable[Any], values: Iterable[Any], ids: Any = None
+    ) -> "FunctionalData":
+        """Read one array of times and one of values for each curve.
+
+        >>> fc.FunctionalData.from_ragged([[0, 1], [0.5]], [[3, 4], [2]]).domain
+        (0.0, 1.0)
+        """
+        return cls(build.from_ragged(times, values, ids))
+
+    @classmethod
+    def from_xarray(cls, array: xr.DataArray, time: str = "time") -> "FunctionalData":
+        """Read a DataArray in which every dimension but `time` indexes curves.
+
+        A Dask-backed array stays lazy. `unstack` puts results back on its dimensions.
+
+        >>> cube = xr.DataArray(np.ones((2, 3, 4)), dims=["lat", "lon", "time"])
+        >>> len(fc.FunctionalData.from_xarray(cube, time="time"))
+        6
+        """
+        return cls(build.from_xarray(array, time))
+
+    def __len__(self) -> int:
+        return self._dataset.sizes["curve"]
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """The curves as a contiguous ragged array; its arrays are read-only."""
+        return self._dataset.copy()
+
+    @property
+    def names(self) -> Names:
+        """The names of the id, time and value variables."""
+        return Names(*(self._dataset.attrs[role] for role in Names._fields))
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the other variables."""
+        found = (schema.user_name(str(stored)) for stored in self._dataset.variables)
+        return [name for name in found if name is not None and name not in self.names]
+
+    @property
+    def ids(self) -> Array:
+        """The id of each curve."""
+        return self._variable(self.names.id).values
+
+    @property
+    def lengths(self) -> Array:
+        """The number of points of each curve. Lazy curves are read to count them."""
+        if self._is_lazy:
+            return self._variable(self.names.value).count("grid").values
+        return self._dataset.variables["row_size"].values
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        """The first and the last time."""
+        time = self._variable(self.names.time)
+        ends = np.array([time.values.min(), time.values.max()])
+        first, last = pd.Index(columns.restore(ends, time.attrs)).tolist()
+        return first, last
+
+    def sel(self, ids: Any) -> "FunctionalData":
+        """Select curves by id.
+
+        >>> fc.datasets.load_chickweight().sel([18, 1]).lengths
+        array([ 2, 12])
+        """
+        wanted, _ = columns.plain(ids if pd.api.types.is_list_like(ids) else [ids])
+        positions = pd.Index(self.ids).get_indexer(wanted)
+        if (positions < 0).any():
+            raise DataError(
+                f"No curve has the id {listing(wanted[positions < 0])}. "
+                f"The ids are {listing(self.ids)}."
+            )
+        return self.isel(positions)
+
+    def isel(self, positions: Any) -> "FunctionalData":
+        """Select curves by position, slice or boolean mask.
+
+        >>> chicks = fc.datasets.load_chickweight()
+        >>> len(chicks.isel(chicks.lengths == 12))
+        45
+        """
+        index = positions if isinstance(positions, slice) else np.asarray(positions)
+        if np.size(positions) == 0:
+            index = slice(0)
+        try:
+            chosen = np.atleast_1d(np.arange(len(self))[index])
+        except IndexError as error:
+            raise DataError(f"Cannot select from {len(self)} curves: {error}.") from None
+        if chosen.size == 0 or np.unique(chosen).size < chosen.size:
+            raise DataError("Select at least one curve, and each at most once.")
+        indexers = {"curve": chosen}
+        if not self._is_lazy:
+            lengths = self.lengths[chosen]
+            shift = schema.starts_of(self.lengths)[chosen] - schema.starts_of(lengths)
+            indexers["obs"] = np.repeat(shift, lengths) + np.arange(lengths.sum())
+        return FunctionalData(self._dataset.isel(indexers))
+
+    def to_long(self) -> pd.DataFrame:
+        """One row an observation, in the order of the input's rows.
+
+        >>> fc.datasets.load_chickweight().to_long().head(2)
+           Chick  Time  weight Diet
+        0      1   0.0    42.0    1
+        1      1   2.0    51.0    1
+        """
+        curves = self._loaded()
+        names = [*curves.names, *curves.covariates]
+        frame = pd.DataFrame({name: curves._column(name) for name in names})
+        return frame.iloc[curves._input_order()].reset_index(drop=True)
+
+    def unstack(self, result: xr.DataArray) -> xr.DataArray:
+        """Put a result over `curve` on the dimensions of the `from_xarray` array.
+
+        Cells that held no curve get 0, False or NaN, by the result's type.
+
+        >>> cube = xr.DataArray(np.ones((2, 3, 4)), dims=["lat", "lon", "time"])
+        >>> pixels = fc.FunctionalData.from_xarray(cube)
+        >>> pixels.unstack(xr.DataArray(pixels.lengths, dims="curve")).dims
+        ('lat', 'lon')
+        """
+        if "input_cell" not in self._dataset:
+            raise DataError("Only curves made by from_xarray can be unstacked.")
+        if result.sizes.get("curve") != len(self):
+            raise DataError(f"Expected a result over these {len(self):,} curves.")
+        count = sum(str(dim).startswith("axis_") for dim in self._dataset.dims)
+        axes = [self._dataset.variables[f"axis_{i}"] for i in range(count)]
+        coords = {axis.attrs["dimension"]: axis.values for axis in axes}
+        shape = [axis.size for axis in axes]
+        cells, every = self._dataset["input_cell"].values, np.arange(np.prod(shape))
+        result = result.transpose("curve", ...).reset_coords(drop=True)
+        if not np.array_equal(cells, every):
+            fill = np.nan if result.dtype.kind == "f" else result.dtype.type(0)
+            result = result.assign_coords(curve=cells)
+            result = result.reindex(curve=every, fill_value=fill)
+        coords |= {dim: result[dim].values for dim in result.dims[1:]}
+        data = result.data.reshape(*shape, *result.shape[1:])
+        return xr.DataArray(data, coords, list(coords), result.name)
+
+    def summary(self) -> pd.DataFrame:
+        """Quartiles and means of the points a curve, the times and the values.
+
+        >>> fc.datasets.load_chickweight().summary().loc[["Min.", "Max."]]
+              points a curve  Time  weight
+        Min.             2.0   0.0    35.0
+        Max.            12.0  21.0   373.0
+        """
+        curves = self._loaded()
+        series = {"points a curve": pd.Series(curves.lengths)}
+        series |= {name: pd.Series(curves._column(name)) for name in curves.names[1:]}
+        table = {
+            name: [*each.quantile([0, 0.25, 0.5, 0.75, 1]), each.mean()]
+            for name, each in series.items()
+        }
+        rows = ["Min.", "1st Qu.", "Median", "3rd Qu.", "Max.", "Mean"]
+        return pd.DataFrame(table, index=rows)
+
+    def plot(self, ax: "Axes | None" = None, *, by: str | None = None) -> "Axes":
+        """Draw the curves, coloured by the covariate `by`; at most 500 are drawn.
+
+        >>> fc.datasets.load_chickweight().plot(by="Diet").get_ylabel()
+        'weight'
+        """
+        from fdaclust.plots.curves import plot_data
+
+        return plot_data(self, ax, by)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the curves to a netCDF file that `fc.load` reads."""
+        from fdaclust.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        title, facts = self._description()
+        return "\n".join([title, *(f"  {k:<10}  {v}" for k, v in facts)])
+
+    def _repr_html_(self) -> str:
+        title, facts = self._description()
+        rows = "".join(
+            f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>"
+            for k, v in facts
+        )
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<b>{html.escape(title)}</b><table>{rows}</table></div>"
+        )
+
+    # The rest serves the package's later stages, and is not public.
+
+    @property
+    def _is_lazy(self) -> bool:
+        return "row_size" not in self._dataset
+
+    @property
+    def _on_grid(self) -> bool:
+        return "grid" in self._dataset.dims
+
+    def _variable(self, name: str) -> xr.Variable:
+        columns.require_column(name, [*self.names, *self.covariates])
+        return self._dataset.variables[key(name)]
+
+    def _stored(self, name: str) -> Any:
+        """A variable along its own dimension, with its time zone or levels."""
+        stored = self._variable(name)
+        return columns.restore(stored.values, stored.attrs)
+
+    def _column(self, name: str) -> Any:
+        """A variable with one entry an observation, curve after curve."""
+        stored = self._variable(name)
+        values = stored.values
+        if stored.dims == ("curve",):
+            values = np.repeat(values, self.lengths)
+        elif stored.dims == ("grid",):
+            values = np.tile(values, len(self))
+        return columns.restore(values, stored.attrs)
+
+    def _matrix(self) -> Any:
+        """The values of curves on one grid, one row a curve."""
+        values = self._variable(self.names.value).data
+        return values if self._is_lazy else values.reshape(len(self), -1)
+
+    def _input_rows(self) -> Array:
+        """Each observation's row in the input, which may have had more rows."""
+        if "input_row" in self._dataset:
+            return self._dataset["input_row"].values
+        return np.arange(self._dataset.sizes["obs"])
+
+    def _input_order(self) -> Array:
+        return np.argsort(self._input_rows(), kind="stable")
+
+    def _loaded(self) -> "FunctionalData":
+        """The same curves in memory."""
+        if not self._is_lazy:
+            return self
+        per_curve = {
+            str(name): each
+            for name, each in self._dataset.variables.items()
+            if each.dims == ("curve",)
+        }
+        time, matrix = self._stored(self.names.time), np.asarray(self._matrix())
+        dataset = build.from_matrix(self.names, matrix, time, self.ids, per_curve)
+        axes = {n: c for n, c in self._dataset.coords.items() if c.dims == (n,)}
+        return FunctionalData(dataset.assign_coords(axes))
+
+    def _sample(self, size: int) -> Array:
+        """The positions of at most `size` curves, the same at every call."""
+        chosen = np.random.default_rng(0).choice(len(self), min(size, len(self)), False)
+        return np.sort(chosen)
+
+    def _description(self) -> tuple[str, list[tuple[str, str]]]:
+        names, sizes = self.names, self._dataset.sizes
+        if self._is_lazy:
+            chunks = counted(self._matrix().numblocks[0], "lazy chunk")
+            points = f"up to {sizes['grid']:,} a curve, in {chunks}"
+        else:
+            low, high = self.lengths.min(), self.lengths.max()
+            span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+            grid = ", on one grid" if self._on_grid else ""
+            points = f"{sizes['obs']:,} ({span} a curve{grid})"
+        facts = [
+            ("points", points),
+            (names.time, " to ".join(map(format_time, self.domain))),
+        ]
+        if self.covariates:
+            facts.append(("covariates", ", ".join(self.covariates)))
+        return (
+            f"FunctionalData: {counted(len(self), 'curve')} of {names.value} against "
+            f"{names.time}, by {names.id}",
+            facts,
+        )
