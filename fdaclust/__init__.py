@@ -15,3 +15,5 @@ from fdaclust.errors import (
     FormulaError,
     ModelError,
 )
+from fdaclust import datasets
+from fdaclust.metrics import adjusted_rand_index, misclassification_rate, rand_index

@@ -1,0 +1,137 @@
+"""The standard EM (the paper's Algorithm 1), with optional extrapolation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.mixture import Collapse, Expectation, Mixture
+from fdaclust.core.parameters import Parameters
+from fdaclust.core.statistics import Statistics
+
+
+class Step(NamedTuple):
+    """One row of a fit's history; the objective is loglik - λ n H(π)."""
+
+    parameters: Parameters
+    objective: float
+    penalty: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a run of EM ended, and how it got there."""
+
+    model: Mixture
+    parameters: Parameters
+    expected: Expectation
+    converged: bool
+    steps: tuple[Step, ...]
+
+    @property
+    def k(self) -> int:
+        return self.parameters.k
+
+    @property
+    def loglik(self) -> float:
+        return self.expected.loglik
+
+    @property
+    def df(self) -> int:
+        return self.model.n_parameters(self.k)
+
+    @property
+    def curves(self) -> Array:
+        return self.expected.curves
+
+    @property
+    def n(self) -> int:
+        return round(self.curves.sum())
+
+    @property
+    def thin(self) -> Array:
+        """Which clusters have too few points to be trusted; a lone one has no rival."""
+        return self.model.component.thin(self.expected.points) & (self.k > 1)
+
+    def criterion(self, name: str) -> float:
+        """AIC, BIC or ICL; lower is better."""
+        per_parameter = 2 if name == "aic" else np.log(self.n)
+        entropy = self.expected.entropy if name == "icl" else 0
+        return float(-2 * self.loglik + per_parameter * self.df + 2 * entropy)
+
+
+def run_em(
+    model: Mixture,
+    data: Statistics,
+    parameters: Parameters,
+    *,
+    tol: float,
+    max_iter: int,
+    plain: int = 1,
+    tick: Callable[[], object] = lambda: None,
+) -> Solution:
+    """Iterate until the log-likelihood gains less than `tol`; may raise `Collapse`.
+
+    After `plain` iterations, every second one is extrapolated. That step is kept only
+    if it is better, so the likelihood still never falls.
+    """
+    expected = model.expect(data, parameters)
+    steps = [Step(parameters, expected.loglik)]
+    extrapolator, converged = _Squarem(model, data), False
+    while len(steps) <= max_iter and not converged:
+        parameters = model.maximise(expected, parameters)
+        ahead = len(steps) - plain
+        leap = None
+        if ahead > 0 and ahead % 2 == 0:
+            leap = extrapolator.leap(steps[-2], steps[-1], parameters)
+        parameters, expected = leap or (parameters, model.expect(data, parameters))
+        steps.append(Step(parameters, expected.loglik))
+        if not np.isfinite(expected.loglik):
+            raise Collapse(expected.curves.argmin(keepdims=True))
+        # A slow plain step gains little however far the maximum is, so judge a pair.
+        recent = steps[-3 if ahead > 1 else -2].objective
+        converged = expected.loglik - recent < tol * (1 if ahead > 1 else 1e-3)
+        tick()
+    return Solution(model, parameters, expected, converged, tuple(steps))
+
+
+def resume(solution: Solution, data: Statistics, **options: float) -> Solution:
+    """Carry on from a solution on the same data, keeping its history."""
+    later = run_em(solution.model, data, solution.parameters, **options)  # type: ignore[arg-type]
+    steps = solution.steps + later.steps[1:]
+    return Solution(later.model, later.parameters, later.expected, later.converged, steps)
+
+
+class _Squarem:
+    """Varadhan and Roland's (2008) squared extrapolation, with its adaptive bound."""
+
+    def __init__(self, model: Mixture, data: Statistics) -> None:
+        self.model, self.data, self.longest = model, data, 4.0
+
+    def leap(
+        self, first: Step, second: Step, third: Parameters
+    ) -> tuple[Parameters, Expectation] | None:
+        """Extrapolate three successive iterates, then take one EM step to settle."""
+        x0, x1, x2 = (
+            each.flatten(third) for each in (first.parameters, second.parameters, third)
+        )
+        change, bend = x1 - x0, x2 - 2 * x1 + x0
+        length = min(np.sqrt(change @ change / (bend @ bend + 1e-300)), self.longest)
+        if length < 1.5:
+            return None
+        guess = third.unflatten(x0 + 2 * length * change + length**2 * bend)
+        try:
+            with np.errstate(all="ignore"):
+                settled = self.model.maximise(self.model.expect(self.data, guess), guess)
+                expected = self.model.expect(self.data, settled)
+            improved = second.objective <= expected.loglik < np.inf
+        except (Collapse, np.linalg.LinAlgError):
+            improved = False
+        if not improved:
+            self.longest = max(2.0, length / 4)
+            return None
+        if length == self.longest:
+            self.longest *= 4
+        return settled, expected

@@ -1,0 +1,71 @@
+"""Small linear-algebra steps that the components share."""
+
+import numpy as np
+
+from fdaclust._typing import Array
+
+_RIDGE = 1e-12
+
+
+def solve_stacked(normal: Array, target: Array, n_local: int, weights: Array) -> Array:
+    """Minimise Σ_k w_k (x_k' N_k x_k - 2 b_k' x_k), where all x_k share their tail.
+
+    `normal` is (K, d, d) and `target` (K, d); the first `n_local` entries of x_k are
+    its own. A cluster whose curves all end early leaves directions undetermined: a
+    tiny ridge sets them to 0, the pooled fit.
+    """
+    size = normal.shape[-1]
+    scale = np.trace(normal, axis1=1, axis2=2)[:, None, None] / size + 1e-100
+    normal = normal + _RIDGE * scale * np.eye(size)
+    if n_local == size:
+        return np.linalg.solve(normal, target[..., None])[..., 0]
+    augmented = np.concatenate([normal[:, :, n_local:], target[..., None]], axis=2)
+    local = np.linalg.solve(normal[:, :n_local, :n_local], augmented[:, :n_local])
+    reduced = augmented[:, n_local:] - normal[:, n_local:, :n_local] @ local
+    schur = (weights @ reduced.reshape(len(weights), -1)).reshape(reduced.shape[1:])
+    solution = np.empty(target.shape)
+    solution[:, n_local:] = tail = np.linalg.solve(schur[:, :-1], schur[:, -1])
+    solution[:, :n_local] = local[..., -1] - local[..., :-1] @ tail
+    return solution
+
+
+def invert_in_place(matrices: Array) -> Array:
+    """Invert positive definite (g, r, r, n) matrices; return their log determinants.
+
+    Gauss-Jordan sweeps over the long last axis beat LAPACK's call per small matrix.
+    """
+    log_determinant = np.zeros(matrices.shape[::3])
+    for j in range(matrices.shape[1]):
+        pivot = np.maximum(matrices[:, j, j], 1e-300)
+        log_determinant += np.log(pivot)
+        column = matrices[:, :, j].copy()
+        matrices[:, :, j] = 0
+        matrices[:, j, j] = 1
+        row = matrices[:, j] / pivot[:, None]
+        matrices -= column[:, :, None] * row[:, None]
+        matrices[:, j] = row
+    return log_determinant
+
+
+def inverse_root(matrices: Array) -> Array:
+    """W with W' A W = I where A is informative, and 0 in the other directions."""
+    values, vectors = np.linalg.eigh(matrices)
+    informative = values > 1e-8 * values[..., -1:]
+    scale = informative / np.sqrt(np.where(informative, values, 1))
+    return vectors * scale[..., None, :]
+
+
+def normalise_log(joint: Array) -> tuple[Array, Array, float]:
+    """Turn (K, n) log weights into probabilities, overwriting them.
+
+    Also returns the log of each column's sum, and the probabilities' total entropy.
+    """
+    peak = joint.max(axis=0)
+    joint -= peak
+    np.maximum(joint, -100, out=joint)  # subnormal numbers would slow every product
+    probabilities = np.exp(joint)
+    total = probabilities.sum(axis=0)
+    probabilities *= 1 / total
+    log_total = np.log(total)
+    entropy = log_total.sum() - np.vdot(probabilities, joint)
+    return probabilities, peak + log_total, max(float(entropy), 0.0)

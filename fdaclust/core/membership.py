@@ -1,0 +1,84 @@
+"""Models for the prior probabilities of the clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.linalg import normalise_log
+from fdaclust.core.statistics import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """A multinomial logit in the distinct rows of covariates `profiles`, (u, c).
+
+    The first covariate is 1. With no other, the proportions are constant.
+    """
+
+    profiles: Array
+
+    @classmethod
+    def constant(cls) -> "Membership":
+        """The paper's model: one set of proportions for all curves."""
+        return cls(np.ones((1, 1)))
+
+    def n_parameters(self, k: int) -> int:
+        return (k - 1) * self.profiles.shape[1]
+
+    def covariates(self, block: Block) -> Array:
+        """Each curve's covariates, (n, c), or (1, c) if all are alike."""
+        return self.profiles if len(self.profiles) == 1 else self.profiles[block.profile]
+
+    def log_prior(self, block: Block, logits: Array) -> Array:
+        """log π_k for each curve, (K, n) or (K, 1)."""
+        return _log_softmax(logits @ self.covariates(block).T)
+
+    def moments(self, block: Block, posterior: Array) -> Array:
+        """The weight of each cluster within each profile, (K, u)."""
+        count = len(self.profiles)
+        if count == 1:
+            return posterior.sum(axis=1, keepdims=True)
+        return np.array([np.bincount(block.profile, row, count) for row in posterior])
+
+    def from_proportions(self, weights: Array) -> Array:
+        """The logits that give every curve proportions like these."""
+        logits = np.zeros((len(weights), self.profiles.shape[1]))
+        logits[:, 0] = np.log(weights / weights.sum())
+        return logits
+
+    def maximise(self, weights: Array, previous: Array) -> Array:
+        """The M-step: exact for constant proportions, else a damped Newton step."""
+        k, c = previous.shape
+        if c == 1 or k == 1:
+            return self.from_proportions(weights.sum(axis=1))
+        seen = weights.any(axis=0)
+        weights, x = weights[:, seen], self.profiles[seen]
+        totals = weights.sum(axis=0)
+        prior, _, _ = normalise_log(previous @ x.T)
+        gradient = (weights - totals * prior) @ x
+        # Adding one vector to every row changes nothing; the ridge picks one solution.
+        curvature = logit_information(prior, x, totals) + 1e-8 * totals.sum() * np.eye(k * c)
+        step = np.linalg.solve(curvature, gradient.ravel()).reshape(k, c)
+        step -= step.mean(axis=0)
+        reached = np.vdot(weights, _log_softmax(previous @ x.T))
+        for _ in range(20):
+            if np.vdot(weights, _log_softmax((previous + step) @ x.T)) >= reached:
+                return previous + step
+            step /= 2
+        return previous
+
+
+def logit_information(prior: Array, x: Array, counts: Array) -> Array:
+    """Σ_i n_i (diag π_i - π_i π_i') ⊗ x_i x_i', for (K, u) priors and (u, c) rows."""
+    k, c = len(prior), x.shape[1]
+    spread = prior[:, None] * x.T
+    flat = spread.reshape(k * c, -1)
+    information = (-(flat * counts) @ flat.T).reshape(k, c, k, c)
+    information[np.arange(k), :, np.arange(k)] += (spread * counts) @ x
+    return information.reshape(k * c, k * c)
+
+
+def _log_softmax(linear: Array) -> Array:
+    shifted = linear - linear.max(axis=0)
+    return shifted - np.log(np.exp(shifted).sum(axis=0))

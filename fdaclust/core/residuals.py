@@ -1,0 +1,58 @@
+"""What curves' residuals say about one cluster, through Woodbury's identity.
+
+With V_i = σ² I + D_i LL' D_i', the inverse is (I - D_i C_i D_i') / σ², where
+C_i = L (σ² I + L' D_i'D_i L)⁻¹ L'. Here curves run along the first axis, which has
+length 1 for what a common grid makes equal.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.statistics import Block
+
+
+class Residuals:
+    """The residuals r_i = y_i - D_i μ of a block's curves from one cluster."""
+
+    def __init__(self, block: Block, mean: Array, variance: float, loadings: Array):
+        self.variance, self.loadings = variance, loadings
+        self.gram = block.gram
+        self.projection = block.cross.T - self.gram @ mean  # D_i' r_i
+        self._reach = self.gram @ loadings
+        inner = loadings.T @ self._reach + variance * np.eye(loadings.shape[1])
+        self._inner_inverse = np.linalg.inv(inner)
+
+    @cached_property
+    def factors(self) -> Array:
+        """E[u_i | y_i], (n, r)."""
+        return apply(self._inner_inverse, self.projection @ self.loadings)
+
+    @property
+    def deviation(self) -> Array:
+        """The best linear predictor of L u_i, (n, P)."""
+        return self.factors @ self.loadings.T
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        """C_i, (n, P, P). Given y_i, the deviation has covariance σ² C_i."""
+        return self.loadings @ self._inner_inverse @ self.loadings.T
+
+    @cached_property
+    def score(self) -> Array:
+        """D_i' V_i⁻¹ r_i, the gradient of the log density in μ, (n, P)."""
+        return (self.projection - apply(self._reach, self.factors)) / self.variance
+
+    @cached_property
+    def information(self) -> Array:
+        """D_i' V_i⁻¹ D_i, the covariance of `score` under the model, (n, P, P)."""
+        explained = self._reach @ self._inner_inverse @ self._reach.mT
+        return (self.gram - explained) / self.variance
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """A_i x_i for (n or 1, a, b) matrices and (n, b) vectors."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return np.einsum("nab,nb->na", matrices, vectors)

@@ -1,0 +1,164 @@
+"""The robust EM (the paper's Algorithm 2): start from every curve, and prune."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.em import Solution, Step, run_em
+from fdaclust.core.membership import Membership
+from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.parameters import VARIANCE_FLOOR, Components, Covariance, Parameters
+from fdaclust.core.statistics import Block, Statistics
+
+_CURVE_TOLERANCE = 1e-6  # the paper's, here on mean curves relative to the data's scale
+_FREEZE_AFTER = 60  # iterations at one K, after which λ is 0
+
+
+def run_robust(
+    model: Mixture,
+    data: Statistics,
+    sample: Block,
+    candidates: Block,
+    *,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[], object] = lambda: None,
+) -> Solution:
+    """Fit `data`, starting with one cluster for each of the `candidates`.
+
+    `sample` is the data, or a random part of them that fits in memory.
+    """
+    n, m = len(data), float(sample.lengths.mean())
+    eta = min(1.0, 0.5 ** np.floor(m / 2 - 1))
+    # The penalty acts on constant proportions, and a covariance needs a few curves,
+    # so the first iteration always uses the paper's model.
+    penalised = replace(model, membership=Membership.constant())
+    current = penalised.with_covariance(Covariance())
+    components = starting_components(model, candidates, sample, n)
+    proportions = np.full(len(candidates), 1 / len(candidates))
+    penalty, stood, settled = 1.0, 0, False
+    steps: list[Step] = []
+
+    while True:
+        parameters = Parameters(components, np.log(proportions)[:, None])
+        expected = current.expect(data, parameters)
+        objective = expected.loglik + penalty * n * proportions @ np.log(proportions)
+        logits = model.membership.from_proportions(proportions)
+        steps.append(Step(Parameters(components, logits), float(objective), penalty))
+        if settled or penalty == 0 or len(steps) > max_iter:
+            break
+        shares = expected.curves / n
+        updated = penalised_proportions(shares, proportions, penalty)
+        penalty = next_penalty(shares, proportions, updated, eta * n)
+        keep = _survivors(updated, current.component.exact_fit(expected.points), n)
+        stood = stood + 1 if len(keep) == len(updated) else 0
+        if stood == 0:
+            # Renormalising τ in log space is an E-step among the survivors.
+            parameters = parameters.take(keep)
+            expected = current.expect(data, parameters)
+        proportions = updated[keep] / updated[keep].sum()
+        if len(keep) == 1 or stood >= _FREEZE_AFTER:
+            penalty = 0.0
+
+        previous = parameters.components
+        components = current.component.maximise(expected.moments, previous)
+        starved = current.component.exact_fit(expected.points)
+        components = _held(components, previous, starved)
+        if current.covariance != model.covariance:
+            posterior = current.posterior(sample, parameters) + 1e-12
+            current = penalised
+            components = current.component.start(sample, posterior, components)
+        moved = np.linalg.norm(components.mean - previous.mean, axis=1).max()
+        settled = stood > 0 and moved / np.sqrt(m) < _CURVE_TOLERANCE
+        tick()
+
+    # The penalised proportions are biased, so finish with λ = 0.
+    final = _finish(model, data, steps[-1].parameters, tol, max_iter, tick)
+    return replace(
+        final,
+        converged=final.converged and (settled or penalty == 0),
+        steps=(*steps, *final.steps[1:]),
+    )
+
+
+def starting_components(
+    model: Mixture, candidates: Block, sample: Block, n: int
+) -> Components:
+    """Each candidate's own fit, with the ⌈√n⌉-th smallest squared distance as σ²."""
+    layout = model.component.layout
+    mean = candidates.own_fits.copy()
+    mean[:, layout.n_specific :] = 0
+    distances = sample.rss(mean)
+    distances *= sample.lengths.mean() / sample.lengths
+    rank = min(int(np.ceil(len(sample) / np.sqrt(n))), len(sample))
+    distances.partition(rank - 1, axis=1)
+    variance = np.maximum(distances[:, rank - 1], VARIANCE_FLOOR)
+    return Components(mean, variance, np.zeros((*mean.shape, 0)))
+
+
+def penalised_proportions(shares: Array, previous: Array, penalty: float) -> Array:
+    """The paper's update of π: clusters above the average log proportion grow."""
+    logs = np.log(previous)
+    return shares + penalty * previous * (logs - previous @ logs)
+
+
+def next_penalty(shares: Array, previous: Array, updated: Array, rate: float) -> float:
+    """The paper's update of λ: high while π stands still, but never letting π pass 1."""
+    if len(shares) == 1:
+        return 0.0
+    stillness = np.exp(-rate * np.abs(updated - previous)).mean()
+    ceiling = (1 - shares.max()) / (-previous.max() * (previous @ np.log(previous)))
+    return float(max(min(stillness, ceiling), 0))
+
+
+def _survivors(proportions: Array, starved: Array, n: int) -> Array:
+    """Discard clusters below 1/n, and the smaller half of those with too few points.
+
+    Sparse curves start with every cluster short of points; dropping half at a time
+    lets the others fill up.
+    """
+    keep = proportions >= (1 - 1e-9) / n
+    short = np.flatnonzero(starved & keep)
+    keep[short[np.argsort(proportions[short])[: (len(short) + 1) // 2]]] = False
+    keep[proportions.argmax()] = True
+    return np.flatnonzero(keep)
+
+
+def _held(updated: Components, previous: Components, starved: Array) -> Components:
+    """Starved clusters keep their covariance, which would otherwise vanish."""
+    if not starved.any() or len(updated.variance) < len(starved):
+        return updated
+    return Components(
+        updated.mean,
+        np.where(starved, previous.variance, updated.variance),
+        np.where(starved[:, None, None], previous.loadings, updated.loadings),
+    )
+
+
+def _finish(
+    model: Mixture,
+    data: Statistics,
+    parameters: Parameters,
+    tol: float,
+    max_iter: int,
+    tick: Callable[[], object],
+) -> Solution:
+    """Standard EM, discarding any cluster that collapses or ends up too small."""
+    run = partial(run_em, model, data, tol=tol, max_iter=max_iter, tick=tick)
+    while True:
+        try:
+            solution = run(parameters)
+        except Collapse as collapse:
+            if parameters.k == 1:
+                raise
+            worst = collapse.clusters[parameters.logits[collapse.clusters, 0].argmin()]
+        else:
+            small = np.flatnonzero(solution.thin | (solution.curves < 1 - 1e-3))
+            if small.size == 0:
+                return solution
+            parameters = solution.parameters
+            worst = small[solution.curves[small].argmin()]
+        parameters = parameters.take(np.delete(np.arange(parameters.k), worst))

@@ -1,0 +1,44 @@
+"""Starting partitions. Every start is a (K, n) posterior matrix."""
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.statistics import Block
+
+
+def from_labels(labels: Array, k: int) -> Array:
+    """A hard partition as a posterior."""
+    return (labels == np.arange(k)[:, None]).astype(float)
+
+
+def random_start(block: Block, k: int, rng: np.random.Generator) -> Array:
+    """Deal the curves into k groups of equal size."""
+    return from_labels(rng.permutation(len(block)) % k, k)
+
+
+def kmeans_start(block: Block, k: int, rng: np.random.Generator) -> Array:
+    """Greedy k-means++ seeding, then a few of Lloyd's iterations.
+
+    Distances are taken at each curve's own times, which no library's k-means does.
+    """
+    fits, n = block.own_fits, len(block)
+    own = block.square - np.einsum("np,pn->n", fits, block.cross)
+    centres = [fits[rng.integers(n)]]
+    nearest = block.rss(np.array(centres))[0]
+    for _ in range(k - 1):
+        weights = np.maximum(nearest - own, 0) + 1e-12
+        trials = fits[rng.choice(n, 2 + int(np.log(k)), p=weights / weights.sum())]
+        closer = np.minimum(block.rss(trials), nearest)
+        best = closer.sum(axis=1).argmin()
+        centres.append(trials[best])
+        nearest = closer[best]
+
+    means, gram = np.array(centres), block.gram.reshape(-1, block.dimension**2)
+    ridge = 0.1 / block.lengths.mean() * np.eye(block.dimension)
+    posterior = from_labels(block.rss(means).argmin(axis=0), k)
+    for _ in range(3):
+        weights = posterior if len(gram) == n else posterior.sum(axis=1, keepdims=True)
+        normal = (weights @ gram).reshape(k, *ridge.shape) + ridge
+        means = np.linalg.solve(normal, (posterior @ block.cross.T)[..., None])[..., 0]
+        posterior = from_labels(block.rss(means).argmin(axis=0), k)
+    return posterior

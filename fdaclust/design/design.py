@@ -1,0 +1,169 @@
+"""`Design`: all that a fit has learned about how to read curves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.parameters import Layout
+from fdaclust.curves import FunctionalData
+from fdaclust.curves.schema import Names, starts_of
+from fdaclust.curves.time_axis import TimeAxis, format_time
+from fdaclust.design.frame import Frame
+from fdaclust.errors import (
+    DataError,
+    ExtrapolationWarning,
+    listing,
+    suggestion,
+    warn,
+)
+from fdaclust.formula.expression import Expression
+from fdaclust.formula.factors import Rows
+from fdaclust.formula.matrix import ModelMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Model matrices with their knots and levels fixed, and the frame around them.
+
+    `random` is empty unless the formula names random effects; deviations then use
+    the columns `deviating` of `fixed`. `reference` holds the covariates at which mean
+    curves are drawn, and `membership_scaling` standardises the logit's columns.
+    """
+
+    names: Names
+    response: str
+    axis: TimeAxis
+    domain: tuple[float, float]
+    fixed: ModelMatrix
+    random: ModelMatrix
+    deviating: tuple[int, ...]
+    membership: ModelMatrix
+    membership_scaling: Array
+    reference: Mapping[str, Any]
+    frame: Frame
+
+    @cached_property
+    def layout(self) -> Layout:
+        n_common = self.fixed.n_common
+        return self.frame.layout(len(self.fixed) - n_common, n_common)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """Every column that the model uses."""
+        matrices = self.fixed, self.random, self.membership
+        used = [name for matrix in matrices for name in matrix.variables()]
+        response = Expression(self.response).variables
+        return list(dict.fromkeys([*self.names, *response, *used]))
+
+    @property
+    def response_label(self) -> str:
+        return self.names.value if Expression(self.response).is_name else self.response
+
+    @cached_property
+    def to_coefficients(self) -> Array:
+        """Maps a mean in the frame, in the response's units, to the user's terms."""
+        return self.fixed.to_textbook @ self.frame.rotation[: len(self.fixed)]
+
+    @cached_property
+    def to_random_effects(self) -> tuple[list[str], Array]:
+        """The terms in which curves deviate, and the map from the frame to them."""
+        if not len(self.random):
+            rows = list(self.deviating)
+            return [self.fixed.labels[i] for i in rows], self.to_coefficients[rows]
+        norms = np.linalg.norm(self.frame.deviation, axis=0)
+        inverse = np.linalg.pinv(self.frame.deviation / norms) / norms[:, None]
+        return self.random.labels, self.random.to_textbook @ inverse
+
+    def coordinates(self, rows: Rows) -> Array:
+        """D, (rows, P)."""
+        return side_by_side(self.fixed, self.random, rows) @ self.frame.rotation
+
+    def in_units(self, mean: Array) -> Array:
+        """Means of the core as coefficients of D in the response's units."""
+        return self.frame.pooled + self.frame.scale * mean
+
+    def observations(self, curves: FunctionalData) -> Rows:
+        """Every observation of curves in memory, curve after curve."""
+        return observation_rows(curves, self.variables, self.axis)
+
+    def response_values(self, rows: Rows) -> Array:
+        """The response, after any transformation in the formula."""
+        return rows.numbers(Expression(self.response))
+
+    def rows_at(self, times: Array, at: Mapping[str, Any] | None = None) -> Rows:
+        """Rows at numeric times, with covariates from `at` or at their reference."""
+        for name, value in (at or {}).items():
+            if name not in self.reference:
+                hint = suggestion(name, self.reference) if self.reference else "Omit at=."
+                raise DataError(f"The mean curves have no covariate {name!r}. {hint}")
+            if np.ndim(value):
+                raise DataError(f"Give {name!r} a single value.")
+        settings = {**self.reference, **(at or {})}
+        columns = {name: np.full(len(times), value) for name, value in settings.items()}
+        return Rows({**columns, self.names.time: times}, len(times))
+
+    def encode_times(self, t: Any) -> Array:
+        """A user's times as numbers, with a warning for any beyond the domain."""
+        times = self.axis.encode(t)
+        if times.size == 0 or not np.isfinite(times).all():
+            raise DataError("Give at least one time, and none that is missing.")
+        low, high = self.domain
+        slack = 1e-9 * (high - low)
+        if times.min() < low - slack or times.max() > high + slack:
+            first, last = map(format_time, self.axis.decode(np.array(self.domain)))
+            warn(
+                f"Some times lie beyond the fitted range of {self.names.time}, {first} "
+                f"to {last}. The curves are continued there, without support from data.",
+                ExtrapolationWarning,
+            )
+        return times
+
+    def profiles(self, curves: FunctionalData) -> tuple[Array, Array]:
+        """The distinct rows of membership covariates, and each curve's among them."""
+        if len(self.membership) == 1:
+            return np.ones((1, 1)), np.zeros(len(curves), dtype=np.int8)
+        matrix = self.membership.evaluate(curve_rows(curves, self.membership.variables()))
+        distinct, index = np.unique(matrix, axis=0, return_inverse=True)
+        return distinct @ self.membership_scaling, index.ravel()
+
+
+def side_by_side(fixed: ModelMatrix, random: ModelMatrix, rows: Rows) -> Array:
+    """The fixed columns, then the random ones."""
+    matrix = fixed.evaluate(rows)
+    return np.hstack([matrix, random.evaluate(rows)]) if len(random) else matrix
+
+
+def observation_rows(curves: FunctionalData, variables: list[str], axis: TimeAxis) -> Rows:
+    """Some variables of every observation, with time as numbers."""
+    names = curves.names
+    columns = {name: curves._column(name) for name in variables}
+    columns[names.time] = axis.encode(columns[names.time])
+    ends = np.cumsum(curves.lengths)
+
+    def where(rows: Array) -> str:
+        owners = np.unique(np.searchsorted(ends, rows, side="right"))
+        return f"in curve {listing(curves.ids[owners])}"
+
+    return Rows(columns, int(ends[-1]), where)
+
+
+def curve_rows(curves: FunctionalData, variables: list[str]) -> Rows:
+    """Variables that are constant within each curve, one row a curve."""
+    columns = {}
+    for name in variables:
+        columns[name] = curves._stored(name)
+        if curves._variable(name).dims != ("curve",):
+            values, starts = curves._column(name), starts_of(curves.lengths)
+            columns[name] = values[starts]
+            varies = np.asarray(values != columns[name].repeat(curves.lengths))
+            if varies.any():
+                first = np.searchsorted(starts, varies.argmax(), side="right") - 1
+                raise DataError(
+                    f"Membership needs one value of {name!r} a curve, but it varies in "
+                    f"curve {listing([curves.ids[first]])}. Use its baseline or mean."
+                )
+    return Rows(columns, len(curves), lambda at: f"in curve {listing(curves.ids[at])}")

@@ -1,0 +1,191 @@
+"""Learn a `Design` from the training curves, and refuse one they cannot support."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.bases import Basis, BSpline
+from fdaclust.curves import FunctionalData
+from fdaclust.curves.time_axis import TimeAxis
+from fdaclust.design import reduce
+from fdaclust.design.design import Design, curve_rows, observation_rows, side_by_side
+from fdaclust.design.frame import (
+    Dependent,
+    Frame,
+    inverse_of_independent,
+    triangular_factor,
+)
+from fdaclust.design.specification import Specification
+from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
+from fdaclust.formula.expression import Expression
+from fdaclust.formula.factors import Categorical, Factor, Rows, Smooth, learn_factor
+from fdaclust.formula.matrix import ModelMatrix
+from fdaclust.formula.parse import Terms, variables_of
+
+
+def learn_design(
+    spec: Specification, curves: FunctionalData, time_unit: str
+) -> tuple[Design, reduce.Reduced]:
+    """Fix knots, levels and the frame, then reduce the curves under them."""
+    formula, time = spec.formula, spec.names.time
+    axis = TimeAxis.of(curves._stored(time), time_unit)
+    terms = formula.fixed + spec.common + formula.random
+    summary, n = None, len(curves)
+    if reduce.shares_design(curves, formula.response, variables_of(terms)):
+        summary = reduce.summarise_grid(curves, formula.response)
+        seen, n = summary.counts > 0, _count_observed(curves, summary.observed)
+        rows = Rows({time: axis.encode(curves._stored(time))[seen]}, int(seen.sum()))
+        y, counts, within = summary.means[seen], summary.counts[seen], summary.squares.sum()
+    else:
+        rows = observation_rows(curves, spec.variables, axis)
+        y, counts, within = rows.numbers(Expression(formula.response)), np.ones(rows.size), 0
+
+    times = rows.columns[time]
+    given: dict[str, Factor] = {}
+    if spec.basis is not None:
+        text = formula.fixed[0][0]
+        given[text] = Smooth(text, spec.basis.resolve(times), constant=True)
+    factors = _learn_factors(formula.fixed + spec.common, rows, counts, given)
+    fixed = ModelMatrix.of(formula.fixed, factors, spec.common)
+    random = ModelMatrix.of(formula.random, _learn_factors(formula.random, rows, counts, factors))
+    if summary is None:
+        reduce.check_memory(n, len(fixed))
+    _warn_beyond_domains(fixed, rows)
+    deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
+    if len(random):
+        _independent(random, rows, "The random effects")
+        deviating = list(range(len(fixed), len(fixed) + len(random)))
+    matrix = side_by_side(fixed, random, rows)
+    if not np.isfinite(matrix).all():
+        raise DataError("The design overflows. Rescale time or the covariates.")
+    try:
+        frame = Frame.learn(matrix, len(fixed), deviating, y, counts, within, n)
+    except Dependent as error:
+        raise _unsupported(fixed, error.column, rows, "The model") from None
+    del matrix
+
+    per_curve = curve_rows(curves, variables_of(spec.membership))
+    logit_factors = _learn_factors(spec.membership, per_curve, np.ones(len(curves)), {})
+    membership = ModelMatrix.of(spec.membership, logit_factors)
+    scaling = np.ones((1, 1))
+    if len(membership) > 1:
+        scaling = _independent(membership, per_curve, "The membership formula")
+    design = Design(
+        spec.names,
+        formula.response,
+        axis,
+        (float(times.min()), float(times.max())),
+        fixed,
+        random,
+        tuple(deviating),
+        membership,
+        scaling,
+        _reference(fixed.factors + random.factors, rows, time),
+        frame,
+    )
+    return design, reduce.reduce(design, curves, summary)
+
+
+def _count_observed(curves: FunctionalData, observed: Array) -> int:
+    if not observed.any():
+        raise DataError("Every value is missing. Check that this is the right array.")
+    if not observed.all():
+        warn(
+            f"Left out {counted(int((~observed).sum()), 'curve')} with no observation: "
+            f"{listing(curves.ids[~observed])}. Their label is 0.",
+            DataWarning,
+        )
+    return int(observed.sum())
+
+
+def _learn_factors(
+    terms: Terms, rows: Rows, counts: Array, known: Mapping[str, Factor]
+) -> dict[str, Factor]:
+    factors = dict(known)
+    for text in (text for term in terms for text in term):
+        if text not in factors:
+            factors[text] = learn_factor(text, rows, counts)
+    return factors
+
+
+def _warn_beyond_domains(matrix: ModelMatrix, rows: Rows) -> None:
+    for factor in matrix.factors:
+        if isinstance(factor, Smooth):
+            x = rows.numbers(factor.expression)
+            factor.basis.design_matrix([x.min(), x.max()])
+
+
+def _independent(matrix: ModelMatrix, rows: Rows, what: str) -> Array:
+    """The map that standardises a matrix's columns, which must be independent."""
+    try:
+        return _standardiser(matrix.evaluate(rows))
+    except Dependent as error:
+        raise _unsupported(matrix, error.column, rows, what) from None
+
+
+def _standardiser(values: Array) -> Array:
+    weights = np.full(len(values), 1 / len(values))
+    return inverse_of_independent(triangular_factor(values, weights, weights)[:-1, :-1])
+
+
+def _unsupported(matrix: ModelMatrix, column: int, rows: Rows, what: str) -> ModelError:
+    """Say why a column cannot be estimated, and what would work."""
+    for factor in matrix.factors:
+        if isinstance(factor, Smooth):
+            x = np.unique(rows.numbers(factor.expression))
+            if not _supports(x, factor.basis):
+                size = factor.basis.evaluate(x[:1]).shape[1]
+                name = factor.expression.variables[0]
+                cause = (
+                    f"but {name} takes only {counted(len(x), 'distinct value')}"
+                    if size > len(x)
+                    else f"and the data cannot tell them apart: some have too few "
+                    f"values of {name} under them"
+                )
+                shown = factor.text if factor.expression.call else repr(factor.basis)
+                return ModelError(
+                    f"{shown} has {size} basis functions, {cause}. "
+                    f"{_workable(x, size, name)}"
+                )
+    return ModelError(
+        f"{what} cannot be estimated: in these data the column {matrix.labels[column]} "
+        "is a combination of the others. Drop it, or write powers of a variable with "
+        "poly()."
+    )
+
+
+def _supports(x: Array, basis: Basis) -> bool:
+    try:
+        _standardiser((basis._conditioned(x) or [basis.evaluate(x)])[0])
+    except Dependent:
+        return False
+    return True
+
+
+def _workable(x: Array, size: int, name: str) -> str:
+    if len(x) == 1:
+        return f"Curves need at least two values of {name}."
+    for df in range(min(size - 1, len(x) - 1, 12), 3, -1):
+        knots = tuple(np.quantile(x, np.arange(1, df - 2) / (df - 2)).tolist())
+        if _supports(x, BSpline(knots=knots).resolve(x)):
+            return f"bs({name}, df={df}), whose knots follow the data, would work."
+    return f"poly({name}, {min(3, len(x) - 1)}) would work."
+
+
+def _reference(factors: tuple[Factor, ...], rows: Rows, time: str) -> dict[str, Any]:
+    """Each covariate's mean, or its first level."""
+    reference: dict[str, Any] = {}
+    for factor in sorted(factors, key=lambda each: isinstance(each, Categorical)):
+        for name in factor.expression.variables:
+            values = rows.columns[name]
+            if isinstance(factor, Categorical) or values.dtype.kind not in "iuf":
+                levels = pd.Categorical(values).remove_unused_categories().categories
+                first = levels.tolist()[0]
+                reference[name] = first if isinstance(first, int | float) else str(first)
+            else:
+                reference[name] = float(np.mean(values))
+    reference.pop(time, None)
+    return reference

@@ -1,0 +1,193 @@
+"""Arithmetic on columns, interpreted from an allow-list and never executed."""
+
+import ast
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fdaclust.errors import FormulaError, suggestion
+from fdaclust.formula.tokens import tokenize
+from fdaclust.limits import MAX_FORMULA_TOKENS
+
+BASIS_CALLS = frozenset({"bs", "ns", "poly", "tp", "fourier"})
+FACTOR_CALLS = frozenset({"factor", "as.factor", "C"})
+# These learn from the data, so they make a whole term and cannot be nested.
+_TERM_CALLS = BASIS_CALLS | FACTOR_CALLS | {"scale"}
+
+_UNARY = ["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"]
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{name: (getattr(np, name), 1) for name in _UNARY},
+    "I": (lambda x: x, 1),
+    "pmin": (np.minimum, 2),
+    "pmax": (np.maximum, 2),
+    "c": (lambda *items: np.array(items, dtype=float), None),
+}
+_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.List, ast.Tuple, ast.Load, ast.keyword)
+
+
+class Expression:
+    """One factor of a formula, such as `log(bili)` or `bs(t, df=5)`."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        # Python's parser sees placeholders only, so no name means anything to it.
+        self._words: dict[str, str] = {}
+        self._literals: dict[str, Any] = {}
+        self.variables: list[str] = []
+        try:
+            self._root = ast.parse(self._with_placeholders(), mode="eval").body
+        except SyntaxError:
+            raise FormulaError(
+                f"Cannot read {text!r}. Check its commas and operators."
+            ) from None
+        for node in ast.walk(self._root):
+            self._check(node)
+
+    @property
+    def call(self) -> str | None:
+        """The outermost function, if it is one that learns from the data."""
+        if isinstance(self._root, ast.Call):
+            name = self._function_name(self._root)
+            return name if name in _TERM_CALLS else None
+        return None
+
+    @property
+    def is_name(self) -> bool:
+        """Whether this is a column as it stands."""
+        return isinstance(self._root, ast.Name) and bool(self.variables)
+
+    def values(self, columns: Mapping[str, Any]) -> Any:
+        """Evaluate it; of a learning call, evaluate the first argument."""
+        root = self._root
+        if self.call and isinstance(root, ast.Call):
+            return self._guarded(root.args[0], columns)
+        return self._guarded(root, columns)
+
+    def options(self) -> tuple[list[Any], dict[str, Any]]:
+        """The constant arguments of a learning call, after its first."""
+        assert isinstance(self._root, ast.Call)
+        named = {
+            self._words[str(each.arg)]: self._guarded(each.value, {})
+            for each in self._root.keywords
+        }
+        if len(named) < len(self._root.keywords):
+            raise FormulaError(f"{self.text} names an argument twice. Remove one.")
+        return [self._guarded(node, {}) for node in self._root.args[1:]], named
+
+    def _with_placeholders(self) -> str:
+        tokens = tokenize(self.text)
+        if len(tokens) > MAX_FORMULA_TOKENS:
+            raise FormulaError(
+                f"A term is longer than the limit of {MAX_FORMULA_TOKENS} tokens. "
+                "Compute it beforehand, or pass a basis object."
+            )
+        pieces = []
+        for i, token in enumerate(tokens):
+            if token.kind == "symbol":
+                pieces.append("**" if token.text == "^" else token.text)
+                continue
+            placeholder = f"_{i}"
+            pieces.append(placeholder)
+            following = tokens[i + 1].text if i + 1 < len(tokens) else ""
+            if token.kind == "number":
+                self._literals[placeholder] = float(token.text)
+            elif token.kind == "string":
+                self._literals[placeholder] = token.text[1:-1]
+            elif token.text in _CONSTANTS:
+                self._literals[placeholder] = _CONSTANTS[token.text]
+            elif following not in ("(", "=") and token.name not in self.variables:
+                self.variables.append(token.name)
+            self._words[placeholder] = token.name
+        return " ".join(pieces)
+
+    def _function_name(self, node: ast.Call) -> str:
+        if not isinstance(node.func, ast.Name):
+            raise FormulaError(f"Cannot read {self.text!r}. Is an operator missing?")
+        return self._words[node.func.id].removeprefix("np.")
+
+    def _check(self, node: ast.AST) -> None:
+        if isinstance(node, ast.Call):
+            self._check_call(node)
+        elif not (
+            isinstance(node, (ast.Name, *_STRUCTURE, *_OPERATORS))
+            or (isinstance(node, ast.Compare) and len(node.ops) == 1)
+        ) or (isinstance(node, ast.keyword) and node.arg is None):
+            raise FormulaError(
+                f"{self.text!r} goes beyond the arithmetic that formulas allow. "
+                "Compute the variable beforehand."
+            )
+
+    def _check_call(self, node: ast.Call) -> None:
+        name = self._function_name(node)
+        if name in _TERM_CALLS:
+            if node is not self._root or not node.args:
+                raise FormulaError(
+                    f"In {self.text}, {name}() must make a term by itself and start "
+                    f"with a variable, as in {name}(t)."
+                )
+        elif name not in _FUNCTIONS:
+            known = [*sorted(_TERM_CALLS), *_FUNCTIONS]
+            raise FormulaError(
+                f"Formulas have no function {name!r}. {suggestion(name, known)}"
+            )
+        elif node.keywords or _FUNCTIONS[name][1] not in (None, len(node.args)):
+            raise FormulaError(
+                f"In {self.text}, {name}() takes {_FUNCTIONS[name][1] or 'only'} "
+                "unnamed argument(s)."
+            )
+
+    def _guarded(self, node: ast.expr, columns: Mapping[str, Any]) -> Any:
+        try:
+            # Callers look for non-finite results, as they know which curve it was.
+            with np.errstate(all="ignore"):
+                return self._evaluate(node, columns)
+        except KeyError as error:
+            raise FormulaError(
+                f"In {self.text}, an option must be a constant, not {error}."
+            ) from None
+        except (TypeError, ValueError, AttributeError):
+            raise FormulaError(
+                f"Cannot compute {self.text}: arithmetic needs numeric variables."
+            ) from None
+
+    def _evaluate(self, node: ast.expr, columns: Mapping[str, Any]) -> Any:
+        def each(*nodes: ast.expr) -> list[Any]:
+            return [self._evaluate(child, columns) for child in nodes]
+
+        def numbers(*nodes: ast.expr) -> list[Any]:
+            # As floats, a power overflows to infinity at once and text cannot repeat.
+            return [np.asarray(value, dtype=float) for value in each(*nodes)]
+
+        match node:
+            case ast.Name(id=name) if name in self._literals:
+                return self._literals[name]
+            case ast.Name(id=name):
+                return columns[self._words[name]]
+            case ast.UnaryOp(op=op, operand=operand):
+                return _OPERATORS[type(op)](*numbers(operand))
+            case ast.BinOp(left=left, op=op, right=right):
+                return _OPERATORS[type(op)](*numbers(left, right))
+            case ast.Compare(left=left, ops=[test], comparators=[right]):
+                return _OPERATORS[type(test)](*map(np.asarray, each(left, right)))
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return np.array(numbers(*items))
+        assert isinstance(node, ast.Call)
+        name = self._function_name(node)
+        return _FUNCTIONS[name][0](*(each if name == "I" else numbers)(*node.args))

@@ -1,0 +1,160 @@
+"""The factors of a formula, once they have learned what they need from the data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.bases import Basis
+from fdaclust.errors import DataError, FormulaError, ModelError, listing
+from fdaclust.formula.basis_calls import learn_basis
+from fdaclust.formula.expression import BASIS_CALLS, FACTOR_CALLS, Expression
+from fdaclust.limits import MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Named columns of one length; `where` words the place of some rows in errors."""
+
+    columns: Mapping[str, Any]
+    size: int
+    where: Callable[[Array], str] = lambda rows: "at the given values"
+
+    def values(self, expression: Expression) -> Any:
+        """An expression's value in each row."""
+        values = expression.values(self.columns)
+        if np.shape(values) != (self.size,):
+            raise FormulaError(f"{expression.text} must give one value for each row.")
+        return values
+
+    def numbers(self, expression: Expression) -> Array:
+        """An expression's value in each row, as finite floats."""
+        values = np.asarray(self.values(expression))
+        if values.dtype.kind not in "iufb":
+            raise DataError(
+                f"{expression.text} needs numbers, not text or dates. Convert the "
+                "column, or for categories write factor(name)."
+            )
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"{expression.text} is not finite "
+                f"{self.where(np.flatnonzero(~np.isfinite(values)))}. Correct or "
+                "drop those rows, or change the transformation."
+            )
+        return values.astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class _Learned:
+    text: str
+
+    @cached_property
+    def expression(self) -> Expression:
+        return Expression(self.text)
+
+    @property
+    def label(self) -> str:
+        return self.expression.variables[0] if self.expression.is_name else self.text
+
+
+@dataclass(frozen=True)
+class Numeric(_Learned):
+    """One column of numbers."""
+
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def labels(self) -> list[str]:
+        return [self.label]
+
+    def evaluate(self, rows: Rows) -> Array:
+        return ((rows.numbers(self.expression) - self.centre) / self.scale)[:, None]
+
+
+@dataclass(frozen=True)
+class Categorical(_Learned):
+    """One indicator column for each level."""
+
+    levels: tuple[str, ...]
+
+    def labels(self) -> list[str]:
+        return [f"{self.label}[{level}]" for level in self.levels]
+
+    def evaluate(self, rows: Rows) -> Array:
+        codes, seen = pd.factorize(pd.Series(rows.values(self.expression)))
+        names = [_level_name(level) for level in seen]
+        if unseen := [name for name in names if name not in self.levels]:
+            raise DataError(
+                f"{self.label} has the level {listing(unseen)}, which the fit never "
+                f"saw. Use one of {listing(self.levels)}, or fit again with it."
+            )
+        positions = np.array([self.levels.index(name) for name in names])
+        return np.eye(len(self.levels))[positions[codes]]
+
+
+@dataclass(frozen=True)
+class Smooth(_Learned):
+    """The columns of a basis, with or without the constant among them."""
+
+    basis: Basis
+    constant: bool
+
+    def labels(self) -> list[str]:
+        width = self._columns(np.array(self.basis._ends)).shape[1]
+        if self.expression.call:
+            return [f"{self.text}{j + 1}" for j in range(width)]
+        return self.basis._labels(self.label) or [
+            f"{type(self.basis).__name__}({self.label}){j + 1}" for j in range(width)
+        ]
+
+    def evaluate(self, rows: Rows) -> Array:
+        return self._columns(rows.numbers(self.expression))
+
+    def _columns(self, x: Array) -> Array:
+        if self.constant:
+            return self.basis.evaluate(x)
+        return self.basis._without_constant(x)
+
+
+Factor: TypeAlias = Numeric | Categorical | Smooth
+
+
+def learn_factor(text: str, rows: Rows, counts: Array) -> Factor:
+    """Learn a factor's levels, knots or scale from rows that occur `counts` times."""
+    expression = Expression(text)
+    if expression.call in BASIS_CALLS:
+        return Smooth(text, *learn_basis(expression, rows.numbers(expression), counts))
+    if expression.call and expression.options() != ([], {}):
+        raise FormulaError(f"In {text}, give {expression.call}() the variable alone.")
+    if expression.call == "scale":
+        x = rows.numbers(expression)
+        centre = float(counts @ x / counts.sum())
+        spread = np.sqrt(counts @ (x - centre) ** 2 / max(counts.sum() - 1, 1))
+        return Numeric(text, centre, float(spread) or 1.0)
+    values = rows.values(expression)
+    if expression.call in FACTOR_CALLS or values.dtype.kind in "ObU":
+        return Categorical(text, _levels(text, values))
+    return Numeric(text)
+
+
+def _levels(text: str, values: Any) -> tuple[str, ...]:
+    """A categorical column's own order of levels, or else the sorted one."""
+    found = pd.Categorical(values).remove_unused_categories().categories
+    levels = tuple(dict.fromkeys(map(_level_name, found)))
+    if not 2 <= len(levels) <= MAX_COLUMNS:
+        raise ModelError(
+            f"A factor needs 2 to {MAX_COLUMNS} levels, but {text} has {len(levels):,}: "
+            f"{listing(levels, most=3)}. Drop it, or convert it to numbers."
+        )
+    return levels
+
+
+def _level_name(level: object) -> str:
+    # A column of whole numbers turns into floats as soon as one is missing.
+    if isinstance(level, float | np.floating) and float(level).is_integer():
+        return str(int(level))
+    return str(level)

@@ -1,0 +1,135 @@
+"""Model matrices: terms multiplied out into columns, with R's treatment contrasts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import TypeAlias
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.errors import ModelError
+from fdaclust.formula.factors import Categorical, Factor, Rows, Smooth
+from fdaclust.formula.parse import Term, Terms
+from fdaclust.limits import MAX_COLUMNS
+
+# A column multiplies one column from each of some factors: (factor, column) pairs.
+Column: TypeAlias = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class ModelMatrix:
+    """The recipe of a model matrix. Its last `n_common` columns serve all clusters."""
+
+    factors: tuple[Factor, ...] = ()
+    columns: tuple[Column, ...] = ()
+    n_common: int = 0
+
+    @classmethod
+    def of(
+        cls, terms: Terms, learned: Mapping[str, Factor], common: Terms = ()
+    ) -> "ModelMatrix":
+        """Lay out the columns of `terms`, followed by those of `common`."""
+        every = sorted(terms + common, key=len)
+        texts = list(dict.fromkeys(text for term in every for text in term))
+        factors = tuple(learned[text] for text in texts)
+        widths = {each.text: len(each.labels()) for each in factors}
+        spanned: set[frozenset[str]] = set()
+        ranges: dict[Term, list[range]] = {}
+        for term in every:
+            ranges[term] = []
+            for text in term:
+                is_factor = isinstance(learned[text], Categorical)
+                margin = frozenset(term) - {text}
+                # Without its margin a factor keeps every level, and so spans it.
+                ranges[term].append(range(is_factor and margin in spanned, widths[text]))
+                if is_factor:
+                    spanned.add(margin)
+            spanned.add(frozenset(term))
+        sizes = {term: prod(map(len, each)) for term, each in ranges.items()}
+        if sum(sizes.values()) > MAX_COLUMNS:
+            raise ModelError(
+                f"The model has {sum(sizes.values()):,} columns; the limit is "
+                f"{MAX_COLUMNS}. Use a smaller basis or fewer interactions."
+            )
+        columns = tuple(
+            tuple(zip(map(texts.index, term), reversed(picks), strict=True))
+            for term in terms + common
+            for picks in product(*reversed(ranges[term]))
+        )
+        return cls(factors, columns, sum(sizes[term] for term in common))
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The name of each column."""
+        names = [factor.labels() for factor in self.factors]
+        return [
+            ":".join(names[f][j] for f, j in column) or "(Intercept)"
+            for column in self.columns
+        ]
+
+    def variables(self, column: Column | None = None) -> list[str]:
+        """The data's columns that one column uses, or that any does."""
+        used = self.factors if column is None else [self.factors[f] for f, _ in column]
+        return list(dict.fromkeys(v for f in used for v in f.expression.variables))
+
+    def evaluate(self, rows: Rows) -> Array:
+        """The well-conditioned matrix: the textbook one times `to_textbook`."""
+        blocks = []
+        for position, factor in enumerate(self.factors):
+            if isinstance(factor, Smooth) and position in self._expansions:
+                conditioned = factor.basis._conditioned(rows.numbers(factor.expression))
+                assert conditioned is not None
+                blocks.append(conditioned[0][:, not factor.constant :])
+            else:
+                blocks.append(factor.evaluate(rows))
+        matrix = np.ones((rows.size, len(self)), order="F")
+        for position, column in enumerate(self.columns):
+            for f, j in column:
+                matrix[:, position] *= blocks[f][:, j]
+        return matrix
+
+    @cached_property
+    def to_textbook(self) -> Array:
+        """Maps coefficients of `evaluate`'s columns to those of the labelled ones."""
+        total = np.eye(len(self))
+        for expansion in self._expansions.values():
+            total = total @ expansion
+        return total
+
+    @cached_property
+    def _expansions(self) -> dict[int, Array]:
+        """For each factor of raw powers that may be centred, what that does to columns."""
+        found = {}
+        for position, factor in enumerate(self.factors):
+            if isinstance(factor, Smooth):
+                conditioned = factor.basis._conditioned(np.empty(0))
+                if conditioned is not None:
+                    expansion = self._expand(position, factor, conditioned[1])
+                    if expansion is not None:
+                        found[position] = expansion
+        return found
+
+    def _expand(self, f: int, factor: Smooth, powers: Array) -> Array | None:
+        """Centring brings in lower powers; None if the model lacks one of them."""
+        index = {frozenset(column): i for i, column in enumerate(self.columns)}
+        n_specific, skipped = len(self) - self.n_common, int(not factor.constant)
+        expansion = np.eye(len(self))
+        for target, column in enumerate(self.columns):
+            if f not in dict(column):
+                continue
+            power = dict(column)[f] + skipped
+            rest = frozenset(pair for pair in column if pair[0] != f)
+            for lower in range(power + 1):
+                source = index.get(
+                    rest | {(f, lower - skipped)} if lower >= skipped else rest
+                )
+                if source is None or target < n_specific <= source:
+                    return None
+                expansion[source, target] = powers[lower, power]
+        return expansion
