@@ -1,7 +1,29 @@
-"""Cluster curves with mixtures of polynomial and spline regressions."""
+"""Cluster curves with mixtures of polynomial and spline regressions.
 
+>>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+>>> fit.k
+3
+"""
+
+from fdaclust import datasets
 from fdaclust._version import __version__
-from fdaclust.bases import Basis, BSpline, Fourier, Monomial, NaturalSpline, TruncatedPower
+from fdaclust.bases import (
+    Basis,
+    BSpline,
+    Fourier,
+    Monomial,
+    NaturalSpline,
+    TruncatedPower,
+)
+from fdaclust.comparison import (
+    BasisChoice,
+    BootstrapTest,
+    bootstrap_lrt,
+    choose_basis,
+    compare,
+    stability,
+)
+from fdaclust.control import Control
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import (
     ConvergenceWarning,
@@ -15,5 +37,46 @@ from fdaclust.errors import (
     FormulaError,
     ModelError,
 )
-from fdaclust import datasets
+from fdaclust.fitting import regmix
 from fdaclust.metrics import adjusted_rand_index, misclassification_rate, rand_index
+from fdaclust.reading import read_curves
+from fdaclust.results.fit import Fit
+from fdaclust.results.summary import Summary
+from fdaclust.storage import load
+
+__all__ = [
+    "BSpline",
+    "Basis",
+    "BasisChoice",
+    "BootstrapTest",
+    "Control",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "FdaclustError",
+    "FdaclustWarning",
+    "FileFormatError",
+    "Fit",
+    "FitWarning",
+    "FormulaError",
+    "Fourier",
+    "FunctionalData",
+    "ModelError",
+    "Monomial",
+    "NaturalSpline",
+    "Summary",
+    "TruncatedPower",
+    "__version__",
+    "adjusted_rand_index",
+    "bootstrap_lrt",
+    "choose_basis",
+    "compare",
+    "datasets",
+    "load",
+    "misclassification_rate",
+    "rand_index",
+    "read_curves",
+    "regmix",
+    "stability",
+]

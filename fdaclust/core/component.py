@@ -33,8 +33,24 @@ class Component(ABC):
         """The M-step."""
 
     @abstractmethod
-    def start(self, block: Any, posterior: Array, near: Components | None) -> Components:
+    def start(
+        self, block: Any, posterior: Array, near: Components | None
+    ) -> Components:
         """Fit a given posterior; `near` has as many clusters, but any covariance."""
+
+    @abstractmethod
+    def squared_errors(self, moments: Moments, mean: Array) -> Array:
+        """Σ_i τ_ik |y_i - D_i μ_k|², (K,)."""
+
+    def maximise_about(
+        self, mean: Array, moments: Moments, previous: Components
+    ) -> Components:
+        """The M-step with the means held; deviations tie them to L, and so free them."""
+        if self.covariance.rank:
+            return self.maximise(moments, previous)
+        rss = self._by_group(self.squared_errors(moments, mean))
+        variance = np.maximum(rss / self._by_group(moments[0][:, -2]), VARIANCE_FLOOR)
+        return Components(mean, variance, np.zeros((len(rss), mean.shape[1], 0)))
 
     def n_parameters(self, k: int) -> int:
         """The free parameters of k components."""

@@ -1,8 +1,9 @@
 """The standard EM (the paper's Algorithm 1), with optional extrapolation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,19 +39,19 @@ class Solution:
     def loglik(self) -> float:
         return self.expected.loglik
 
-    @property
+    @cached_property
     def df(self) -> int:
         return self.model.n_parameters(self.k)
 
-    @property
+    @cached_property
     def curves(self) -> Array:
         return self.expected.curves
 
-    @property
+    @cached_property
     def n(self) -> int:
         return round(self.curves.sum())
 
-    @property
+    @cached_property
     def thin(self) -> Array:
         """Which clusters have too few points to be trusted; a lone one has no rival."""
         return self.model.component.thin(self.expected.points) & (self.k > 1)
@@ -70,6 +71,7 @@ def run_em(
     tol: float,
     max_iter: int,
     plain: int = 1,
+    expected: Expectation | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
     """Iterate until the log-likelihood gains less than `tol`; may raise `Collapse`.
@@ -77,7 +79,7 @@ def run_em(
     After `plain` iterations, every second one is extrapolated. That step is kept only
     if it is better, so the likelihood still never falls.
     """
-    expected = model.expect(data, parameters)
+    expected = expected or model.expect(data, parameters)
     steps = [Step(parameters, expected.loglik)]
     extrapolator, converged = _Squarem(model, data), False
     while len(steps) <= max_iter and not converged:
@@ -97,11 +99,11 @@ def run_em(
     return Solution(model, parameters, expected, converged, tuple(steps))
 
 
-def resume(solution: Solution, data: Statistics, **options: float) -> Solution:
+def resume(solution: Solution, data: Statistics, **options: Any) -> Solution:
     """Carry on from a solution on the same data, keeping its history."""
-    later = run_em(solution.model, data, solution.parameters, **options)  # type: ignore[arg-type]
-    steps = solution.steps + later.steps[1:]
-    return Solution(later.model, later.parameters, later.expected, later.converged, steps)
+    model, parameters, known = solution.model, solution.parameters, solution.expected
+    later = run_em(model, data, parameters, expected=known, **options)
+    return replace(later, steps=solution.steps + later.steps[1:])
 
 
 class _Squarem:
@@ -124,7 +126,9 @@ class _Squarem:
         guess = third.unflatten(x0 + 2 * length * change + length**2 * bend)
         try:
             with np.errstate(all="ignore"):
-                settled = self.model.maximise(self.model.expect(self.data, guess), guess)
+                settled = self.model.maximise(
+                    self.model.expect(self.data, guess), guess
+                )
                 expected = self.model.expect(self.data, settled)
             improved = second.objective <= expected.loglik < np.inf
         except (Collapse, np.linalg.LinAlgError):

@@ -12,7 +12,9 @@ from fdaclust.core.statistics import GridBlock
 class GridComponent(Component):
     """With D'D = I, each cluster is a probabilistic PCA of the curves' coefficients."""
 
-    def log_density(self, block: GridBlock, components: Components) -> tuple[Array, None]:
+    def log_density(
+        self, block: GridBlock, components: Components
+    ) -> tuple[Array, None]:
         mean, variance, loadings = components
         groups, size, rank = loadings.shape
         # Every part but the squared projections is linear in the table's rows.
@@ -26,7 +28,9 @@ class GridComponent(Component):
         weights[:, :size] += 2 * (directions @ centres[..., None])[..., 0]
         weights[:, -1] += variance * log_determinant - (centres * centres).sum(axis=1)
         scaled = directions * np.sqrt(-factor)[..., None]
-        projected = (scaled.mT.reshape(-1, size) @ block.cross).reshape(groups, rank, -1)
+        projected = (scaled.mT.reshape(-1, size) @ block.cross).reshape(
+            groups, rank, -1
+        )
         log_density = (factor * weights) @ block.table
         log_density += np.einsum("grn,grn->gn", projected, projected)
         return log_density, None
@@ -41,13 +45,12 @@ class GridComponent(Component):
 
     def maximise(self, moments: Moments, previous: Components) -> Components:
         first = moments[0]
-        cross, square, points, curves = first[:, :-3], *first[:, -3:].T
+        cross, points, curves = first[:, :-3], first[:, -2], first[:, -1]
         mean = self._means(cross, curves, previous)
-        rss = square + (mean * (curves[:, None] * mean - 2 * cross)).sum(axis=1)
-        rss, points = self._by_group(rss), self._by_group(points)
         if self.covariance.rank == 0:
-            variance = np.maximum(rss / points, VARIANCE_FLOOR)
-            return Components(mean, variance, np.zeros((len(rss), mean.shape[1], 0)))
+            return self.maximise_about(mean, moments, previous)
+        rss = self._by_group(self.squared_errors(moments, mean))
+        points = self._by_group(points)
         outer = mean[:, :, None] * (cross - curves[:, None] * mean / 2)[:, None]
         scatter = moments[1] - self._by_group(outer + outer.mT)
         curves = self._by_group(curves)
@@ -63,6 +66,9 @@ class GridComponent(Component):
     ) -> Components:
         previous = near or self._neutral(len(posterior))
         return self.maximise(self.moments(block, posterior, None), previous)
+
+    def squared_errors(self, moments: Moments, mean: Array) -> Array:
+        return (GridBlock.rss_weights(mean) * moments[0]).sum(axis=1)
 
     def _means(self, cross: Array, curves: Array, previous: Components) -> Array:
         """Generalised least squares, at the previous covariance where that matters."""

@@ -91,8 +91,15 @@ class Mixture:
         """The parameters that fit a given posterior."""
         curves = posterior.sum(axis=1)
         _refuse((curves < _EMPTY) | self.component.exact_fit(posterior @ block.lengths))
+        return self.rough_start(block, posterior, near)
+
+    def rough_start(
+        self, block: Block, posterior: Array, near: Components | None = None
+    ) -> Parameters:
+        """`start`, without the check that every cluster has points enough."""
         components = self.component.start(block, posterior, near)
-        return Parameters(components, self.membership.from_proportions(curves))
+        logits = self.membership.from_proportions(posterior.sum(axis=1))
+        return Parameters(components, logits)
 
     def _e_step(
         self, block: Block, parameters: Parameters

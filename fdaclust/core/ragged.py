@@ -94,7 +94,9 @@ class RaggedComponent(Component):
                 shift = (loadings @ centre[..., None])[..., 0]
                 mean[:, : layout.n_specific] += shift[:, : layout.n_specific]
                 second = second - self._by_group(total[:, :, None] * centre[:, None])
-            values, vectors = np.linalg.eigh(second / self._by_group(curves)[:, None, None])
+            values, vectors = np.linalg.eigh(
+                second / self._by_group(curves)[:, None, None]
+            )
             loadings = loadings @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
         return Components(mean, np.maximum(variance, VARIANCE_FLOOR), loadings)
 
@@ -102,7 +104,9 @@ class RaggedComponent(Component):
         self, block: RaggedBlock, posterior: Array, near: Components | None
     ) -> Components:
         if near is None or self.covariance.rank == 0:
-            independent = replace(self, covariance=Covariance(0, self.covariance.shared))
+            independent = replace(
+                self, covariance=Covariance(0, self.covariance.shared)
+            )
             moments = independent.moments(block, posterior, None)
             near = independent.maximise(moments, self._neutral(len(posterior)))
         if self.covariance.rank == 0:
@@ -113,6 +117,11 @@ class RaggedComponent(Component):
             moments = self.moments(block, posterior, latent)
             components = self.maximise(moments, components)
         return components
+
+    def squared_errors(self, moments: Moments, mean: Array) -> Array:
+        contrast = residual_contrast(mean)
+        products = moments[0][:, :-2].reshape(*contrast.shape, -1)
+        return np.einsum("ka,kab,kb->k", contrast, products, contrast)
 
     def _normal_equations(self, moments: Moments) -> tuple[Array, Array]:
         """Of the regression of y on D and on u ⊗ (D's deviation columns)."""
@@ -147,7 +156,13 @@ class RaggedComponent(Component):
         """`near` with this component's rank and sharing."""
         rank, span = self.covariance.rank, self.layout.deviation
         curves = posterior.sum(axis=1)
-        g = span.T @ near.loadings @ near.loadings.mT @ span * np.ones((len(curves), 1, 1))
+        g = (
+            span.T
+            @ near.loadings
+            @ near.loadings.mT
+            @ span
+            * np.ones((len(curves), 1, 1))
+        )
         if rank > near.loadings.shape[2]:
             g += self._unexplained(block, posterior.argmax(axis=0), near)
         total = self._by_group(curves)
@@ -160,7 +175,9 @@ class RaggedComponent(Component):
         loadings = span @ vectors[..., -rank:] * spread[:, None]
         return Components(near.mean, variance, loadings)
 
-    def _unexplained(self, block: RaggedBlock, labels: Array, near: Components) -> Array:
+    def _unexplained(
+        self, block: RaggedBlock, labels: Array, near: Components
+    ) -> Array:
         """A rough scoring step for each cluster's G, upwards only, (K, q, q)."""
         span = self.layout.deviation
         observed = np.zeros((len(near.mean), span.shape[1], span.shape[1]))
@@ -170,12 +187,14 @@ class RaggedComponent(Component):
             residuals = Residuals(members, *near.cluster(k))
             score = residuals.score @ span
             observed[k] = score.T @ score
-            expected[k] = span.T @ residuals.information.sum(axis=0) @ span
+            expected[k] = span.T @ residuals.total_information @ span
         curves = np.maximum(self._by_group(curves), 1)[:, None, None]
         expected = self._by_group(expected) / curves
         # Damp the directions that a cluster's curves hardly cover.
         scale = np.trace(expected, axis1=1, axis2=2)[:, None, None] / span.shape[1]
         root = inverse_root(expected + 0.01 * scale * np.eye(span.shape[1]))
-        values, vectors = np.linalg.eigh(root.mT @ self._by_group(observed) @ root / curves)
+        values, vectors = np.linalg.eigh(
+            root.mT @ self._by_group(observed) @ root / curves
+        )
         step = root @ vectors * np.sqrt(np.maximum(values - 1, 0))[:, None]
         return step @ step.mT

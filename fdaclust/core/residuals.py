@@ -18,7 +18,7 @@ class Residuals:
 
     def __init__(self, block: Block, mean: Array, variance: float, loadings: Array):
         self.variance, self.loadings = variance, loadings
-        self.gram = block.gram
+        self.block, self.mean, self.gram = block, mean, block.gram
         self.projection = block.cross.T - self.gram @ mean  # D_i' r_i
         self._reach = self.gram @ loadings
         inner = loadings.T @ self._reach + variance * np.eye(loadings.shape[1])
@@ -49,6 +49,15 @@ class Residuals:
         """D_i' V_i⁻¹ D_i, the covariance of `score` under the model, (n, P, P)."""
         explained = self._reach @ self._inner_inverse @ self._reach.mT
         return (self.gram - explained) / self.variance
+
+    @property
+    def total_information(self) -> Array:
+        """The sum of `information` over the curves, without forming its terms."""
+        weighted = self._reach @ self._inner_inverse
+        total = self.gram.sum(axis=0) - np.tensordot(
+            weighted, self._reach, ([0, 2], [0, 2])
+        )
+        return total * (len(self.projection) / max(len(self.gram), 1) / self.variance)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -55,16 +55,20 @@ def run_robust(
         penalty = next_penalty(shares, proportions, updated, eta * n)
         keep = _survivors(updated, current.component.exact_fit(expected.points), n)
         stood = stood + 1 if len(keep) == len(updated) else 0
+        components = current.component.maximise(expected.moments, components)
         if stood == 0:
-            # Renormalising τ in log space is an E-step among the survivors.
+            # Renormalising τ in log space is an E-step among the survivors. The means
+            # do not yet follow the curves that they inherit; the variances do.
             parameters = parameters.take(keep)
             expected = current.expect(data, parameters)
+            components = current.component.maximise_about(
+                components.mean[keep], expected.moments, parameters.components
+            )
         proportions = updated[keep] / updated[keep].sum()
         if len(keep) == 1 or stood >= _FREEZE_AFTER:
             penalty = 0.0
 
         previous = parameters.components
-        components = current.component.maximise(expected.moments, previous)
         starved = current.component.exact_fit(expected.points)
         components = _held(components, previous, starved)
         if current.covariance != model.covariance:

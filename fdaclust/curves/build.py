@@ -112,7 +112,9 @@ def from_xarray(array: xr.DataArray, time: str) -> xr.Dataset:
     else:
         whole_rows = dict.fromkeys(range(1, array.ndim), -1)
         splits_rows = any(len(chunks) > 1 for chunks in array.chunks[1:])
-        lazy = array.data.rechunk({0: "auto"} | whole_rows) if splits_rows else array.data
+        lazy = (
+            array.data.rechunk({0: "auto"} | whole_rows) if splits_rows else array.data
+        )
         matrix = lazy.reshape(cells.size, -1).astype(float)
     ids = array.get_index(dims[0]).to_flat_index() if len(dims) == 1 else None
     names = Names(id_name, time, value_name)

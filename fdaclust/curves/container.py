@@ -167,7 +167,9 @@ class FunctionalData:
         try:
             chosen = np.atleast_1d(np.arange(len(self))[index])
         except IndexError as error:
-            raise DataError(f"Cannot select from {len(self)} curves: {error}.") from None
+            raise DataError(
+                f"Cannot select from {len(self)} curves: {error}."
+            ) from None
         if chosen.size == 0 or np.unique(chosen).size < chosen.size:
             raise DataError("Select at least one curve, and each at most once.")
         indexers = {"curve": chosen}
@@ -323,6 +325,19 @@ class FunctionalData:
         dataset = build.from_matrix(self.names, matrix, time, self.ids, per_curve)
         axes = {n: c for n, c in self._dataset.coords.items() if c.dims == (n,)}
         return FunctionalData(dataset.assign_coords(axes))
+
+    def _renamed(self, names: dict[str, str]) -> "FunctionalData":
+        """The same curves with other names for some variables."""
+        dataset = self._dataset.rename_vars({key(a): key(b) for a, b in names.items()})
+        roles = {
+            role: names.get(name, name) for role, name in self.names._asdict().items()
+        }
+        return FunctionalData(dataset.assign_attrs(roles))
+
+    def _assign(self, variables: dict[str, xr.Variable]) -> "FunctionalData":
+        """The same curves with some variables added or replaced."""
+        stored = {key(name): each for name, each in variables.items()}
+        return FunctionalData(self._dataset.assign(stored))
 
     def _sample(self, size: int) -> Array:
         """The positions of at most `size` curves, the same at every call."""

@@ -39,6 +39,11 @@ class TimeAxis:
         origin = str(values.min()) if kind == "dates" else None
         return cls(kind, unit, origin, attrs.get("timezone"))
 
+    @property
+    def days(self) -> float:
+        """The length of one unit, in days."""
+        return _SECONDS[self.unit] / _SECONDS["days"]
+
     def encode(self, times: Any) -> Array:
         """Times as numbers. Numbers pass as they are, in the axis's unit."""
         if not pd.api.types.is_list_like(times) or getattr(times, "ndim", 1) == 0:

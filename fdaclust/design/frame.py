@@ -71,7 +71,9 @@ class Frame:
             )
         # When one curve fits all data exactly, the residual is rounding error.
         scale = float(np.sqrt(max(residual, 1e-10 * overall)))
-        return cls(rotation, pooled, scale, (columns @ rotation).T @ columns[:, deviating])
+        return cls(
+            rotation, pooled, scale, (columns @ rotation).T @ columns[:, deviating]
+        )
 
     def layout(self, n_specific: int, n_common: int) -> Layout:
         """The roles of D's columns."""

@@ -59,7 +59,10 @@ class GridReader:
             mean = np.full(len(y), 1 / len(y)) @ y
             if np.isfinite(mean).all():
                 y = y - mean
-                counts, observed = np.full(len(mean), len(y)), np.ones(len(y), dtype=bool)
+                counts, observed = (
+                    np.full(len(mean), len(y)),
+                    np.ones(len(y), dtype=bool),
+                )
             else:
                 seen = ~np.isnan(raw[start : start + len(y)])
                 bad = (seen & ~np.isfinite(y)).any(axis=1)
@@ -68,7 +71,9 @@ class GridReader:
                 counts, observed = seen.sum(axis=0), seen.any(axis=1)
                 mean = np.where(seen, y, 0).sum(axis=0) / np.maximum(counts, 1)
                 y = np.where(seen, y - mean, 0)
-            parts.append(GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed))
+            parts.append(
+                GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed)
+            )
         return GridSummary.combine(parts)
 
     def reduce(

@@ -38,10 +38,18 @@ def learn_design(
         summary = reduce.summarise_grid(curves, formula.response)
         seen, n = summary.counts > 0, _count_observed(curves, summary.observed)
         rows = Rows({time: axis.encode(curves._stored(time))[seen]}, int(seen.sum()))
-        y, counts, within = summary.means[seen], summary.counts[seen], summary.squares.sum()
+        y, counts, within = (
+            summary.means[seen],
+            summary.counts[seen],
+            summary.squares.sum(),
+        )
     else:
         rows = observation_rows(curves, spec.variables, axis)
-        y, counts, within = rows.numbers(Expression(formula.response)), np.ones(rows.size), 0
+        y, counts, within = (
+            rows.numbers(Expression(formula.response)),
+            np.ones(rows.size),
+            0,
+        )
 
     times = rows.columns[time]
     given: dict[str, Factor] = {}
@@ -50,11 +58,15 @@ def learn_design(
         given[text] = Smooth(text, spec.basis.resolve(times), constant=True)
     factors = _learn_factors(formula.fixed + spec.common, rows, counts, given)
     fixed = ModelMatrix.of(formula.fixed, factors, spec.common)
-    random = ModelMatrix.of(formula.random, _learn_factors(formula.random, rows, counts, factors))
+    random = ModelMatrix.of(
+        formula.random, _learn_factors(formula.random, rows, counts, factors)
+    )
     if summary is None:
         reduce.check_memory(n, len(fixed))
     _warn_beyond_domains(fixed, rows)
-    deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
+    deviating = [
+        i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}
+    ]
     if len(random):
         _independent(random, rows, "The random effects")
         deviating = list(range(len(fixed), len(fixed) + len(random)))
@@ -184,7 +196,9 @@ def _reference(factors: tuple[Factor, ...], rows: Rows, time: str) -> dict[str, 
             if isinstance(factor, Categorical) or values.dtype.kind not in "iuf":
                 levels = pd.Categorical(values).remove_unused_categories().categories
                 first = levels.tolist()[0]
-                reference[name] = first if isinstance(first, int | float) else str(first)
+                reference[name] = (
+                    first if isinstance(first, int | float) else str(first)
+                )
             else:
                 reference[name] = float(np.mean(values))
     reference.pop(time, None)

@@ -33,6 +33,15 @@ class Reduced:
     model: Mixture
     observed: Array
 
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.model.component, GridComponent)
+
+    @property
+    def longest(self) -> int:
+        """The most points of any curve."""
+        return max(self.statistics.map(lambda block: int(block.lengths.max())))
+
 
 def shares_design(curves: FunctionalData, response: str, predictors: list[str]) -> bool:
     """Whether all curves have one design matrix, and a response of their values alone."""
@@ -105,7 +114,9 @@ def _reduce_grid(
     return Statistics(blocks), orthonormal
 
 
-def _reduce_ragged(design: Design, curves: FunctionalData, profile: Array) -> Statistics:
+def _reduce_ragged(
+    design: Design, curves: FunctionalData, profile: Array
+) -> Statistics:
     size = design.layout.dimension + 1
     check_memory(len(curves), size)
     blocks = []

@@ -172,3 +172,28 @@ def arrange(
     kept = np.zeros(len(frame), dtype=bool)
     kept[np.flatnonzero(~incomplete)[curves._input_rows()]] = True
     return curves, None if kept.all() else kept
+
+
+def conform(new: Any, training: FunctionalData, variables: list[str]) -> FunctionalData:
+    """New curves with the names and the variables of those that a model was fitted on."""
+    names = training.names
+    if isinstance(new, np.ndarray):
+        if not training._on_grid:
+            raise DataError(
+                "A matrix has no times, and the fitted curves share none. Use "
+                "FunctionalData.from_wide(values, time=...)."
+            )
+        new = FunctionalData.from_wide(new, training._stored(names.time))
+    data = as_input(new)
+    if isinstance(data, FunctionalData):
+        # An unnamed variable can stand for a named one; two names must agree.
+        own = [*data.names, *data.covariates]
+        roles = zip(Names._fields, data.names, names, Names(), strict=True)
+        data = data._renamed(
+            {
+                have: want
+                for role, have, want, unnamed in roles
+                if want not in own and (role == "id" or unnamed in (have, want))
+            }
+        )
+    return arrange(data, names, variables)[0]

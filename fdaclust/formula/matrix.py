@@ -44,7 +44,9 @@ class ModelMatrix:
                 is_factor = isinstance(learned[text], Categorical)
                 margin = frozenset(term) - {text}
                 # Without its margin a factor keeps every level, and so spans it.
-                ranges[term].append(range(is_factor and margin in spanned, widths[text]))
+                ranges[term].append(
+                    range(is_factor and margin in spanned, widths[text])
+                )
                 if is_factor:
                     spanned.add(margin)
             spanned.add(frozenset(term))

@@ -42,7 +42,9 @@ def parse(text: str) -> Formula:
     fixed, bars = _take_random_effects(right)
     groups += [group for _, group in bars]
     if any(len(group) != 1 or group[0].kind != "name" for group in groups):
-        raise FormulaError(f"After | comes the one column that names curves, {_EXAMPLE}.")
+        raise FormulaError(
+            f"After | comes the one column that names curves, {_EXAMPLE}."
+        )
     names = {group[0].name for group in groups}
     if len(names) > 1:
         raise FormulaError(

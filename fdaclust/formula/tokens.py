@@ -37,7 +37,13 @@ class Token(NamedTuple):
 
 def quote(name: str) -> str:
     """Write a column's name as a formula needs it."""
-    if re.fullmatch(_NAME, name) and name not in {"TRUE", "FALSE", "True", "False", "pi"}:
+    if re.fullmatch(_NAME, name) and name not in {
+        "TRUE",
+        "FALSE",
+        "True",
+        "False",
+        "pi",
+    }:
         return name
     return "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
 

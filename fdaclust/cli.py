@@ -1,0 +1,305 @@
+"""The command line: `fdaclust fit` and `fdaclust predict`."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+import xarray as xr
+
+import fdaclust as fc
+from fdaclust.files import replacing
+from fdaclust.formula.expression import BASIS_CALLS, Expression
+from fdaclust.formula.parse import parse, parse_terms, variables_of
+from fdaclust.options import METHODS
+from fdaclust.reading.layout import LAYOUTS
+from fdaclust.reading.table import TIME_NAMES, fold
+from fdaclust.search.rule import CRITERIA
+
+_EXAMPLE = """examples:
+  fdaclust fit chicks.csv "weight ~ poly(Time, 2) | Chick" --k 3 \\
+      --labels labels.csv --plot chicks.png --save chicks.nc
+  fdaclust predict chicks.nc new_chicks.csv --labels new_labels.csv
+"""
+_READING = [
+    "layout",
+    "header",
+    "sep",
+    "decimal",
+    "dayfirst",
+    "encoding",
+    "sheet",
+    "na_values",
+]
+_FITTING = [
+    "k",
+    "method",
+    "covariance",
+    "shared",
+    "common",
+    "membership",
+    "criterion",
+    "time_unit",
+    "seed",
+]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", fc.FdaclustWarning)
+        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        try:
+            options.run(options)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            # The reader, such as `head`, has seen enough; keep Python from flushing again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (fc.FdaclustError, OSError, MemoryError) as error:
+            _report("error", error)
+            return 1
+        except KeyboardInterrupt:
+            _report("error", "interrupted")
+            return 130
+    return 0
+
+
+def _fit(options: argparse.Namespace) -> None:
+    _check_outputs([options.file], [options.labels, options.plot, options.save])
+    formula = parse(options.formula)
+    terms = formula.fixed + parse_terms(options.common or "1") + formula.random
+    used = variables_of(terms + parse_terms(options.membership or "1"))
+    factors = [Expression(text) for term in terms for text in term]
+    smooth = [
+        name for each in factors if each.call in BASIS_CALLS for name in each.variables
+    ]
+    likely = smooth or [name for name in used if fold(name) in TIME_NAMES] or used
+    time = options.time or next(iter(likely), None)
+    value, *others = Expression(formula.response).variables
+    curves = _read(options, (options.id or formula.group, time, value), used + others)
+    if options.plot:
+        _check_picture(options.plot)
+    fit = fc.regmix(options.formula, curves, time=time, **_given(options, _FITTING))
+    summary = fit.summary()
+    # No output takes its place until all have been written.
+    with ExitStack() as outputs:
+        if options.labels:
+            table = _label_table(fit.data.names.id, fit.posterior, fit.outliers)
+            table.to_csv(outputs.enter_context(replacing(options.labels)), index=False)
+        if options.plot:
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=(7, 4.3), layout="constrained")
+            fit.plot(ax=figure.add_subplot())
+            figure.savefig(outputs.enter_context(replacing(options.plot)), dpi=150)
+        if options.save:
+            fit.save(outputs.enter_context(replacing(options.save)))
+    _print(f"{summary}\n")
+
+
+def _predict(options: argparse.Namespace) -> None:
+    _check_outputs([options.fit, options.file], [options.labels])
+    fit = fc.load(options.fit)
+    if not isinstance(fit, fc.Fit):
+        raise fc.FileFormatError(f"{options.fit} holds curves, not a fit.")
+    id, time, value = fit.data.names
+    named = options.id or (None if id == "id" else id)
+    curves = _read(
+        options, (named, options.time or time, value), fit._state.design.variables
+    )
+    name = curves.names.id
+    curves = curves._renamed({curves.names.time: time})
+    table = _label_table(name, fit.predict_proba(curves))
+    if options.labels:
+        with replacing(options.labels) as path:
+            table.to_csv(path, index=False)
+    else:
+        _print(table.to_csv(index=False, lineterminator="\n"))
+
+
+def _read(
+    options: argparse.Namespace, roles: tuple[str | None, ...], variables: list[str]
+) -> fc.FunctionalData:
+    """The file's curves, with covariates spelt as the model spells them."""
+    id, time, value = roles
+    curves = fc.read_curves(options.file, id, time, value, **_given(options, _READING))
+    spelling = {
+        fold(name): name
+        for name in variables
+        if name not in (*curves.names, *curves.covariates)
+    }
+    return curves._renamed(
+        {
+            name: spelling.pop(fold(name))
+            for name in curves.covariates
+            if fold(name) in spelling
+        }
+    )
+
+
+def _given(options: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: v for name in names if (v := getattr(options, name)) is not None}
+
+
+def _label_table(
+    id: str, posterior: xr.DataArray, outliers: xr.DataArray | None = None
+) -> pd.DataFrame:
+    table = pd.DataFrame(posterior.values).rename(
+        columns=lambda k: f"posterior_{k + 1}"
+    )
+    table.insert(0, "cluster", posterior.values.argmax(axis=1) + 1)
+    ids = [_as_spreadsheet_text(each) for each in posterior["curve"].values]
+    table.insert(0, _as_spreadsheet_text(id), ids, allow_duplicates=True)
+    return table if outliers is None else table.assign(outlier=outliers.values)
+
+
+def _as_spreadsheet_text(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    is_risky = isinstance(cell, str) and cell.startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    )
+    return f"'{cell}" if is_risky else cell
+
+
+def _check_outputs(inputs: list[Path], outputs: list[Path | None]) -> None:
+    taken = list(inputs)
+    for path in filter(None, outputs):
+        for other in taken:
+            both_exist = path.exists() and other.exists()
+            if path.resolve() == other.resolve() or (
+                both_exist and path.samefile(other)
+            ):
+                raise fc.FdaclustError(
+                    f"Writing {path} would overwrite {other}. Rename it."
+                )
+        if not path.resolve().parent.is_dir():
+            raise fc.FdaclustError(f"Cannot write {path}: its folder does not exist.")
+        taken.append(path)
+
+
+def _check_picture(path: Path) -> None:
+    if path.suffix.lower() not in (
+        ".png",
+        ".pdf",
+        ".svg",
+        ".jpg",
+        ".jpeg",
+        ".tif",
+        ".tiff",
+        ".eps",
+    ):
+        raise fc.FdaclustError(f"Cannot draw to {path}. End it in .png, .pdf or .svg.")
+
+
+def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _report(level: str, message: object) -> None:
+    """One line, with the library's arguments spelt as flags."""
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}"
+    text = re.sub(r"\n  (.*)\n +\^$", r" Near: \1", str(message) or "out of memory")
+    text = re.sub(r"\b(dayfirst|header)=True or (\1=)?False", r"--\1 or --no-\1", text)
+    flags = "|".join([*_READING, "id", "time"])
+    text = re.sub(
+        rf"\b({flags})=('?)",
+        lambda m: f"--{m[1].replace('_', '-')}{' ' * len(m[2])}{m[2]}",
+        text,
+    )
+    print(f"fdaclust: {level}: {' '.join(text.split())}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fdaclust: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    look: dict[str, Any] = {
+        "epilog": _EXAMPLE,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = _Parser(prog="fdaclust", description="Cluster curves.", **look)
+    parser.add_argument(
+        "--version", action="version", version=f"fdaclust {fc.__version__}"
+    )
+    commands = parser.add_subparsers(required=True, metavar="{fit,predict}")
+    switch = argparse.BooleanOptionalAction
+
+    fit = commands.add_parser("fit", help="cluster a file's curves", **look)
+    fit.set_defaults(run=_fit)
+    fit.add_argument("file", type=_path, help="a long or wide table")
+    fit.add_argument("formula", help='such as "y ~ bs(t, df=5) | id"')
+    fit.add_argument(
+        "-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found"
+    )
+    fit.add_argument("--method", choices=METHODS)
+    fit.add_argument(
+        "--covariance", type=_count_or_name, help="independent, full or a rank"
+    )
+    fit.add_argument("--shared", action=switch, help="one covariance for all clusters")
+    fit.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
+    fit.add_argument("--membership", metavar="TERMS", help="covariates of membership")
+    fit.add_argument("--criterion", choices=CRITERIA)
+    fit.add_argument("--time-unit", metavar="UNIT", help="for dates; default: days")
+    fit.add_argument("--seed", type=int)
+    fit.add_argument("--plot", type=_path, metavar="PNG", help="draw the clusters")
+    fit.add_argument("--save", type=_path, metavar="NC", help="save the fit")
+
+    predict = commands.add_parser("predict", help="classify new curves", **look)
+    predict.set_defaults(run=_predict)
+    predict.add_argument("fit", type=_path, help="a saved fit")
+    predict.add_argument("file", type=_path, help="a long or wide table")
+
+    for command in (fit, predict):
+        command.add_argument(
+            "--labels", type=_path, metavar="CSV", help="write labels and posteriors"
+        )
+        group = command.add_argument_group("reading the file (detected where possible)")
+        group.add_argument(
+            "--id", metavar="COLUMN", help="the column that names curves"
+        )
+        group.add_argument("--time", metavar="COLUMN", help="the column of times")
+        group.add_argument("--layout", choices=LAYOUTS)
+        group.add_argument(
+            "--header", action=switch, help="a first row of numbers is a header"
+        )
+        group.add_argument("--sep", type=lambda text: text.replace("\\t", "\t"))
+        group.add_argument("--decimal", metavar="MARK", help='"." or ","')
+        group.add_argument(
+            "--dayfirst", action=switch, help="01/02/2024 is in February"
+        )
+        group.add_argument("--encoding")
+        group.add_argument("--sheet", help="the name of a workbook's sheet")
+        group.add_argument(
+            "--na-values", action="append", metavar="MARK", help="may be repeated"
+        )
+    return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _counts(text: str) -> int | range:
+    match = re.fullmatch(r"(\d{1,9})(?:[-:](\d{1,9}))?", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(
+            "give a number such as 3, or a range such as 1:6"
+        )
+    return range(int(match[1]), int(match[2]) + 1) if match[2] else int(match[1])
+
+
+def _count_or_name(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text

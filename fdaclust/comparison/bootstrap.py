@@ -1,0 +1,126 @@
+"""The bootstrap likelihood-ratio test, and the stability of clusters."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.comparison.refit import Refit, replicate
+from fdaclust.comparison.table import same_data, states_of
+from fdaclust.core.statistics import Block, Statistics
+from fdaclust.curves.columns import wrap
+from fdaclust.design.reduce import reduce
+from fdaclust.errors import ModelError
+from fdaclust.formula.tokens import quote
+from fdaclust.results.fit import Fit
+from fdaclust.results.prediction import simulate_response
+from fdaclust.results.record import Candidate
+from fdaclust.results.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapTest:
+    """The likelihood-ratio `statistic`, its `p_value`, and the simulated `replicates`."""
+
+    statistic: float
+    p_value: float
+    replicates: Array
+    hypotheses: str
+
+    def __repr__(self) -> str:
+        return (
+            f"Parametric bootstrap likelihood-ratio test of {self.hypotheses}\n"
+            f"LR = {self.statistic:.2f}, p = {self.p_value:.3g} "
+            f"({len(self.replicates):,} replicates)"
+        )
+
+
+def bootstrap_lrt(
+    null: Fit, alternative: Fit, *, n_boot: int = 199, seed: int = 0, n_jobs: int = 1
+) -> BootstrapTest:
+    """Test a smaller model against a larger one, by refitting both to draws from it.
+
+    `n_jobs` processes share the work (-1 for all cores), with the same result.
+
+    >>> curves = fc.datasets.make_three_classes(30)
+    >>> one, two = (fc.regmix("y ~ poly(t, 3)", curves, k=k, method="em") for k in (1, 2))
+    >>> fc.bootstrap_lrt(one, two, n_boot=9).p_value
+    0.1
+    """
+    small, large = states_of([null, alternative])
+    if not same_data(small, large) or not np.array_equal(
+        small.data.ids, large.data.ids
+    ):
+        raise ModelError(
+            "The two fits must count the same curves and response. Fit both to the same "
+            "rows, with Control(screen_outliers=False) if wild curves differ."
+        )
+    if null.df >= alternative.df:
+        raise ModelError(
+            "The null must have fewer parameters. Pass the smaller fit first."
+        )
+    if small.data._is_lazy:
+        raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")
+    found = replicate(
+        partial(_simulated_ratio, small, large), n_boot, seed, n_jobs, small
+    )
+    replicates, statistic = np.array(found), 2 * (alternative.loglik - null.loglik)
+    p_value = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))
+    hypotheses = (
+        f"K = {null.k} (df {null.df}) against K = {alternative.k} (df {alternative.df})"
+    )
+    return BootstrapTest(statistic, float(p_value), replicates, hypotheses)
+
+
+def stability(
+    fit: Fit, *, n_boot: int = 100, seed: int = 0, n_jobs: int = 1
+) -> pd.DataFrame:
+    """How well each cluster comes back when the model is refitted to resampled curves.
+
+    `jaccard` is the mean overlap with the most similar refitted cluster. `recovered`
+    and `dissolved` are the shares of refits above 0.75 and at most 0.5 (Hennig 2007).
+
+    >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+    >>> fc.stability(fit, n_boot=5)["jaccard"].values
+    array([1., 1., 1.])
+    """
+    (state,) = states_of([fit])
+    block = state.reduced.statistics.gather(np.flatnonzero(state.used))
+    task = partial(_overlaps, Refit.of(state), block, state.labels[state.used] - 1)
+    overlaps = np.array(replicate(task, n_boot, seed, n_jobs, state))
+    columns = {
+        "jaccard": overlaps.mean(axis=0),
+        "recovered": (overlaps > 0.75).mean(axis=0),
+        "dissolved": (overlaps <= 0.5).mean(axis=0),
+    }
+    return pd.DataFrame(columns, pd.Index(state.clusters, name="cluster"))
+
+
+def _simulated_ratio(
+    null: State, alternative: State, rng: np.random.Generator
+) -> float:
+    _, y, _ = simulate_response(null, rng)
+    logliks = []
+    for state in (null, alternative):
+        # The draws are already on the scale of the response, so read them as they are.
+        value = state.design.names.value
+        design = replace(state.design, response=quote(value))
+        curves = state.data._assign({value: wrap("obs", y, {})})
+        data = reduce(design, curves).statistics.where(state.used)
+        solution = Refit.of(state)(data, rng)
+        logliks.append(Candidate.of(solution, design.frame.scale).loglik)
+    return 2 * (logliks[1] - logliks[0])
+
+
+def _overlaps(
+    refit: Refit, block: Block, labels: Array, rng: np.random.Generator
+) -> Array:
+    """Each cluster's largest Jaccard index with a cluster of one refit."""
+    resampled = block.take(rng.integers(len(block), size=len(block)))
+    parameters = refit(Statistics([resampled]), rng).parameters
+    again, k = refit.model.posterior(block, parameters).argmax(axis=0), refit.k
+    both = np.bincount(labels * k + again, minlength=k * k).reshape(k, k)
+    either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
+    return (both / np.maximum(either, 1)).max(axis=1)

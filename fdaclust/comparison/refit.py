@@ -1,0 +1,112 @@
+"""Refit a model many times, in parallel and reproducibly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fdaclust.control import Control
+from fdaclust.core.em import Solution
+from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.statistics import Statistics
+from fdaclust.errors import (
+    FitWarning,
+    ModelError,
+    check_count,
+    counted,
+    warn,
+)
+from fdaclust.progress import progress_bar
+from fdaclust.results.state import State
+from fdaclust.search.methods import solve
+from fdaclust.search.problem import Problem
+from fdaclust.search.rule import Rule, Scope
+
+T = TypeVar("T")
+
+_MOST_REPLICATES = 10**6
+
+
+@dataclass(frozen=True)
+class Refit:
+    """How to fit other curves with a fit's method, at its K and covariance."""
+
+    model: Mixture
+    k: int
+    method: str
+    start: str
+    control: Control
+
+    @classmethod
+    def of(cls, state: State) -> "Refit":
+        record = state.record
+        method = "auto" if record.method == "auto" else "em"
+        control = replace(record.control, screen_outliers=False)
+        return cls(
+            state.training.model, state.parameters.k, method, record.start, control
+        )
+
+    def __call__(self, data: Statistics, rng: np.random.Generator) -> Solution:
+        rank, shared = self.model.covariance
+        scope = Scope((self.k,), range(rank, rank + 1), (shared,))
+        rule = Rule("auto" if self.method == "auto" else "bic")
+        problem = Problem(
+            self.model, data, scope, rule, self.control, rng, lambda: None
+        )
+        return solve(problem, self.method, self.start).solution
+
+
+def run(
+    tasks: list[Callable[[], T]], label: str, n_jobs: int, control: Control
+) -> list[T]:
+    """The tasks' results, in order."""
+    from joblib import Parallel, delayed
+
+    if n_jobs != -1:
+        check_count("n_jobs, unless -1,", n_jobs, 1, 1024)
+    results = []
+    with progress_bar(label, control.progress, len(tasks)) as bar:
+        for result in Parallel(n_jobs, return_as="generator")(
+            delayed(t)() for t in tasks
+        ):
+            results.append(result)
+            bar.update()
+    return results
+
+
+def replicate(
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    seed: int,
+    n_jobs: int,
+    state: State,
+) -> list[T]:
+    """Run a task with `count` independent generators, and report those that fail."""
+    count = check_count("n_boot", count, 1, _MOST_REPLICATES)
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(count)
+    tasks: list[Callable[[], T | None]] = [
+        partial(attempt, task, each) for each in seeds
+    ]
+    results = run(tasks, "Bootstrap", n_jobs, state.record.control)
+    found = [result for result in results if result is not None]
+    if not found:
+        raise ModelError(
+            "No replicate could be fitted. Use a smaller k or a smaller basis."
+        )
+    if len(found) < count:
+        warn(
+            f"{counted(count - len(found), 'replicate')} of {count:,} could not be "
+            "fitted, as a cluster ran out of points. The result rests on the others.",
+            FitWarning,
+        )
+    return found
+
+
+def attempt(task: Callable[[np.random.Generator], T], seed: Any) -> T | None:
+    """The task's result, or None if every start collapsed."""
+    try:
+        return task(np.random.default_rng(seed))
+    except Collapse:
+        return None

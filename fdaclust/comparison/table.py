@@ -1,0 +1,61 @@
+"""A table of criteria over fits."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from fdaclust.errors import FitWarning, ModelError, warn
+from fdaclust.results.fit import Fit
+from fdaclust.results.record import criteria_table
+from fdaclust.results.state import State
+from fdaclust.results.wording import describe_covariance
+
+
+def compare(*fits: Fit | Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
+    """A table of criteria, one row a fit. Pass fits, a list, or a dict that names them.
+
+    `smallest` is the share of the smallest cluster. For the same table over K, see
+    `regmix(..., k=range(1, 6)).selection`.
+
+    >>> chicks = fc.datasets.load_chickweight()
+    >>> fits = [fc.regmix("weight ~ Time", chicks, k=k, method="em") for k in (1, 2)]
+    >>> fc.compare(fits)[["k", "df"]].values
+    array([[1, 3],
+           [2, 7]])
+    """
+    given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given, 1))
+    states = states_of(named.values())
+    if not all(same_data(states[0], other) for other in states):
+        warn(
+            "These fits differ in their response or in the curves that they count, so "
+            "their criteria cannot be compared. Fit the same rows, with "
+            "Control(screen_outliers=False) if wild curves differ.",
+            FitWarning,
+        )
+    return table_of(states).set_axis(pd.Index(list(named), name="fit"))
+
+
+def states_of(fits: Iterable[Any]) -> list[State]:
+    """The states of at least one fit."""
+    fits = list(fits)
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise ModelError("Expected one or more fits, as regmix returns them.")
+    return [fit._state for fit in fits]
+
+
+def same_data(first: State, second: State) -> bool:
+    """Whether two likelihoods are of one response, on as many curves and points."""
+    one, other = (
+        (each.design.response, each.record.final.n, each.record.n_points)
+        for each in (first, second)
+    )
+    return one == other
+
+
+def table_of(states: list[State]) -> pd.DataFrame:
+    """The criteria of each state's final model."""
+    finals = [state.record.final for state in states]
+    kinds = [describe_covariance(state.record.final, state.design) for state in states]
+    return criteria_table(finals, kinds)

@@ -1,0 +1,52 @@
+"""The tuning knobs of `regmix`."""
+
+from dataclasses import dataclass
+
+from fdaclust.errors import ModelError, check_count
+from fdaclust.limits import MAX_CLUSTERS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """Tuning for `regmix`. The defaults suit almost all data.
+
+    max_iter:
+        The most iterations of one run of EM.
+    tol:
+        EM stops when the log-likelihood gains less than this for each curve.
+    n_starts:
+        How many starts `method="em"` tries.
+    max_k:
+        The largest K that `method="auto"` tries when `k` is not given.
+    sample_size:
+        Beyond this many curves, starts and the search use a random sample of this
+        size, and EM then finishes on all curves.
+    screen_outliers:
+        Whether `method="auto"` sets wild curves aside.
+    progress:
+        Whether long jobs show progress; by default, on a terminal or in a notebook.
+
+    >>> fc.Control(n_starts=50).n_starts
+    50
+    """
+
+    max_iter: int = 1000
+    tol: float = 1e-8
+    n_starts: int = 20
+    max_k: int = 30
+    sample_size: int = 3000
+    screen_outliers: bool = True
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, low, high in [
+            ("max_iter", 1, 10**9),
+            ("n_starts", 1, 10**6),
+            ("max_k", 1, MAX_CLUSTERS),
+            ("sample_size", 10, 10**9),
+        ]:
+            object.__setattr__(
+                self, name, check_count(name, getattr(self, name), low, high)
+            )
+        if not isinstance(self.tol, int | float) or not 0 <= self.tol < float("inf"):
+            raise ModelError(f"tol must be a number of at least 0, not {self.tol!r}.")

@@ -1,0 +1,171 @@
+"""`regmix`: the front door, over the stages design, statistics, search and results."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from fdaclust.bases import Basis
+from fdaclust.control import Control
+from fdaclust.core.mixture import Collapse
+from fdaclust.core.parameters import Covariance
+from fdaclust.design.design import Design
+from fdaclust.design.learn import learn_design
+from fdaclust.design.reduce import Reduced, reduce
+from fdaclust.design.specification import arrange, as_input, specify
+from fdaclust.errors import ModelError, counted
+from fdaclust.options import Options
+from fdaclust.progress import progress_bar
+from fdaclust.results.assemble import assemble
+from fdaclust.results.fit import Fit
+from fdaclust.search.methods import solve
+from fdaclust.search.problem import Outcome, Problem
+from fdaclust.search.rule import Rule
+
+_SWAMPED = 1e-6  # the share of the pooled variance below which rounding would show
+
+
+def regmix(
+    model: str | Basis,
+    data: Any,
+    *,
+    k: int | Iterable[int] | None = None,
+    method: str = "auto",
+    covariance: str | int | None = None,
+    shared: bool | None = None,
+    common: str | None = None,
+    membership: str | None = None,
+    criterion: str = "auto",
+    start: Any = None,
+    id: str | None = None,
+    time: str | None = None,
+    time_unit: str = "days",
+    seed: int = 0,
+    control: Control | None = None,
+) -> Fit:
+    """Cluster curves with a mixture of regressions.
+
+    model:
+        A formula, `response ~ terms [+ (terms | id)] [| id]`, or a basis.
+    data:
+        `FunctionalData`, a long pandas or Polars table, or a matrix with a row a curve.
+    k:
+        The number of clusters, or several to choose from. By default it is found.
+    method:
+        "auto" searches over K and the covariance. "em" is the standard EM, and needs
+        `k`. "robust" is Chamroukhi's robust EM, which finds K.
+    covariance:
+        How a curve deviates from its cluster, if the formula names no random effects:
+        "independent" (not at all), a rank such as 2, or "full". By default "auto"
+        chooses, and the other methods take "independent".
+    shared:
+        Whether all clusters have one covariance and one noise variance. By default
+        "auto" chooses, and the other methods give each cluster its own.
+    common:
+        Terms whose coefficients are the same in every cluster, as in "~ sex + age".
+    membership:
+        Covariates of a multinomial logit for the proportions, as in "~ sex + age".
+    criterion:
+        "bic", "aic" or "icl" in place of the default: BIC, which under
+        `method="auto"` has guards against misfit.
+    start:
+        For "em": "kmeans", "random", "mixed" (the default, half of each), one label
+        a curve, or a (curve, cluster) matrix of probabilities.
+    id, time:
+        The columns that name curves and hold time, where the formula leaves it open.
+    time_unit:
+        What dates and durations count in: "seconds", "minutes", "hours", "days",
+        "weeks" or "years".
+    seed:
+        The same call with the same seed gives the same result.
+    control:
+        Tuning; see `Control`.
+
+    >>> chicks = fc.datasets.load_chickweight()
+    >>> fit = fc.regmix("weight ~ poly(Time, 2)", chicks, k=2, method="em")
+    >>> round(fit.loglik, 1), fit.df
+    (-2699.2, 9)
+    """
+    named = {"k": k, "covariance": covariance, "shared": shared}
+    options = Options.check(
+        **named,
+        method=method,
+        criterion=criterion,
+        start=start,
+        seed=seed,
+        control=control,
+    )
+    roles = {"common": common, "membership": membership, "id": id, "time": time}
+    table = as_input(data)
+    spec = specify(model, table, **roles)
+    curves, kept_rows = arrange(table, spec.names, spec.variables)
+    design, reduced = learn_design(spec, curves, time_unit)
+
+    with progress_bar("regmix", options.control.progress) as bar:
+        outcome = _solve(options, design, reduced, bar.update)
+        if _is_swamped(outcome):
+            tame = curves.isel(
+                np.flatnonzero(reduced.observed)[~np.asarray(outcome.wild)]
+            )
+            design = learn_design(spec, tame, time_unit)[0]
+            reduced = reduce(design, curves)
+            outcome = _solve(options, design, reduced, bar.update)
+
+    shown = named | roles | {"seed": seed or None}
+    shown |= {
+        n: v for n, v in [("method", method), ("criterion", criterion)] if v != "auto"
+    }
+    arguments = [
+        repr(model),
+        *(f"{n}={v!r}" for n, v in shown.items() if v is not None),
+    ]
+    call = f"regmix({', '.join(arguments)})"
+    return assemble(call, options, curves, kept_rows, design, reduced, outcome)
+
+
+def _solve(
+    options: Options, design: Design, reduced: Reduced, tick: Callable[[], object]
+) -> Outcome:
+    data = reduced.statistics.where(reduced.observed)
+    if options.ks and options.ks[0] > len(data):
+        raise ModelError(
+            f"k={options.ks[0]} is more than the {counted(len(data), 'curve')}. Lower it."
+        )
+    start = options.start
+    if not isinstance(start, str):
+        if start.shape[1] != len(reduced.observed):
+            raise ModelError(
+                f"start covers {start.shape[1]:,} curves, but there are "
+                f"{len(reduced.observed):,}. Give one label or row for each curve."
+            )
+        start = start[:, reduced.observed]
+    # On a grid, or when the rank is searched for, the noise needs a point of its own.
+    is_bounded = reduced.on_grid or (
+        options.covariance is None and not len(design.random)
+    )
+    most = reduced.longest - 1 if is_bounded else len(design.deviating)
+    scope = options.scope(len(design.random), len(design.deviating), most)
+    problem = Problem(
+        reduced.model.with_covariance(Covariance(scope.ranks[0], scope.sharing[0])),
+        data,
+        scope._replace(ks=tuple(k for k in scope.ks if k <= len(data))),
+        Rule(options.criterion),
+        options.control,
+        np.random.default_rng(options.seed),
+        tick,
+    )
+    try:
+        return solve(problem, options.method, start)
+    except Collapse:
+        remedy = "a smaller k, shared=True, or " if options.ks not in ((), (1,)) else ""
+        raise ModelError(
+            "No fit was found: at every start a cluster emptied, or had too few points "
+            f"for its {design.layout.n_specific} coefficients and its variance. Use "
+            f"{remedy}a smaller basis."
+        ) from None
+
+
+def _is_swamped(outcome: Outcome) -> bool:
+    """Whether wild curves, such as a code of 1e9 for "missing", set the frame's scale."""
+    variance = outcome.solution.parameters.components.variance
+    return outcome.wild is not None and outcome.wild.any() and variance.max() < _SWAMPED

@@ -1,0 +1,136 @@
+"""Check the options of a call to `regmix`, before any data are touched."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.control import Control
+from fdaclust.errors import ModelError, check_choice, check_count
+from fdaclust.limits import MAX_CLUSTERS, MAX_COLUMNS
+from fdaclust.search.rule import CRITERIA, Scope
+from fdaclust.search.standard import STARTS
+
+METHODS = ("auto", "em", "robust")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Valid options. `start` is a name or a (K, n) posterior; no `ks` means any K."""
+
+    method: str
+    ks: tuple[int, ...]
+    covariance: str | int | None
+    shared: bool | None
+    criterion: str
+    start: str | Array
+    seed: int
+    control: Control
+
+    @classmethod
+    def check(
+        cls,
+        *,
+        k: Any,
+        method: str,
+        covariance: str | int | None,
+        shared: bool | None,
+        criterion: str,
+        start: Any,
+        seed: int,
+        control: Control | None,
+    ) -> "Options":
+        check_choice("method", method, METHODS)
+        criterion = criterion.lower() if isinstance(criterion, str) else criterion
+        check_choice("criterion", criterion, CRITERIA)
+        if isinstance(covariance, str):
+            check_choice("covariance", covariance, ["independent", "full"])
+        elif covariance is not None:
+            covariance = check_count("covariance", covariance, 0, MAX_COLUMNS)
+        if shared not in (None, True, False):
+            raise ModelError(f"shared must be True, False or None, not {shared!r}.")
+        if not isinstance(control, Control | None):
+            raise ModelError(
+                "control must be a Control, as in fc.Control(max_iter=50)."
+            )
+        ks = _cluster_counts(k)
+        if start is not None and method != "em":
+            raise ModelError(
+                "Only method='em' takes a start. Add that, or drop start=."
+            )
+        if start is None or isinstance(start, str):
+            check_choice("start", start := start or "mixed", STARTS)
+        else:
+            start = _as_posterior(start)
+            if ks not in ((), (len(start),)):
+                raise ModelError(f"start has {len(start)} clusters, but k={k}. Drop k.")
+            ks = (len(start),)
+        if method == "em" and not ks:
+            raise ModelError("method='em' needs k, such as k=3 or k=range(1, 6).")
+        if method == "robust" and ks:
+            raise ModelError("method='robust' finds k itself. Drop k, or use 'em'.")
+        if criterion == "auto" and method != "auto":
+            criterion = "bic"
+        seed = check_count("seed", seed, 0)
+        return cls(
+            method, ks, covariance, shared, criterion, start, seed, control or Control()
+        )
+
+    def scope(self, n_random: int, n_deviating: int, most: int) -> Scope:
+        """The covariances left open, where the data can identify at most rank `most`."""
+        searches = self.method == "auto"
+        if n_random and self.covariance is not None:
+            raise ModelError(
+                "The formula's random effects already name the covariance. Drop them, "
+                "or drop covariance=."
+            )
+        if n_random or self.covariance == "full":
+            rank = min(n_deviating, most)
+        elif isinstance(self.covariance, int):
+            rank = self.covariance
+            if rank > min(n_deviating, most):
+                raise ModelError(
+                    f"covariance={rank} is more than this basis and these curves "
+                    f"allow. Use at most {min(n_deviating, most)}, or 'full'."
+                )
+        else:
+            rank = 0
+        is_open = searches and not n_random and self.covariance is None
+        ranks = range(min(n_deviating, most) + 1) if is_open else range(rank, rank + 1)
+        if self.shared is None and searches and self.ks != (1,):
+            return Scope(self.ks, ranks, (True, False))
+        return Scope(self.ks, ranks, (bool(self.shared),))
+
+
+def _cluster_counts(k: Any) -> tuple[int, ...]:
+    if k is None:
+        return ()
+    several = (
+        isinstance(k, Iterable) and not isinstance(k, str) and getattr(k, "ndim", 1)
+    )
+    given = list(islice(k, MAX_CLUSTERS + 1)) if several else [k]
+    if not given:
+        raise ModelError("k is empty. Give a number, or a range such as range(1, 6).")
+    return tuple(sorted({check_count("k", each, 1, MAX_CLUSTERS) for each in given}))
+
+
+def _as_posterior(start: Any) -> Array:
+    """Labels, or a (curve, cluster) matrix of weights, as a (K, n) posterior."""
+    values = np.asarray(start)
+    if values.ndim == 1 and values.size and not pd.isna(values).any():
+        codes, levels = pd.factorize(values, sort=True)
+        check_count("The number of labels in start", len(levels), 1, MAX_CLUSTERS)
+        return (codes == np.arange(len(levels))[:, None]).astype(float)
+    if values.ndim == 2 and values.dtype.kind in "iufb" and values.size:
+        check_count("The number of columns of start", values.shape[1], 1, MAX_CLUSTERS)
+        totals = values.sum(axis=1)
+        if np.all(values >= 0) and np.all(np.isfinite(totals) & (totals > 0)):
+            return np.ascontiguousarray(values.T / totals, dtype=float)
+    raise ModelError(
+        "start must be 'kmeans', 'random', 'mixed', one label for each curve, or a "
+        "(curve, cluster) matrix of probabilities."
+    )

@@ -1,0 +1,261 @@
+"""Plots of curves with their clusters' means."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+
+from fdaclust._typing import Array
+from fdaclust.curves import FunctionalData
+from fdaclust.curves.schema import starts_of
+from fdaclust.errors import DataError, ModelError, counted
+from fdaclust.plots import style
+from fdaclust.plots.curves import Lines
+from fdaclust.results import prediction
+from fdaclust.results.state import State
+
+_POINTS = 200
+_MOST_BANDS = 6  # on one axes; more hide each other
+_HALO = [patheffects.withStroke(linewidth=3.8, foreground="white")]
+
+
+def plot_clusters(state: State, ax: Any, panels: bool = False) -> Any:
+    """Curves by cluster, with mean ± 2 sd; wild curves are grey."""
+    k, labels = state.parameters.k, state.labels * state.used
+    chosen, curves = sample_by_cluster(state)
+    lines, ranges = _lines(state, curves), _time_ranges(state, state.data, labels)
+    axes = style.several_axes(ax, k) if panels else [style.one_axes(ax)] * k
+    sizes = np.bincount(labels, minlength=k + 1)[1:]
+    for index, each in enumerate(axes):
+        lines.draw(each, labels[chosen] == index + 1, style.colour(index))
+        _draw_mean(each, state, index, ranges[index], band=panels or k <= _MOST_BANDS)
+        if panels:
+            _label(
+                each, state, f"Cluster {index + 1} ({counted(sizes[index], 'curve')})"
+            )
+    if panels:
+        _keep_outer_labels(axes, ax is None)
+        return axes
+    title = "Cluster means" + (" ± 2 sd" if k <= _MOST_BANDS else "")
+    if len(chosen) < state.reduced.observed.sum():
+        title += f", with {len(chosen)} of {len(state.data):,} curves"
+    _label(axes[0], state, title + _reference(state))
+    wild = labels[chosen] == 0
+    if wild.any():
+        axes[0].set_ylim(axes[0].get_ylim())  # wild curves may leave the frame
+        lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.7, zorder=0)
+    _legend(axes[0], sizes, int((state.reduced.observed & ~state.used).sum()))
+    return axes[0]
+
+
+def plot_means(
+    state: State,
+    ax: Axes | None,
+    band: str = "confidence",
+    level: float = 0.95,
+    at: Mapping[str, Any] | None = None,
+) -> Axes:
+    """Mean curves with pointwise bands."""
+    ax, labels = style.one_axes(ax), state.labels * state.used
+    for index, span in enumerate(_time_ranges(state, state.data, labels)):
+        if span is not None:
+            times = np.linspace(*span, _POINTS)
+            found = prediction.bands(state, times, at, band, level, False).isel(
+                cluster=index
+            )
+            x = style.positions(state.design.axis, times)
+            _shade(ax, x, found["lower"].values, found["upper"].values, index, 0.2)
+            _line(ax, x, found["mean"].values, index, state.parameters.k)
+    _label(
+        ax,
+        state,
+        f"Cluster means with {100 * level:g}% {band} bands{_reference(state, at)}",
+    )
+    _legend(ax, np.bincount(labels, minlength=state.parameters.k + 1)[1:], 0)
+    return ax
+
+
+def plot_forecast(
+    state: State, ax: Axes | None, new: Any = None, t: Any = None, level: float = 0.95
+) -> Axes:
+    """One curve's points, and its forecast from its first time on."""
+    scored = state.score(new)
+    curves, design = scored.curves._loaded(), state.design
+    if new is None or len(curves) != 1:
+        raise DataError("Pass one curve as new=, for example new=curves.sel(3).")
+    ax, rows = style.one_axes(ax), design.observations(curves)
+    seen, posterior = rows.columns[design.names.time], scored.posterior().values[0]
+    likeliest = int(posterior.argmax())
+    ranges = _time_ranges(state, state.data, state.labels * state.used)
+    end = max((ranges[likeliest] or design.domain)[1], seen.max())
+    times = (
+        np.linspace(seen.min(), end, _POINTS) if t is None else design.axis.encode(t)
+    )
+    found = prediction.forecast(state, scored, times, level).isel(curve=0)
+    x = style.positions(design.axis, times)
+    _shade(ax, x, found["lower"].values, found["upper"].values, likeliest, 0.2)
+    ax.plot(x, found["mean"].values, **style.line_style(likeliest))
+    ax.plot(
+        style.positions(design.axis, seen), design.response_values(rows), "ko", ms=4
+    )
+    _label(
+        ax,
+        state,
+        f"{design.names.id} {curves.ids[0]}: {100 * level:g}% forecast; cluster "
+        f"{likeliest + 1} has probability {posterior[likeliest]:.2f}",
+    )
+    return ax
+
+
+def plot_iterations(
+    state: State, ax: Any, iterations: Sequence[int] | None = None
+) -> Array:
+    """The partition as it stood at some rows of the history."""
+    last = len(state.path) - 1
+    if iterations is None:
+        iterations = sorted({min(i, last) for i in (0, 1, 2, 4, 8, last)})
+    if not len(iterations) or any(
+        i not in range(-last - 1, last + 1) for i in iterations
+    ):
+        raise ModelError(f"iterations must list rows of the history, from 0 to {last}.")
+    _, curves = sample_by_cluster(state)
+    lines, scored = _lines(state, curves), state.score(curves)
+    axes = style.several_axes(ax, len(iterations))
+    for each, iteration in zip(axes, iterations, strict=True):
+        parameters = state.path[iteration]
+        if iteration % (last + 1) != last:
+            parameters = parameters.take(
+                np.argsort(-parameters.logits[:, 0], kind="stable")
+            )
+        labels = replace(scored, parameters=parameters).labels().values
+        then = replace(state, parameters=parameters)
+        for index, span in enumerate(_time_ranges(then, curves, labels)):
+            if span is not None:
+                lines.draw(each, labels == index + 1, style.colour(index))
+                if parameters.k <= 5 * _MOST_BANDS:
+                    _draw_mean(each, then, index, span, band=False, numbered=False)
+        _label(each, state, f"Iteration {iteration % (last + 1)}: K = {parameters.k}")
+    _keep_outer_labels(axes, ax is None)
+    return axes
+
+
+def sample_by_cluster(state: State) -> tuple[Array, FunctionalData]:
+    """The positions of the curves to draw, and those curves. Small clusters get some."""
+    labels, rng = state.labels * state.used, np.random.default_rng(0)
+    observed = state.reduced.observed
+    share = min(1.0, style.MOST_CURVES / observed.sum())
+    chosen = []
+    for cluster in range(state.parameters.k + 1):
+        members = np.flatnonzero((labels == cluster) & observed)
+        count = min(max(round(share * len(members)), 10), len(members))
+        chosen.append(rng.choice(members, count, replace=False))
+    positions = np.sort(np.concatenate(chosen))
+    return positions, state.data.isel(positions)._loaded()
+
+
+def _lines(state: State, curves: FunctionalData) -> Lines:
+    design = state.design
+    return Lines.of(
+        curves, design.axis, design.response_values(design.observations(curves))
+    )
+
+
+def _time_ranges(
+    state: State, curves: FunctionalData, labels: Array
+) -> list[tuple[float, float] | None]:
+    """The times that each cluster's members cover; its mean is unknown elsewhere."""
+    if curves._is_lazy:
+        positions, curves = sample_by_cluster(state)
+        labels = labels[positions]
+    times = state.design.axis.encode(curves._stored(curves.names.time))
+    starts = (
+        np.zeros(len(curves), int) if curves._on_grid else starts_of(curves.lengths)
+    )
+    first, last = times[starts], times[starts + curves.lengths - 1]
+    members = (labels == cluster for cluster in state.clusters)
+    return [(first[m].min(), last[m].max()) if m.any() else None for m in members]
+
+
+def _draw_mean(
+    ax: Axes,
+    state: State,
+    index: int,
+    span: tuple[float, float] | None,
+    band: bool,
+    numbered: bool = True,
+) -> None:
+    if span is None:
+        return
+    design, times = state.design, np.linspace(*span, _POINTS)
+    rows = design.coordinates(design.rows_at(times))
+    mean = rows @ design.in_units(state.parameters.components.mean[index])
+    x = style.positions(design.axis, times)
+    if band:
+        sd = prediction.curve_sd(state, rows)[index]
+        _shade(ax, x, mean - 2 * sd, mean + 2 * sd, index, 0.12)
+    _line(ax, x, mean, index, state.parameters.k if numbered and not band else 1)
+
+
+def _shade(
+    ax: Axes, x: Array, low: Array, high: Array, index: int, alpha: float
+) -> None:
+    ax.fill_between(x, low, high, color=style.colour(index), alpha=alpha, linewidth=0)
+
+
+def _line(ax: Axes, x: Array, y: Array, index: int, among: int) -> None:
+    """Among many, a line also carries its number, staggered to avoid its neighbours'."""
+    ax.plot(
+        x,
+        y,
+        **style.line_style(index),
+        path_effects=_HALO,
+        zorder=3,
+        label=str(index + 1),
+    )
+    if among > _MOST_BANDS:
+        at = int((index + 0.5) / among * len(x))
+        box = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": style.colour(index)}
+        ax.text(
+            x[at],
+            y[at],
+            str(index + 1),
+            size=7,
+            ha="center",
+            va="center",
+            bbox=box,
+            zorder=4,
+        )
+
+
+def _label(ax: Axes, state: State, title: str) -> None:
+    design = state.design
+    style.label_time(ax, design.axis, design.names.time, design.response_label, title)
+
+
+def _keep_outer_labels(axes: Any, is_own_grid: bool) -> None:
+    for each in axes if is_own_grid else []:
+        if not each.get_subplotspec().is_first_col():
+            each.set_ylabel("")
+        if not any(tick.label1.get_visible() for tick in each.xaxis.get_major_ticks()):
+            each.set_xlabel("")
+
+
+def _legend(ax: Axes, sizes: Array, n_wild: int) -> None:
+    styles = [style.line_style(index) for index in range(len(sizes))]
+    names = [f"{index + 1} ({size:,})" for index, size in enumerate(sizes)]
+    if n_wild:
+        styles.append({"color": style.GREY, "linestyle": "--", "linewidth": 0.7})
+        names.append(f"wild ({n_wild:,})")
+    style.legend(ax, styles, names, "Cluster (size)")
+
+
+def _reference(state: State, at: Mapping[str, Any] | None = None) -> str:
+    settings = {**state.design.reference, **(at or {})}
+    listed = [
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
+        for k, v in settings.items()
+    ]
+    return f"\nat {', '.join(listed)}" if listed else ""

@@ -1,0 +1,68 @@
+"""Draw raw curves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from fdaclust._typing import Array
+from fdaclust.curves import FunctionalData
+from fdaclust.curves.schema import starts_of
+from fdaclust.curves.time_axis import TimeAxis
+from fdaclust.errors import DataError
+from fdaclust.plots import style
+
+_MOST_GROUPS = 28
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Curves as the (x, y) points to draw."""
+
+    points: list[Array]
+
+    @classmethod
+    def of(cls, curves: FunctionalData, axis: TimeAxis, values: Array) -> "Lines":
+        x = style.positions(axis, axis.encode(curves._column(curves.names.time)))
+        return cls(
+            np.split(np.column_stack([x, values]), np.cumsum(curves.lengths)[:-1])
+        )
+
+    def draw(self, ax: Axes, chosen: Array, colour: str, **options: Any) -> None:
+        """Fainter as there are more. A curve of one point would be invisible as a line."""
+        alpha = float(np.clip(3.5 / np.sqrt(len(self.points)), 0.15, 0.6))
+        curves = [self.points[i] for i in np.flatnonzero(chosen)]
+        options = {"color": colour, "alpha": alpha, "linewidth": 0.7} | options
+        ax.add_collection(LineCollection(curves, **options))
+        if single := [each[0] for each in curves if len(each) == 1]:
+            ax.scatter(
+                *np.transpose(single), s=6, color=colour, alpha=2 * alpha / 1.2, lw=0
+            )
+        ax.autoscale_view()
+
+
+def plot_data(data: FunctionalData, ax: Axes | None, by: str | None) -> Axes:
+    """The curves, in one colour or coloured by a covariate's first value in each."""
+    names, shown = data.names, data.isel(data._sample(style.MOST_CURVES))._loaded()
+    groups = pd.Categorical(np.zeros(len(shown)))
+    if by is not None:
+        groups = pd.Categorical(shown._column(by)[starts_of(shown.lengths)])
+        if len(groups.categories) > _MOST_GROUPS:
+            raise DataError(
+                f"{by!r} has {len(groups.categories)} values, too many to colour by. "
+                "Group them first."
+            )
+    ax, axis = style.one_axes(ax), TimeAxis.of(shown._stored(names.time))
+    lines = Lines.of(shown, axis, shown._column(names.value))
+    styles = [style.line_style(i) for i in range(len(groups.categories))]
+    for code, each in enumerate(styles):
+        lines.draw(ax, groups.codes == code, each["color"], linestyle=each["linestyle"])
+    lines.draw(ax, groups.codes < 0, style.GREY)
+    if by is not None:
+        style.legend(ax, styles, list(map(str, groups.categories)), by)
+    title = f"{len(shown)} of {len(data):,} curves" if len(shown) < len(data) else ""
+    style.label_time(ax, axis, names.time, names.value, title)
+    return ax

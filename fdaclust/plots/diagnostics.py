@@ -1,0 +1,122 @@
+"""Plots of how a fit was reached, and of how well it holds."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fdaclust._typing import Array
+from fdaclust.plots import style
+from fdaclust.plots.clusters import sample_by_cluster
+from fdaclust.results import prediction, tables
+from fdaclust.results.state import State
+from fdaclust.search.rule import TOO_LITTLE
+
+
+def plot_history(state: State, ax: Any) -> Array:
+    """K and the objective by iteration."""
+    left, right = axes = style.several_axes(ax, 2, share=False)
+    counts = [each.k for each in state.path]
+    left.plot(counts, color=style.colour(0), drawstyle="steps-post")
+    if max(counts) > 10 * min(counts):
+        left.set_yscale("log")
+        left.yaxis.set_major_formatter("{x:g}")
+    else:
+        left.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.label(left, "Iteration", "K", f"Clusters: {counts[0]} to {counts[-1]}")
+    right.plot(state.record.objective, color=style.colour(1))
+    name = "Penalised log-likelihood" if any(state.record.penalty) else "Log-likelihood"
+    style.label(right, "Iteration", "", name)
+    for each in axes:
+        each.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+    return axes
+
+
+def plot_criteria(state: State, ax: Axes | None) -> Axes:
+    """The criteria of the best eligible model at each K."""
+    ax, candidates = style.one_axes(ax), state.record.candidates
+    chosen = candidates[0]
+    eligible = [c for c in candidates if c is chosen or c.objection in ("", TOO_LITTLE)]
+    # A scouting model that runs on alone would jump to another scale.
+    reach = max(c.k for c in eligible if c.rank or not chosen.rank)
+    best = {c.k: c for c in sorted(eligible, key=lambda c: -c.bic) if c.k <= reach}
+    ks, styles, names = sorted(best), [], ["AIC", "BIC", "ICL"]
+    for index, (name, marker) in enumerate(zip(names, "^os", strict=True)):
+        styles.append({"color": style.colour(index), "marker": marker, "markersize": 4})
+        ax.plot(ks, [getattr(best[k], name.lower()) for k in ks], **styles[-1])
+    styles.append({"color": style.GREY, "linestyle": ":"})
+    ax.axvline(chosen.k, **styles[-1])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.legend(ax, styles, [*names, "chosen"], "")
+    style.label(ax, "Number of clusters, K", "Criterion (lower is better)")
+    return ax
+
+
+def plot_posterior(state: State, ax: Axes | None) -> Axes:
+    """For each cluster, its members' probabilities of belonging, in falling order."""
+    ax, labels = style.one_axes(ax), state.labels * state.used
+    certainty = state.training.posterior().max("cluster", skipna=False).values
+    shares = np.linspace(0, 1, 401)
+    styles = [style.line_style(index) for index in range(state.parameters.k)]
+    for cluster, each in zip(state.clusters, styles, strict=True):
+        if (own := certainty[labels == cluster]).size:
+            ax.plot(100 * shares, np.quantile(own, 1 - shares), **each)
+    ax.set_ylim(0, 1.03)
+    style.legend(ax, styles, list(map(str, state.clusters)), "Cluster")
+    style.label(
+        ax, "Share of the cluster's curves (%), surest first", "Posterior probability"
+    )
+    return ax
+
+
+def plot_residuals(state: State, ax: Axes | None) -> Axes:
+    """Residuals against time, with their mean in bins."""
+    ax, design = style.one_axes(ax), state.design
+    times, residuals, labels = _residuals(state)
+    x = style.positions(design.axis, times)
+    colours = [style.colour(label - 1) for label in labels]
+    alpha = float(np.clip(25 / np.sqrt(len(x)), 0.1, 0.7))
+    ax.scatter(x, residuals, s=7, c=colours, alpha=alpha, linewidths=0, rasterized=True)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    edges = np.unique(np.quantile(x, np.linspace(0, 1, 21)[:-1], method="lower"))
+    bins = np.searchsorted(edges, x, side="right") - 1
+    centre, mean = (
+        np.bincount(bins, each) / np.bincount(bins) for each in (x, residuals)
+    )
+    ax.plot(centre, mean, color="black")
+    y, title = (
+        f"Residual of {design.response_label}",
+        "Residuals by cluster, and their mean",
+    )
+    style.label_time(ax, design.axis, design.names.time, y, title)
+    return ax
+
+
+def plot_qq(state: State, ax: Axes | None) -> Axes:
+    """Standardised residuals against normal quantiles, with R's line through quartiles."""
+    from scipy.special import ndtri
+
+    ax, (_, residuals, labels) = style.one_axes(ax), _residuals(state)
+    observed = np.sort(residuals / tables.sigma(state)[labels - 1])
+    expected = ndtri((np.arange(len(observed)) + 0.5) / len(observed))
+    ax.scatter(
+        expected, observed, s=7, color=style.colour(0), linewidths=0, rasterized=True
+    )
+    quartiles = np.column_stack(
+        [ndtri([0.25, 0.75]), np.quantile(observed, [0.25, 0.75])]
+    )
+    ax.axline(*map(tuple, quartiles), color=style.GREY, linewidth=0.8)
+    name = state.design.response_label
+    style.label(ax, "Normal quantile", "Residual / sigma", f"Residuals of {name}")
+    return ax
+
+
+def _residuals(state: State) -> tuple[Array, Array, Array]:
+    """The time, residual and cluster of each point of the curves that plots show."""
+    chosen, curves = sample_by_cluster(state)
+    curves = curves.isel(state.used[chosen])
+    _, fitted, observed = prediction.fitted_and_observed(state, state.score(curves))
+    times = state.design.axis.encode(curves._column(curves.names.time))
+    labels = state.labels[chosen[state.used[chosen]]]
+    return times, observed - fitted, np.repeat(labels, curves.lengths)

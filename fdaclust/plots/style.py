@@ -1,0 +1,115 @@
+"""Colours, axes and labels that all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from fdaclust._typing import Array
+from fdaclust.curves.time_axis import TimeAxis
+from fdaclust.errors import ModelError
+
+MOST_CURVES = 500  # more only make a blot, slowly
+GREY = "#777777"
+
+# Okabe and Ito's palette for colour-blind readers, without its faint yellow.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222"]
+_DASHES = ["-", "--", ":", "-."]
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Once the colours run out, they return with another dash."""
+    dash = _DASHES[index // len(_COLOURS) % len(_DASHES)]
+    return {"color": colour(index), "linestyle": dash, "linewidth": 2.2}
+
+
+def one_axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        ax = plt.subplots(figsize=(7, 4.3), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise ModelError("This plot takes one Matplotlib Axes as ax=.")
+    return ax
+
+
+def several_axes(given: Any, count: int, share: bool = True) -> Array:
+    """The user's axes, or a new grid of them, as a flat array."""
+    if given is not None:
+        axes = np.ravel(np.array(given, dtype=object))
+        if len(axes) < count:
+            raise ModelError(f"This plot needs {count} axes, but ax= has {len(axes)}.")
+        return axes[:count]
+    columns = (
+        count if count <= 3 else 2 if count == 4 else min(int(np.ceil(count**0.5)), 5)
+    )
+    rows = -(-count // columns)
+    _, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(max(3.2 * columns, 7), 2.3 * rows + 0.9),
+        sharex=share,
+        sharey=share,
+        squeeze=False,
+        layout="constrained",
+    )
+    axes = grid.ravel()
+    for position, each in enumerate(axes):
+        each.spines[["top", "right"]].set_visible(False)
+        each.tick_params(labelbottom=position + columns >= count)
+        if position >= count:
+            each.remove()
+    return axes[:count]
+
+
+def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    """Users' names are text, never mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, parse_math=False, loc="left", fontsize="medium")
+
+
+def legend(
+    ax: Axes, styles: Sequence[dict[str, Any]], names: Sequence[str], title: str
+) -> None:
+    """A legend beside the axes, where it hides no data."""
+    box = ax.legend(
+        [Line2D([], [], **style) for style in styles],
+        [""] * len(names),
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        ncols=1 + (len(names) - 1) // 18,
+    )
+    # Set afterwards, as Matplotlib hides a name that starts with an underscore.
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+    box.get_title().set(parse_math=False, fontsize="small")
+
+
+def positions(axis: TimeAxis, times: Array) -> Array:
+    """Numeric times as x coordinates."""
+    if axis.kind != "dates":
+        return times
+    return mdates.date2num(np.datetime64(axis.origin)) + times * axis.days
+
+
+def label_time(ax: Axes, axis: TimeAxis, name: str, y: str, title: str = "") -> None:
+    """Label axes whose x is time: with a calendar for dates, a unit for durations."""
+    if axis.kind == "dates":
+        zone: Any = pd.Timestamp(0, tz=axis.timezone).tzinfo
+        ax.xaxis_date(zone)
+        locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, zone))
+    label(ax, f"{name} ({axis.unit})" if axis.kind == "durations" else name, y, title)

@@ -1,0 +1,77 @@
+"""Read curves from tables as people keep them."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from fdaclust.curves import FunctionalData
+from fdaclust.errors import FileFormatError, check_choice
+from fdaclust.reading.cells import Conventions
+from fdaclust.reading.layout import LAYOUTS, Roles, to_curves
+from fdaclust.reading.sources import read_table
+
+
+def read_curves(
+    path: str | os.PathLike[str],
+    id: str | None = None,
+    time: str | None = None,
+    value: str | None = None,
+    *,
+    layout: str | None = None,
+    header: bool | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    na_values: Iterable[str | float] = (),
+) -> FunctionalData:
+    """Read a long or wide table from CSV, TSV, spaced text, Excel or Parquet.
+
+    Whatever the file shows is detected. Where it is ambiguous, the error names the
+    argument that settles it.
+
+    id, time, value:
+        The columns, in any letter case. For a wide table, `time` and `value` give
+        names to the variables.
+    layout:
+        "long" (a row an observation), "wide" (a row a curve) or "transposed" (a
+        column a curve).
+    header:
+        Whether a first row of numbers is a header. Without one, columns are V1, V2...
+    sep:
+        The character between cells; " " means any run of blanks.
+    decimal:
+        "." or ",".
+    dayfirst:
+        Whether 01/02/2024 is the first of February.
+    encoding:
+        Such as "cp1252".
+    sheet:
+        The name of a workbook's sheet, or its position from 0.
+    na_values:
+        More marks of a missing value, beside blanks, NA, NaN, N/A, NULL and ".".
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "pups.csv")
+    ...     _ = file.write_text("pup;week_1;week_2\\nRex;1,5;2,25\\nFido;1,25;NA\\n")
+    ...     fc.read_curves(file, time="week", value="kg").to_long()
+        pup  week    kg
+    0   Rex   1.0  1.50
+    1   Rex   2.0  2.25
+    2  Fido   1.0  1.25
+    """
+    if layout is not None:
+        check_choice("layout", layout, LAYOUTS)
+    if decimal is not None:
+        check_choice("decimal", decimal, [".", ","])
+    roles = Roles(id, time, value)
+    marks = [na_values] if isinstance(na_values, str | int | float) else na_values
+    try:
+        table = read_table(Path(path).expanduser(), roles, header, sep, encoding, sheet)
+        return to_curves(
+            table, roles, layout, Conventions.of(table, decimal, dayfirst, marks)
+        )
+    except FileFormatError as error:
+        raise FileFormatError(f"{path}: {error}") from None

@@ -1,0 +1,247 @@
+"""Read cells of text as numbers, dates or labels, and never guess between readings."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.errors import DataWarning, FileFormatError, warn
+from fdaclust.reading.table import Table
+
+_MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: thousands, or decimals
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’\xa0\u202f]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf|infinity)",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})([ T].*)?")
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}([ T].*)?|\d{4}-\d{2}")
+_MONTH_NAME = re.compile(
+    r"(?=.*(\d{4}|\d-[a-z]{3}-\d\d$)).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*",
+    re.IGNORECASE,
+)
+_DURATION = re.compile(r"(-?\d+ days?,? ?\+?)?(\d+:\d\d(:\d\d(\.\d+)?)?)?")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some cells, with the name and the lines by which errors point at them."""
+
+    values: pd.Series
+    name: str
+    lines: Array
+
+    @property
+    def is_text(self) -> bool:
+        return pd.api.types.infer_dtype(self.values, skipna=True) == "string"
+
+    def complain(self, text: str, problem: str) -> FileFormatError:
+        line = self.lines[
+            np.argmax((self.values == text).to_numpy(bool, na_value=False))
+        ]
+        return FileFormatError(f"line {line}, column {self.name!r}: {text!r} {problem}")
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How one file writes numbers, dates and gaps. `marks` are the decimal marks seen."""
+
+    decimal: str | None
+    marks: frozenset[str]
+    prefers_comma: bool
+    dayfirst: bool | None
+    missing: frozenset[str]
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        decimal: str | None,
+        dayfirst: bool | None,
+        na_values: Iterable[Any],
+    ) -> "Conventions":
+        texts = (
+            c
+            for column in table.columns
+            for c in column.iloc[:1000]
+            if isinstance(c, str)
+        )
+        missing = _MISSING | {str(mark).strip().casefold() for mark in na_values}
+        return cls(
+            decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, missing
+        )
+
+    def numbers(self, cells: Cells) -> Any:
+        if not cells.is_text:
+            return cells.values
+        texts = self._distinct(cells)
+        signed = {text: text.strip().replace("−", "-") for text in texts}
+        mark = self.decimal or self._decimal_mark(cells, signed)
+        values = {}
+        for text, clean in signed.items():
+            if not _NUMBER[mark].fullmatch(clean):
+                raise cells.complain(
+                    text, "is not a number. Correct it, or list it in na_values=."
+                )
+            digits = re.sub(rf"[^-+\w{mark}]", "", clean)
+            values[text] = float(digits.replace(",", "."))
+        # A code such as -99 also marks a gap when it is written -99.0.
+        codes = [float(m) for m in self.missing if re.fullmatch(r"-?\d+(\.\d*)?", m)]
+        numbers = cells.values.map(values).astype(float)
+        return numbers.mask(numbers.isin(codes))
+
+    def times(self, cells: Cells) -> Any:
+        """Numbers, dates or durations, whichever most of the cells look like."""
+        if not cells.is_text:
+            return cells.values
+        texts = self._distinct(cells)
+        head = texts[:200]
+        if 2 * sum(map(looks_like_date, head)) > len(head):
+            return self._dates(cells, texts)
+        if 2 * sum(bool(_DURATION.fullmatch(text)) for text in head) > len(head):
+            for text in texts:
+                if not _DURATION.fullmatch(text):
+                    raise cells.complain(text, "is not a duration. Correct it.")
+            whole = {text: text + ":00" * (text.count(":") == 1) for text in texts}
+            return pd.to_timedelta(cells.values.map(whole))
+        return self.numbers(cells)
+
+    def ids(self, cells: Cells) -> Any:
+        """Text as it stands, unless integers would print the same."""
+        if not cells.is_text:
+            return cells.values
+        if (cells.values == "").any():
+            raise cells.complain("", "names no curve. Fill in every id.")
+        if all(
+            re.fullmatch(r"0|-?[1-9][0-9]{0,17}", t)
+            for t in cells.values.dropna().unique()
+        ):
+            return pd.to_numeric(cells.values)
+        return cells.values
+
+    def covariate(self, cells: Cells) -> Any:
+        """Numbers or dates if all cells are such, and otherwise labels."""
+        if not cells.is_text:
+            return cells.values
+        texts = self._distinct(cells)
+        labels = cells.values.where(cells.values.isin(texts), None)
+        if any(re.fullmatch(r"0\d+", text) for text in texts):
+            return labels
+        try:
+            return self.times(cells)
+        except FileFormatError as error:
+            numeric = [
+                t for t in texts if any(p.fullmatch(t) for p in _NUMBER.values())
+            ]
+            if 2 * labels.isin(numeric).sum() > labels.count():
+                warn(f"Read {cells.name!r} as text, not numbers; {error}", DataWarning)
+            return labels
+
+    def _distinct(self, cells: Cells) -> list[str]:
+        texts = cells.values.dropna().unique()
+        return [text for text in texts if text.strip().casefold() not in self.missing]
+
+    def _decimal_mark(self, cells: Cells, texts: dict[str, str]) -> str:
+        shown = _marks_shown(texts.values())
+        if shown:
+            # Of two marks the commoner holds, and the other is reported as a stray.
+            return max(
+                sorted(shown),
+                key=lambda m: sum(
+                    bool(_NUMBER[m].fullmatch(t)) for t in texts.values()
+                ),
+            )
+        doubtful = next(
+            (text for text, t in texts.items() if _EITHER.fullmatch(t)), None
+        )
+        if doubtful is None:
+            return "."
+        mark = "," if "," in doubtful else "."
+        if self.marks == {mark} or (
+            mark == "." and not self.marks and not self.prefers_comma
+        ):
+            return mark
+        if mark == "," and self.marks == {"."} and not self.prefers_comma:
+            return "."
+        raise cells.complain(
+            doubtful, "may have decimals or thousands. Pass decimal='.' or decimal=','."
+        )
+
+    def _dates(self, cells: Cells, texts: list[str]) -> pd.Series:
+        parts = {
+            text: match for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))
+        }
+        dayfirst = self._is_day_first(cells, parts) if parts else False
+        stamps = {}
+        for text in texts:
+            spelt = text
+            if match := parts.get(text):
+                first, _, second, year, clock = match.groups()
+                day, month = (first, second) if dayfirst else (second, first)
+                year = (
+                    year if len(year) == 4 else ("20" if year < "69" else "19") + year
+                )
+                spelt = f"{year}-{int(month):02}-{int(day):02}{clock or ''}"
+            try:
+                if not looks_like_date(text):
+                    raise ValueError
+                stamps[text] = pd.Timestamp(spelt)
+            except ValueError:
+                raise cells.complain(text, "is not a date. Correct it.") from None
+            if (stamps[text].tzinfo is None) != (stamps[texts[0]].tzinfo is None):
+                raise cells.complain(
+                    text, "and the first time differ in having a zone."
+                )
+        offsets = {stamp.utcoffset() for stamp in stamps.values()}
+        dates = pd.to_datetime(list(stamps.values()), utc=len(offsets) > 1)
+        return cells.values.map(pd.Series(dates, index=texts))
+
+    def _is_day_first(self, cells: Cells, parts: dict[str, re.Match[str]]) -> bool:
+        if self.dayfirst is not None:
+            return self.dayfirst
+        matches = parts.values()
+        if all(len(m[4]) == 4 or m[2] != "-" for m in matches):
+            if any(int(m[1]) > 12 or m[2] == "." for m in matches):
+                return True
+            if any(int(m[3]) > 12 for m in matches):
+                return False
+        doubtful = next((t for t, m in parts.items() if int(m[1]) != int(m[3])), None)
+        if doubtful is None:
+            return True
+        raise cells.complain(
+            doubtful,
+            "may have its day or its month first. Pass dayfirst=True or False.",
+        )
+
+
+def looks_like_date(text: str) -> bool:
+    patterns = _YEAR_FIRST, _DAY_AND_MONTH, _MONTH_NAME
+    return len(text) < 60 and any(pattern.fullmatch(text) for pattern in patterns)
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether a header is a number, a date or a duration."""
+    patterns = *_NUMBER.values(), _DURATION
+    return bool(text) and (
+        looks_like_date(text) or any(p.fullmatch(text) for p in patterns)
+    )
+
+
+def _marks_shown(texts: Iterable[str]) -> frozenset[str]:
+    """The decimal marks that some cell can only be read with."""
+    shown = set()
+    for text in texts:
+        if "." in text or "," in text:
+            readings = [
+                mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)
+            ]
+            shown.update(readings if len(readings) == 1 else [])
+    return frozenset(shown)

@@ -1,0 +1,208 @@
+"""A table of cells, and how its header is found among a file's rows."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.errors import FileFormatError, listing, suggestion
+
+ID_NAMES = frozenset(
+    {"id", "ids", "idnum", "subject", "subject id", "subj", "patient", "patient id"}
+    | {"participant", "individual", "curve", "series", "sample", "unit", "name"}
+)
+TIME_NAMES = frozenset(
+    {"t", "time", "times", "date", "datetime", "timestamp", "age", "visit", "wave"}
+    | {
+        unit + s
+        for unit in ("second", "minute", "hour", "day", "week", "month", "year")
+        for s in ("", "s")
+    }
+)
+VALUE_NAMES = frozenset({"y", "value", "values", "response", "outcome"})
+
+_PREAMBLE = 100  # rows, within which the header must come
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text (or typed ones, from Parquet), and each row's line in the file.
+
+    A column without a name, such as R's row names, has the name "".
+    """
+
+    names: list[str]
+    columns: list[pd.Series]
+    lines: Array
+    separator: str = ""
+    has_header: bool = True
+
+    def find(self, name: str) -> int | None:
+        """The position of a column: by its exact name, or else ignoring case and spaces."""
+        for matches in (
+            [i for i, each in enumerate(self.names) if each == name],
+            [
+                i
+                for i, each in enumerate(self.names)
+                if each and fold(each) == fold(name)
+            ],
+        ):
+            if len(matches) > 1:
+                raise FileFormatError(
+                    f"several columns are called {name!r}. Rename them."
+                )
+            if matches:
+                return matches[0]
+        return None
+
+    def require(self, name: str) -> int:
+        position = self.find(name)
+        if position is None:
+            hint = suggestion(name, filter(None, self.names))
+            raise FileFormatError(f"there is no column {name!r}. {hint}")
+        return position
+
+
+def fold(name: str) -> str:
+    """A name without its letter case or its way of parting words."""
+    return (
+        re.sub(r"[\s_.]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+    )
+
+
+def from_rows(
+    rows: list[Row],
+    wanted: Iterable[str | None],
+    header: bool | None,
+    separator: str = "",
+) -> Table:
+    """Skip what stands above the header, and line the other rows up under it."""
+    if not rows:
+        raise FileFormatError("the file is empty.")
+    start = _header_position(rows[:_PREAMBLE], {fold(name) for name in wanted if name})
+    first, body = rows[start], rows[start + (header is not False) :]
+    if not body:
+        raise FileFormatError(f"no data follow the header on line {first.line}.")
+    names = [first.cells[0].removeprefix("#").strip(), *first.cells[1:]]
+    if header is False:
+        names = [f"V{j + 1}" for j in range(max(len(row.cells) for row in body))]
+    elif header is None:
+        _check_is_header(first, body)
+    if separator == " " and not names[0] and first.cells[0]:
+        names = names[1:]
+    if all(len(row.cells) == len(names) + 1 for row in body) and any(
+        r.cells[-1] for r in body
+    ):
+        names = _with_row_names(names, body)
+    for row in body:
+        # Blanks cannot mark an empty cell, so a short row's values have no sure place.
+        if any(row.cells[len(names) :]) or (
+            separator == " " and len(row.cells) < len(names)
+        ):
+            raise FileFormatError(
+                f"line {row.line} has {len(row.cells)} cells, but the header on line "
+                f"{first.line} has {len(names)}. Mend that line, or pass sep=."
+            )
+    cells = list(zip_longest(names, *(row.cells for row in body), fillvalue=""))
+    kept = [column for column in cells if any(column)]
+    return Table(
+        [column[0] for column in kept],
+        [pd.Series(column[1:], dtype=object) for column in kept],
+        np.array([row.line for row in body]),
+        separator,
+        header is not False,
+    )
+
+
+def _with_row_names(names: list[str], body: list[Row]) -> list[str]:
+    """R's write.table gives its row names no header. They are distinct, unlike ids."""
+    distinct = len({row.cells[0] for row in body}) == len(body)
+    return ["", *names] if distinct else names
+
+
+def _header_position(rows: list[Row], wanted: set[str]) -> int:
+    filled = [sum(map(bool, row.cells)) for row in rows]
+    width = Counter(filled).most_common(1)[0][0]
+    if len(wanted) > 1:
+        for position, row in enumerate(rows):
+            if (
+                wanted <= set(map(fold, row.cells))
+                and abs(filled[position] - width) <= 1
+            ):
+                return position
+    for position, row in enumerate(rows[:-1]):
+        following = [cell for cell in rows[position + 1].cells if cell]
+        words_follow = not any(map(_NUMBER.fullmatch, following))
+        is_title = filled[position] < 2 or 2 * filled[position] <= width
+        is_comment = row.cells[0].startswith("#") and abs(filled[position] - width) > 1
+        repeats = bool(wanted & set(map(fold, following))) and not wanted & set(
+            map(fold, row.cells)
+        )
+        if not (
+            is_title
+            or is_comment
+            or repeats
+            or (words_follow and _is_fuller(rows, position, width))
+        ):
+            return position
+    return 0
+
+
+def _is_fuller(rows: list[Row], position: int, width: int) -> bool:
+    """Whether the next row of words makes a better header than this one."""
+    here, after = (sum(map(bool, rows[position + i].cells)) for i in (0, 1))
+    return abs(after - width) < abs(here - width) or rows[position].cells[0].startswith(
+        "#"
+    )
+
+
+def _check_is_header(first: Row, body: list[Row]) -> None:
+    """A first row of numbers is a header only if they are plainly times."""
+    cells = [cell for cell in first.cells if cell]
+    if not all(map(_NUMBER.fullmatch, cells[1:])):
+        return
+    below = {row.cells[0] for row in body[:_PREAMBLE]}
+    starts_with_word = not _NUMBER.fullmatch(first.cells[0])
+    if starts_with_word and all(map(_NUMBER.fullmatch, below)):
+        return
+    times = pd.to_numeric(
+        pd.Series(first.cells[starts_with_word:]).str.replace(",", "."), errors="coerce"
+    ).dropna()
+    steps = np.diff(times)
+    is_even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3)
+    data_are_whole = all(
+        c.isdigit() or not _NUMBER.fullmatch(c)
+        for r in body[:_PREAMBLE]
+        for c in r.cells
+    )
+    is_named = (
+        starts_with_word
+        and not any(c.isdigit() for c in first.cells[0])
+        and (
+            not first.cells[0]
+            or fold(first.cells[0]) in ID_NAMES
+            or any(c.isdigit() for c in "".join(below))
+        )
+    )
+    rises = np.all(steps > 0)
+    if is_named or (
+        rises and (is_even or ((times % 1 == 0).all() and not data_are_whole))
+    ):
+        return
+    raise FileFormatError(
+        f"line {first.line} ({listing(cells, most=4)}) may be a header of times or a row "
+        "of data. Pass header=True or header=False."
+    )

@@ -1,0 +1,101 @@
+"""Turn the outcome of a method into a `Fit`, and warn of whatever is doubtful."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.curves import FunctionalData
+from fdaclust.design.design import Design
+from fdaclust.design.reduce import Reduced
+from fdaclust.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    FdaclustWarning,
+    FitWarning,
+    counted,
+    listing,
+    warn,
+)
+from fdaclust.options import Options
+from fdaclust.results.fit import Fit
+from fdaclust.results.record import Candidate, Record
+from fdaclust.results.state import State
+from fdaclust.results.wording import doubts, explain_choice
+from fdaclust.search.problem import Outcome
+
+
+def assemble(
+    call: str,
+    options: Options,
+    curves: FunctionalData,
+    kept_rows: Array | None,
+    design: Design,
+    reduced: Reduced,
+    outcome: Outcome,
+) -> Fit:
+    """Number the clusters by size, and record how the fit came about."""
+    solution, scale = outcome.solution, design.frame.scale
+    logits = solution.parameters.logits
+    sizes = logits[:, 0] if logits.shape[1] == 1 else solution.curves
+    # Equal sizes differ by rounding alone, so break their ties by the first coordinate.
+    order = np.lexsort((solution.parameters.components.mean[:, 0], -sizes.round(9)))
+    parameters, expected = solution.parameters.take(order), solution.expected
+    expected = expected._replace(
+        points=expected.points[order], weights=expected.weights[order]
+    )
+    solution = replace(solution, parameters=parameters, expected=expected)
+
+    set_aside = None
+    if outcome.wild is not None:
+        set_aside = np.zeros(len(curves), dtype=bool)
+        set_aside[reduced.observed] = outcome.wild
+    notes: dict[str, type[FdaclustWarning]] = {}
+    if set_aside is not None and set_aside.any():
+        text = (
+            f"Set aside {counted(int(set_aside.sum()), 'wild curve')}, far from all others: "
+            f"{listing(curves.ids[set_aside])}. See .outliers; to keep them in the "
+            "likelihood, use Control(screen_outliers=False)."
+        )
+        notes[text] = DataWarning
+    if not solution.converged:
+        text = (
+            f"EM did not converge in {counted(options.control.max_iter, 'iteration')}. "
+            "Raise Control(max_iter=...), or fit a simpler model."
+        )
+        notes[text] = ConvergenceWarning
+    if lost := sorted(set(options.ks) - {each.solution.k for each in outcome.verdicts}):
+        text = f"No fit was found for k = {listing(lost)}: a cluster ran out of points."
+        notes[text] = FitWarning
+    notes |= dict.fromkeys(doubts(solution, outcome.capped), FitWarning)
+
+    candidates = tuple(
+        Candidate.of(s, scale, objection) for s, objection in outcome.verdicts
+    )
+    n_points = round(expected.points.sum())
+    record = Record(
+        call,
+        options.method,
+        options.criterion,
+        options.start if isinstance(options.start, str) else "mixed",
+        options.control,
+        Candidate.of(solution, scale),
+        candidates,
+        explain_choice(
+            options.method, options.criterion, options.ks, candidates, outcome
+        ),
+        tuple(notes),
+        bool(solution.converged),
+        n_points,
+        tuple(solution.curves.tolist()),
+        tuple(
+            float(step.objective - n_points * np.log(scale)) for step in solution.steps
+        ),
+        tuple(float(step.penalty) for step in solution.steps),
+    )
+    path = (*(step.parameters for step in solution.steps[:-1]), parameters)
+    state = State(curves, design, parameters, record, path, set_aside, kept_rows)
+    fit = Fit(state.with_statistics(reduced))
+    for text, category in notes.items():
+        warn(text, category)
+    return fit

@@ -1,0 +1,99 @@
+"""Standard errors of linear functions of the parameters, given the chosen K."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.core.information import Chart
+from fdaclust.core.statistics import Statistics
+from fdaclust.errors import ModelError
+
+_FLAT = 1e-9  # information, in units of that of one point's noise for every curve
+
+
+class Spread(NamedTuple):
+    """Variances, and which of them stem from directions that the data leave open."""
+
+    variance: Array
+    unidentified: Array
+
+    @property
+    def error(self) -> Array:
+        """Standard errors, NaN where a quantity is not identified."""
+        return np.where(self.unidentified, np.nan, np.sqrt(self.variance))
+
+
+class Inference:
+    """The inverse of the observed information, and its sandwich."""
+
+    def __init__(self, chart: Chart, data: Statistics, sizes: Array) -> None:
+        self.chart, self.positions = chart, chart.positions
+        self.observed, self._meat = chart.information(data)
+        units = self._natural_units(sizes)
+        values, vectors = np.linalg.eigh(units[:, None] * self.observed * units)
+        # Flat directions get a huge variance, so anything that leans on them shows it.
+        self._open = values < _FLAT
+        self._root = (
+            units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
+        )
+
+    def spread(
+        self, positions: Array, gradient: Array, sandwich: bool = False
+    ) -> Spread:
+        """Of `gradient @ parameters[positions]`, where a position of -1 is constant."""
+        free = positions >= 0
+        loads = gradient[..., free] @ self._root[positions[free]]
+        variance = (loads**2).sum(axis=-1)
+        unidentified = (loads[..., self._open] ** 2).sum(axis=-1) > variance / 2
+        if sandwich:
+            variance = np.maximum(((loads @ self._filling) * loads).sum(axis=-1), 0)
+        return Spread(variance, unidentified)
+
+    def of_mean(self, k: int, rows: Array, sandwich: bool = False) -> Spread:
+        """Of `rows @ μ_k`, for rows in the frame."""
+        positions = self.positions.mean[k]
+        return self.spread(positions, rows[..., : len(positions)], sandwich)
+
+    @cached_property
+    def _filling(self) -> Array:
+        root = self._root * ~self._open
+        return root.T @ self._meat @ root
+
+    def _natural_units(self, sizes: Array) -> Array:
+        """A rough standard error for each parameter, to put them on one scale."""
+        at, variance = self.positions, self.chart.parameters.components.variance
+        pooled = sizes if len(variance) > 1 else sizes.sum(keepdims=True)
+        units = np.ones(self.chart.size + 1)
+        units[at.mean] = np.sqrt(variance / sizes)[:, None]
+        units[at.loadings] = np.sqrt(variance / pooled)[:, None, None]
+        units[at.variance] = variance / np.sqrt(pooled)
+        units[at.logits] = 1 / np.sqrt(sizes)[:, None]
+        return units[:-1]
+
+
+def normal_quantile(level: float) -> float:
+    """The z that leaves `level` between -z and z."""
+    from scipy.special import ndtri
+
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise ModelError(
+            f"level must lie between 0 and 1, such as 0.95, not {level!r}."
+        )
+    return float(ndtri((1 + level) / 2))
+
+
+def wald_table(estimate: Array, error: Array, index: pd.Index) -> pd.DataFrame:
+    """Estimate, error, z, p and R's stars."""
+    from scipy.special import ndtr
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = estimate.ravel() / error.ravel()
+    p = 2 * ndtr(-np.abs(z))
+    stars = np.array(["***", "**", "*", ".", ""])[
+        np.searchsorted([0.001, 0.01, 0.05, 0.1], p)
+    ]
+    columns = {"estimate": estimate.ravel(), "error": error.ravel(), "z": z, "p": p}
+    return pd.DataFrame(columns | {"stars": stars}, index=index)

@@ -1,0 +1,145 @@
+"""Lay out paragraphs and tables as text, HTML or LaTeX. Users' text stays text."""
+
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+WIDTH = 80
+_GAP = 2
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "#$%&_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # After a line break, these would be read as its options.
+        "[": "{[}",
+        "*": "{*}",
+    }
+)
+
+
+class Paragraph(NamedTuple):
+    text: str
+    label: str = ""
+
+
+class Table(NamedTuple):
+    """Cells that are already text; the first column names the rows."""
+
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Section: TypeAlias = Sequence[Paragraph | Table]
+
+
+def as_text(sections: Sequence[Section]) -> str:
+    def paragraph(part: Paragraph) -> str:
+        label = f"{part.label + ':':<13}" if part.label else ""
+        return textwrap.fill(
+            part.text,
+            WIDTH,
+            initial_indent=label,
+            subsequent_indent=" " * len(label),
+            break_on_hyphens=False,
+        )
+
+    def table(part: Table) -> str:
+        lines = [textwrap.fill(part.title + ":", WIDTH)]
+        for piece in _within_width(part):
+            text = _simple(piece, str).as_text(
+                colsep=" " * _GAP,
+                table_dec_above=None,
+                table_dec_below=None,
+                header_dec_below=None,
+            )
+            lines += [line.rstrip() for line in text.splitlines()]
+        return "\n".join(lines)
+
+    return "\n\n".join(
+        "\n".join(
+            paragraph(p) if isinstance(p, Paragraph) else table(p) for p in section
+        )
+        for section in sections
+    )
+
+
+def as_html(sections: Sequence[Section]) -> str:
+    parts = []
+    for part in (part for section in sections for part in section):
+        if isinstance(part, Paragraph):
+            label = f"<b>{html.escape(part.label)}:</b> " if part.label else ""
+            parts.append(f"<p>{label}{html.escape(part.text)}</p>")
+        else:
+            parts.append(f"<p><b>{html.escape(part.title)}</b></p>")
+            parts.append(_simple(part, html.escape).as_html())
+    # The classes keep a notebook from typesetting a $ in a name as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+    )
+
+
+def as_latex(sections: Sequence[Section]) -> str:
+    def escape(text: str) -> str:
+        return " ".join(text.split()).translate(_LATEX)
+
+    parts = []
+    for part in (part for section in sections for part in section):
+        if isinstance(part, Paragraph):
+            label = rf"\textbf{{{escape(part.label)}:}} " if part.label else ""
+            parts.append(rf"\noindent {label}{escape(part.text)}")
+        else:
+            parts.append(rf"\noindent\textbf{{{escape(part.title)}}}")
+            parts += [
+                _simple(piece, escape).as_latex_tabular(replacements={})
+                for piece in _within_width(part)
+            ]
+    return "\n\n".join(parts) + "\n"
+
+
+def _simple(table: Table, escape: Callable[[str], str]) -> Any:
+    from statsmodels.iolib.table import SimpleTable
+
+    aligns = ["r" if header else "l" for header in table.headers[1:]]
+    style = {"data_aligns": aligns, "header_align": "r", "stubs_align": "l"}
+    return SimpleTable(
+        [[escape(cell) for cell in row[1:]] for row in table.rows],
+        [escape(header) for header in table.headers[1:]],
+        [escape(row[0]) for row in table.rows],
+        txt_fmt=style,
+        ltx_fmt=style,
+    )
+
+
+def _within_width(table: Table) -> list[Table]:
+    """Shorten long names, and cut a wide table into several."""
+    grid = [
+        [" ".join(cell.split()) for cell in row] for row in [table.headers, *table.rows]
+    ]
+    grid[0] = [_shorten(header, 24) for header in grid[0]]
+    widths = [max(map(len, column)) + _GAP for column in zip(*grid, strict=True)]
+    room = max(WIDTH - sum(widths[1:]), 28)
+    for row in grid:
+        row[0] = _shorten(row[0], room)
+    pieces: list[list[int]] = [[0]]
+    for column in range(1, len(widths)):
+        taken = min(widths[0] - _GAP, room) + sum(widths[j] for j in pieces[-1][1:])
+        if taken + widths[column] > WIDTH:
+            pieces.append([0])
+        pieces[-1].append(column)
+    cut = [[[row[j] for j in piece] for row in grid] for piece in pieces]
+    return [Table(table.title, each[0], each[1:]) for each in cut]
+
+
+def _shorten(text: str, width: int) -> str:
+    """Cut the middle, since terms differ at their ends."""
+    if len(text) <= width:
+        return text
+    head = (width - 3) // 2
+    return text[:head] + "..." + text[head + 3 - width :]

@@ -1,0 +1,215 @@
+"""The summary of a fit, after R's."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+
+from fdaclust.curves.time_axis import format_time
+from fdaclust.errors import counted
+from fdaclust.results import render, tables
+from fdaclust.results.record import criteria_table
+from fdaclust.results.render import Paragraph, Section, Table
+from fdaclust.results.state import State
+from fdaclust.results.wording import describe_covariance
+
+_METHODS = {"em": "EM", "robust": "robust EM", "auto": "robust EM, then a search"}
+_STARS = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+
+
+class Summary:
+    """A fit's summary: text when printed, HTML in a notebook, and LaTeX on request.
+
+    `tables` holds the unrounded DataFrames: "criteria", "clusters", "posterior",
+    "variance", "coefficients", and where the model has them "common" and "membership".
+
+    >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", fc.datasets.load_sleepstudy(), k=1)
+    >>> fit.summary().tables["coefficients"][["estimate", "error"]].round(2)
+                         estimate  error
+    cluster term
+    1       (Intercept)    251.41   6.63
+            Days            10.47   1.50
+    """
+
+    def __init__(self, state: State, sandwich: bool) -> None:
+        final = state.record.final
+        covariance = describe_covariance(final, state.design)
+        found = {
+            "criteria": criteria_table([final], [covariance]),
+            **tables.classification(state),
+            "variance": tables.variance_components(state, sandwich),
+            **tables.coefficients(state, sandwich),
+        }
+        if len(state.design.membership) > 1 and final.k > 1:
+            found["membership"] = tables.membership(state, sandwich)
+        self.tables: Mapping[str, pd.DataFrame] = MappingProxyType(found)
+        self._sections = [
+            *_heading(state, covariance),
+            *_partition(state, found),
+            *_estimates(state, found),
+            _footnotes(state, found, sandwich),
+        ]
+
+    def as_text(self) -> str:
+        """Plain text, within 80 columns."""
+        return render.as_text(self._sections)
+
+    def as_html(self) -> str:
+        """An HTML fragment."""
+        return render.as_html(self._sections)
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment, which needs the booktabs package."""
+        return render.as_latex(self._sections)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _heading(state: State, covariance: str) -> list[Section]:
+    record, design, final = state.record, state.design, state.record.final
+    first, last = map(format_time, design.axis.decode(np.array(design.domain)))
+    data = (
+        f"{counted(final.n, 'curve')}, {counted(record.n_points, 'point')}; "
+        f"{design.names.time} from {first} to {last}"
+    )
+    ending = "converged after" if record.converged else "did NOT converge in"
+    steps = counted(len(record.objective) - 1, "iteration")
+    facts = [Paragraph(record.call, "Call"), Paragraph(data, "Data")]
+    if unit := design.axis.describe():
+        facts.append(Paragraph(unit, "Time unit"))
+    facts += [
+        Paragraph(covariance, "Covariance"),
+        Paragraph(f"{_METHODS[record.method]}; {ending} {steps}", "Method"),
+    ]
+    figures = [f"{x:.2f}" for x in (final.loglik, final.aic, final.bic, final.icl)]
+    headers = ["", "logLik", "AIC", "BIC", "ICL", "df", "Relative entropy"]
+    row = ["", *figures, str(final.df), f"{final.relative_entropy:.3f}"]
+    kept = slice(None if final.k > 1 else -1)
+    return [
+        [Paragraph(f"Mixture of regressions with {counted(final.k, 'cluster')}")],
+        facts,
+        [Paragraph(record.explanation)],
+        [Table("Criteria", headers[kept], [row[kept]])],
+    ]
+
+
+def _partition(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
+    sections: list[Section] = []
+    if state.parameters.k > 1:
+        clusters, posterior = found["clusters"], found["posterior"]
+        odds = [
+            "> 1000" if x > 1000 else _fixed(x, 1) for x in clusters["odds_correct"]
+        ]
+        columns = {
+            "Size": [f"{size:,}" for size in clusters["size"]],
+            "Proportion": [_fixed(x, 3) for x in clusters["proportion"]],
+            "Sigma": _numbers(clusters["sigma"]),
+            "Mean posterior": [_fixed(x, 3) for x in clusters["mean_posterior"]],
+            "Odds correct": odds,
+        }
+        shares = {str(k): [_fixed(x, 3) for x in posterior[k]] for k in posterior}
+        sections += [
+            [_table("Clusters", clusters.index, columns)],
+            [
+                _table(
+                    "Mean posterior by assigned cluster (rows)", posterior.index, shares
+                )
+            ],
+        ]
+    if state.record.final.rank or state.parameters.k == 1:
+        variance = found["variance"]
+        is_split = len(variance.index.unique("cluster")) > 1
+        names = [f"{k}: {name}" if is_split else name for k, name in variance.index]
+        columns = {
+            "Std.Dev.": _numbers(variance["sd"]),
+            "Std. Error": _numbers(variance["error"]),
+        }
+        for name in variance.columns[2:]:
+            columns[name.replace("corr", "Corr.", 1)] = [
+                "" if np.isnan(x) else f"{x:.2f}" for x in variance[name]
+            ]
+        sections.append([_table("Variance components", names, columns)])
+    return sections
+
+
+def _estimates(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
+    sections: list[Section] = []
+    for k, table in found["coefficients"].groupby("cluster"):
+        title = (
+            f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
+        )
+        sections.append([_wald(title, table.droplevel("cluster"))])
+    if "common" in found:
+        sections.append([_wald("Coefficients common to all clusters", found["common"])])
+    if "membership" in found:
+        for k, table in found["membership"].groupby("cluster"):
+            title = f"Log odds of cluster {k} against cluster 1"
+            sections.append([_wald(title, table.droplevel("cluster"))])
+    return sections
+
+
+def _footnotes(state: State, found: dict[str, pd.DataFrame], sandwich: bool) -> Section:
+    source = "a sandwich clustered by curve" if sandwich else "the observed information"
+    notes = [_STARS, f"Errors come from {source}, and are conditional on the chosen K."]
+    if any(each["error"].isna().any() for each in found.values() if "error" in each):
+        notes.append("NA: the data do not identify this parameter.")
+    return [
+        Paragraph(text)
+        for text in (*notes, *(f"Note: {n}" for n in state.record.notes))
+    ]
+
+
+def _wald(title: str, table: pd.DataFrame) -> Table:
+    unknown = table["error"].isna()
+    columns = {
+        "Estimate": _numbers(table["estimate"].mask(unknown)),
+        "Std. Error": _numbers(table["error"]),
+        "z value": [_fixed(z, 2) for z in table["z"]],
+        "Pr(>|z|)": [_p_value(p) for p in table["p"]],
+        "": list(table["stars"]),
+    }
+    if "odds_ratio" in table:
+        columns["Odds ratio"] = [
+            f"{x:.3g}" if np.isfinite(x) else "NA"
+            for x in table["odds_ratio"].mask(unknown)
+        ]
+    return _table(title, table.index, columns)
+
+
+def _table(
+    title: str, names: pd.Index | list[str], columns: dict[str, list[str]]
+) -> Table:
+    rows = list(zip(map(str, names), *columns.values(), strict=True))
+    return Table(title, ["", *columns], rows)
+
+
+def _numbers(values: pd.Series) -> list[str]:
+    """A column with aligned decimals, and three or four digits for most entries."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    typical = int(np.floor(np.log10(sizes.median()))) if len(sizes) else 0
+    decimals = max(3 - typical, 0)
+    return [
+        f"{x:.3e}"
+        if np.isfinite(x)
+        and x != 0
+        and (decimals > 7 or not 10.0**-decimals <= abs(x) < 1e8)
+        else _fixed(x, min(decimals, 7))
+        for x in values
+    ]
+
+
+def _fixed(x: float, decimals: int) -> str:
+    if not np.isfinite(x):
+        return "NA"
+    return f"{x:.{decimals}f}" if abs(x) < 1e8 else f"{x:.2e}"
+
+
+def _p_value(p: float) -> str:
+    if np.isnan(p):
+        return "NA"
+    return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"

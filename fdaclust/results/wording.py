@@ -1,0 +1,114 @@
+"""Put a fit's choices and doubts into sentences."""
+
+import numpy as np
+
+from fdaclust.core.em import Solution
+from fdaclust.design.design import Design
+from fdaclust.errors import counted, listing
+from fdaclust.results.record import Candidate
+from fdaclust.search import rule
+from fdaclust.search.contrast import contrasts
+from fdaclust.search.problem import Outcome
+
+_DUPLICATE = 1e-3  # a Bhattacharyya distance at which even 1,000 curves tell nothing
+_BECAUSE = {
+    rule.TOO_LITTLE: "the extra clusters gain too little beside still more of them",
+    rule.BY_SPREAD: "its covariances group the curves by spread and not by shape",
+    rule.TOO_FEW_CURVES: "one of its clusters has too few curves",
+    rule.TOO_FEW_POINTS: "one of its clusters has too few points",
+}
+
+
+def describe_covariance(candidate: Candidate, design: Design) -> str:
+    """For example 'rank 2, shared'."""
+    if candidate.rank == 0:
+        kind = "independent"
+    elif len(design.random):
+        kind = "random effects"
+    else:
+        is_full = candidate.rank == len(design.deviating)
+        kind = "full" if is_full else f"rank {candidate.rank}"
+    if candidate.k == 1:
+        return kind
+    return f"{kind}, {'shared' if candidate.shared else 'by cluster'}"
+
+
+def explain_choice(
+    method: str,
+    criterion: str,
+    ks: tuple[int, ...],
+    candidates: tuple[Candidate, ...],
+    outcome: Outcome,
+) -> str:
+    """Why this K, how close the runner-up was, and what the robust EM alone found."""
+    chosen, k = candidates[0], outcome.solution.k
+    if method == "robust":
+        start = outcome.solution.steps[0].parameters.k
+        return f"The robust EM pruned {counted(start, 'starting cluster')} to K = {k}."
+    others = [each for each in candidates if each.k != chosen.k]
+    name = "bic" if criterion == "auto" else criterion
+    by = "BIC with guards against misfit" if criterion == "auto" else name.upper()
+    if len(ks) == 1:
+        text = f"K = {k} was given."
+        if len({each.covariance for each in candidates}) > 1:
+            text += f" The covariance was chosen by {by}."
+    else:
+        tried = [each.k for each in candidates]
+        text = (
+            f"K = {chosen.k} was chosen by {by}, among {counted(len(tried), 'model')} "
+            f"with K from {min(tried)} to {max(tried)}"
+        )
+        on_sample = chosen.n < outcome.solution.n
+        text += f", on a sample of {chosen.n:,} curves." if on_sample else "."
+    if others:
+        eligible = [each for each in others if each.objection in ("", rule.TOO_LITTLE)]
+        rival = min(eligible or others, key=lambda each: getattr(each, name))
+        gap = getattr(rival, name) - getattr(chosen, name)
+        text += (
+            f" The runner-up, K = {rival.k}, has its {name.upper()} "
+            f"{'higher' if gap >= 0 else 'lower'} by {abs(gap):,.1f}"
+        )
+        if gap < 0:
+            why = _BECAUSE.get(
+                rival.objection, "the added clusters stand well clear of chance"
+            )
+            text += f", but {why}"
+        text += "."
+    if k > chosen.k:
+        text += f" All curves then showed {counted(k - chosen.k, 'rare cluster')} more."
+    if outcome.robust_k:
+        text += f" The robust EM alone found K = {outcome.robust_k}."
+    return text
+
+
+def doubts(solution: Solution, capped: int) -> list[str]:
+    """What a reader must know before trusting the clusters, which are in final order."""
+    found = []
+    if capped:
+        found.append(
+            f"The criterion was still improving at K = {capped}, the largest tried. "
+            "Allow more with a wider k= or Control(max_k=...)."
+        )
+    component = solution.model.component
+    floored = component.without_variance(solution.parameters.components)
+    small = solution.thin | (solution.curves < min(1.5, solution.n / solution.k / 2))
+    for flags, text in [
+        (
+            floored,
+            "Cluster {} fits its curves exactly. Its variance is held at a small floor, "
+            "so the likelihood and the standard errors mean little.",
+        ),
+        (
+            small & ~floored,
+            "Cluster {} is all but empty: it has too few curves or points to be trusted. "
+            "Use a smaller k or a smaller basis.",
+        ),
+    ]:
+        if flags.any():
+            found.append(text.format(listing((np.flatnonzero(flags) + 1).tolist())))
+    distance, spread = contrasts(solution)
+    alike = np.argwhere(np.triu(distance**2 / 8 + spread < _DUPLICATE, 1)) + 1
+    if len(alike):
+        pairs = "; ".join(f"{a} and {b}" for a, b in alike[:8])
+        found.append(f"Clusters {pairs} are duplicates. Use a smaller k.")
+    return found

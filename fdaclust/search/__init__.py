@@ -1,0 +1,1 @@
+"""The default method: search over K and the within-curve covariance."""

@@ -1,0 +1,116 @@
+"""The default method, from the screen for wild curves to the fit on all curves."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.em import Solution
+from fdaclust.core.mixture import Collapse
+from fdaclust.core.parameters import Covariance
+from fdaclust.core.statistics import Block
+from fdaclust.search.ladder import Ladder
+from fdaclust.search.moves import Neighbourhood
+from fdaclust.search.outliers import find_wild, stray_clusters
+from fdaclust.search.problem import Outcome, Problem
+from fdaclust.search.rare import add_rare_clusters
+from fdaclust.search.rule import Verdict
+
+_RESTARTS = 2
+_RESTARTS_AT_GIVEN_K = 6
+_ROBUST_TOLERANCE = 0.05  # its solution is only a start here
+
+
+def fit_auto(problem: Problem) -> Outcome:
+    """Set wild curves aside, search on a sample, and finish on all other curves."""
+    # With k=1 there is no cluster for a wild curve to take: fit the plain model.
+    if not problem.control.screen_outliers or problem.scope.ks == (1,):
+        return _search_and_finish(problem)
+    wild = find_wild(problem.data, problem.rng)
+    tame = replace(problem, data=problem.data.where(~wild))
+    outcome = _search_and_finish(tame)
+    strays = stray_clusters(outcome.solution)
+    if strays.size:
+        wild[~wild] = tame.data.collect(partial(_belongs, outcome.solution, strays))
+        outcome = _search_and_finish(replace(problem, data=problem.data.where(~wild)))
+    return outcome._replace(wild=wild)
+
+
+def _belongs(solution: Solution, clusters: Array, block: Block) -> Array:
+    labels = solution.model.posterior(block, solution.parameters).argmax(axis=0)
+    return np.isin(labels, clusters)
+
+
+def _search_and_finish(problem: Problem) -> Outcome:
+    scope, small = problem.scope, problem.on_sample
+    limit = max(scope.ks, default=problem.control.max_k)
+    # Clusters past the limit cannot be chosen, but they can be merged and compared with.
+    top = min(limit + (1 < limit and bool(scope.ks)), len(problem.sample))
+    robust = _robust_start(small)
+    seeds = [Neighbourhood(robust, problem.sample)] if robust else []
+    ladder = Ladder(
+        problem.model, problem.sample, scope, problem.rule, problem.rng, problem.tick
+    )
+    ladder.climb(top, seeds)
+    verdicts = _settle(ladder, top)
+
+    for place, verdict in enumerate(verdicts):
+        try:
+            chosen = verdict.solution
+            solution = problem.converge(chosen.model, chosen.parameters)
+        except Collapse:
+            continue
+        if len(problem.data) > len(small.data):
+            solution = add_rare_clusters(problem, solution, limit)
+        others = verdicts[place + 1 :]
+        first = Verdict(
+            solution if solution.n == chosen.n else chosen, verdict.objection
+        )
+        hit = len(scope.ks) != 1 and limit < len(problem.sample) and solution.k >= limit
+        pressed = not scope.ks and problem.rule.leader(ladder.solutions).k >= limit
+        # The robust EM saw the sample alone, so its objective is not on this scale.
+        earlier = robust.steps if robust and solution.n == robust.n else ()
+        return Outcome(
+            replace(solution, steps=earlier + solution.steps),
+            [first, *others],
+            robust_k=robust.k if robust else 0,
+            capped=limit if hit or (pressed and 2 * solution.k > limit) else 0,
+        )
+    raise Collapse(np.arange(limit))
+
+
+def _robust_start(problem: Problem) -> Solution | None:
+    try:
+        return problem.robust(
+            problem.model.with_covariance(Covariance()), _ROBUST_TOLERANCE
+        )
+    except Collapse:
+        return None
+
+
+def _settle(ladder: Ladder, top: int) -> list[Verdict]:
+    """Explore around and beyond the choice, until that no longer changes it."""
+    scope, rule = ladder.scope, ladder.rule
+    is_given = len(scope.ks) == 1
+    polished: set[int] = set()
+    extended: set[tuple[bool, int]] = set()
+    while verdicts := rule.judge(ladder.solutions, scope):
+        chosen = verdicts[0].solution
+        wanted = (
+            chosen.k if is_given else min(rule.wanted_k(chosen, ladder.solutions), top)
+        )
+        request = chosen.model.covariance.shared, wanted
+        if wanted > chosen.k and request not in extended:
+            extended.add(request)
+            ladder.extend(*request)
+        elif chosen.k not in polished:
+            polished.add(chosen.k)
+            if chosen.k > 1:
+                ladder.polish(chosen.k, _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS)
+            for k in (chosen.k + 1, chosen.k - 1):
+                if 1 < k <= top and not is_given:
+                    ladder.polish(k, 0)
+        else:
+            break
+    return verdicts

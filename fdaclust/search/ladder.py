@@ -1,0 +1,250 @@
+"""Grow K one cluster at a time, along a few tracks of covariance models."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fdaclust.core.em import Solution, resume, run_em
+from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.parameters import Covariance
+from fdaclust.core.starts import kmeans_start
+from fdaclust.core.statistics import Block, Statistics
+from fdaclust.search.moves import Neighbourhood, Proposal, distinct
+from fdaclust.search.rule import Rule, Scope, is_sound
+
+_TRIAL_ITERATIONS = 3
+_ITERATIONS = 30
+_TOLERANCE = 0.2  # of log-likelihood; small beside the charge for one parameter
+_PATIENCE = 2  # levels without a new leader, after which a track has stalled
+_ELBOW = 1.5  # how much more a level must gain than the next, to be worth a look
+
+
+class Track(NamedTuple):
+    """Covariances that are shared, or are not, with any of these ranks."""
+
+    shared: bool
+    ranks: range
+
+    def holds(self, covariance: Covariance) -> bool:
+        return covariance.shared == self.shared and covariance.rank in self.ranks
+
+
+# Independent errors fit fast and expose clusters that a flexible G would absorb, so
+# this track always runs, if only to suggest partitions to the others.
+_SCOUT = Track(True, range(1))
+
+
+@dataclass
+class Ladder:
+    """The best solution found for each K and covariance, on one block of curves."""
+
+    model: Mixture
+    block: Block
+    scope: Scope
+    rule: Rule
+    rng: np.random.Generator
+    tick: Callable[[], object]
+
+    def __post_init__(self) -> None:
+        self.data = Statistics([self.block])
+        # Unsound solutions are kept apart: they cannot win, but they show what a
+        # cluster gains by chance.
+        self.found: dict[tuple[int, Covariance, bool], Neighbourhood] = {}
+        self.tracks = [_SCOUT]
+        for shared in self.scope.sharing:
+            ranks = range(max(self.scope.ranks.start, shared), self.scope.ranks.stop)
+            self.tracks += [Track(shared, ranks)] if ranks else []
+        self._tried: set[tuple[Neighbourhood, Covariance, str]] = set()
+
+    @property
+    def solutions(self) -> list[Solution]:
+        """Everything found whose covariance the call allows."""
+        found = (self.found[key].solution for key in sorted(self.found))
+        return [each for each in found if self.scope.allows(each.model.covariance)]
+
+    def climb(self, top: int, seeds: Sequence[Neighbourhood]) -> None:
+        """Go up from K = 1 until no track improves, or to `top`."""
+        for k in range(1, top + 1):
+            offered = [seed.itself() for seed in seeds if seed.solution.k == k]
+            if self._scout_is_hopeful(k, top):
+                self._step(_SCOUT, k, offered)
+                if self._scout_has_elbow(k - 1):
+                    for track in self.tracks[1:]:
+                        if not self.best(track, k - 1):
+                            self._step(track, k - 1, [])
+            for track in self.tracks[1:]:
+                if self._is_near_leader(track, k):
+                    self._step(track, k, offered)
+            if not self._at(k):
+                return
+
+    def extend(self, shared: bool, top: int) -> None:
+        """Carry one family on to `top`, along whichever of its tracks is ahead."""
+        tracks = [track for track in self.tracks if track.shared == shared]
+        for k in range(2, top + 1):
+            ahead = [
+                (self.rule.merit(found.solution), position)
+                for position, track in enumerate(tracks)
+                if (found := self.best(track, k - 1))
+                and self.scope.allows(found.solution.model.covariance)
+            ]
+            if ahead and not self.best(track := tracks[max(ahead)[1]], k):
+                self._step(track, k, [])
+
+    def polish(self, k: int, restarts: int) -> None:
+        """Try harder at one K: merge from above, split from below, and start afresh."""
+        fresh = [
+            Proposal(kmeans_start(self.block, k, self.rng)) for _ in range(restarts)
+        ]
+        for track in self.tracks:
+            here, above, below = (self.best(track, k + step) for step in (0, 1, -1))
+            if (start := here or below or above) is None:
+                continue
+            covariance = start.solution.model.covariance
+            proposals = fresh + self._borrowed(k, covariance)
+            if above and self._is_new(above, covariance, "merge"):
+                proposals += above.merges(2)
+            if below and self._is_new(below, covariance, "split again"):
+                proposals += below.splits(4)
+            self._race(covariance, proposals)
+            self._tune_rank(track, k)
+
+    def best(self, track: Track, k: int) -> Neighbourhood | None:
+        """The track's best solution with k clusters; a sound one if there is any."""
+        candidates = [
+            (sound, self.rule.merit(each.solution), each)
+            for (size, covariance, sound), each in self.found.items()
+            if size == k and track.holds(covariance)
+        ]
+        return max(candidates, key=lambda c: c[:2])[2] if candidates else None
+
+    def record(self, found: Neighbourhood) -> None:
+        """Keep a solution, if it is the best of its kind."""
+        solution = found.solution
+        key = solution.k, solution.model.covariance, is_sound(solution)
+        known = self.found.get(key)
+        if known is None or solution.loglik > known.solution.loglik + _TOLERANCE:
+            self.found[key] = found
+
+    def _at(self, k: int) -> list[Neighbourhood]:
+        return [each for track in self.tracks if (each := self.best(track, k))]
+
+    def _is_new(self, source: Neighbourhood, covariance: Covariance, move: str) -> bool:
+        is_new = (source, covariance, move) not in self._tried
+        self._tried.add((source, covariance, move))
+        return is_new
+
+    def _borrowed(self, k: int, covariance: Covariance) -> list[Proposal]:
+        """The partitions that other covariances found at this K."""
+        return [
+            other.itself()
+            for other in self._at(k)
+            if other.solution.model.covariance != covariance
+            and self._is_new(other, covariance, "borrow")
+        ]
+
+    def _leader(self, shared: bool) -> Solution | None:
+        """The leader among sound solutions that share, or that do not."""
+        among = [
+            e.solution
+            for (_, c, ok), e in self.found.items()
+            if ok and c.shared == shared
+        ]
+        return self.rule.leader(among) if among else None
+
+    def _is_near_leader(self, track: Track, k: int) -> bool:
+        leaders = [self._leader(track.shared), self._leader(True)]
+        reached = max((leader.k for leader in leaders if leader), default=1)
+        return k <= max([reached + _PATIENCE, *self.scope.ks]) or k - 1 in self.scope.ks
+
+    def _scout_gain(self, k: int) -> float:
+        now, before = self.best(_SCOUT, k), self.best(_SCOUT, k - 1)
+        return now.solution.loglik - before.solution.loglik if now and before else 0.0
+
+    def _scout_has_elbow(self, k: int) -> bool:
+        return self._scout_gain(k) > _ELBOW * max(self._scout_gain(k + 1), 0) > 0
+
+    def _scout_is_hopeful(self, k: int, top: int) -> bool:
+        """Whether the scout is gaining fast enough to catch the leader by `top`."""
+        last, leader = self.best(_SCOUT, k - 1), self._leader(True)
+        if self._is_near_leader(_SCOUT, k) or not (last and leader):
+            return True
+        charge = self.rule.hurdle(last.solution)
+        size = last.solution.model.n_parameters(k) - last.solution.df
+        pace = max(self._scout_gain(k - 1), self._scout_gain(k - 2)) - charge * size
+        behind = self.rule.merit(leader, charge) - self.rule.merit(
+            last.solution, charge
+        )
+        # Gains only shrink, so suppose that they fade to nothing by the top.
+        return pace > 0 and behind < pace * (top + 1 - k) / 2
+
+    def _step(self, track: Track, k: int, offered: list[Proposal]) -> None:
+        below = next(
+            (b for j in range(k - 1, 0, -1) if (b := self.best(track, j))), None
+        )
+        rank = below.solution.model.covariance.rank if below else track.ranks.start
+        covariance = Covariance(rank, track.shared)
+        proposals = [Proposal(np.ones((1, len(self.block))))]
+        if k > 1:
+            proposals = offered + self._borrowed(k, covariance)
+            if below and below.solution.k == k - 1:
+                proposals += below.splits(2)
+                doubtful = self.found.get((k - 1, covariance, False), below)
+                if doubtful.solution.loglik > below.solution.loglik:
+                    proposals += doubtful.splits(1)
+            if track == _SCOUT:
+                proposals.append(Proposal(kmeans_start(self.block, k, self.rng)))
+        self._race(covariance, proposals)
+        self._tune_rank(track, k)
+
+    def _tune_rank(self, track: Track, k: int) -> None:
+        """Add or remove factors of G while that pays."""
+        while len(track.ranks) > 1 and (current := self.best(track, k)):
+            for covariance in self._promising_ranks(track, current):
+                if self._is_new(current, covariance, "borrow"):
+                    self._race(covariance, [current.itself()])
+                if self.best(track, k) is not current:
+                    break
+            else:
+                return
+
+    def _promising_ranks(
+        self, track: Track, current: Neighbourhood
+    ) -> list[Covariance]:
+        solution, rank = current.solution, current.solution.model.covariance.rank
+        charge = self.rule.charge(solution.n, solution.k)
+        hopes = {}
+        for other, gain in current.rank_gains().items():
+            if other in track.ranks:
+                model = solution.model.with_covariance(Covariance(other, track.shared))
+                extra = model.n_parameters(solution.k) - solution.df
+                # The estimates are rough, so give them the benefit of a factor of two.
+                hopes[other] = (2 * gain if other > rank else gain / 2) - charge * extra
+        ranks = [max(hopes, key=hopes.__getitem__), rank - 1, rank + 1]
+        return [Covariance(r, track.shared) for r in ranks if hopes.get(r, 0) > 0]
+
+    def _race(self, covariance: Covariance, proposals: list[Proposal]) -> None:
+        """Run each proposal briefly, and the best on until one of them ends sound."""
+        model = self.model.with_covariance(covariance)
+        options = {"tol": _TOLERANCE, "tick": self.tick}
+        run = partial(run_em, model, self.data, max_iter=_TRIAL_ITERATIONS)
+        trials = []
+        for proposal in distinct(proposals):
+            try:
+                trials.append(run(model.start(self.block, *proposal), **options))
+            except Collapse:
+                continue
+        for place, trial in enumerate(sorted(trials, key=lambda s: -s.loglik)):
+            if place and not is_sound(trial):
+                continue
+            try:
+                if not trial.converged:
+                    trial = resume(trial, self.data, max_iter=_ITERATIONS, **options)
+            except Collapse:
+                continue
+            self.record(Neighbourhood(trial, self.block))
+            if is_sound(trial):
+                return

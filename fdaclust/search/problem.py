@@ -1,0 +1,85 @@
+"""What the three methods are given, and what they hand back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.control import Control
+from fdaclust.core.em import Solution, run_em
+from fdaclust.core.mixture import Mixture
+from fdaclust.core.parameters import Parameters
+from fdaclust.core.robust import run_robust
+from fdaclust.core.statistics import Block, Statistics
+from fdaclust.search.rule import Rule, Scope, Verdict
+
+_CANDIDATES = 1000  # the most clusters that the robust EM starts with
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, a model whose covariance may still change, and the call's options."""
+
+    model: Mixture
+    data: Statistics
+    scope: Scope
+    rule: Rule
+    control: Control
+    rng: np.random.Generator
+    tick: Callable[[], object]
+
+    @cached_property
+    def sample(self) -> Block:
+        """The curves on which starts are compared."""
+        wanted = max(self.control.sample_size, 20 * max(self.scope.ks, default=0))
+        return self.data.sample(wanted, self.rng)
+
+    @cached_property
+    def on_sample(self) -> "Problem":
+        """The same problem on `sample` alone."""
+        return replace(self, data=Statistics([self.sample]))
+
+    def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
+        """Run EM on all of `data`."""
+        tol, max_iter = self.control.tol * len(self.data), self.control.max_iter
+        return run_em(
+            model,
+            self.data,
+            start,
+            tol=tol,
+            max_iter=max_iter,
+            plain=plain,
+            tick=self.tick,
+        )
+
+    def robust(self, model: Mixture, tol: float | None = None) -> Solution:
+        """Run the robust EM on all of `data`."""
+        sample = self.sample
+        count = min(len(sample), _CANDIDATES)
+        candidates = sample.take(np.sort(self.rng.choice(len(sample), count, False)))
+        return run_robust(
+            model,
+            self.data,
+            sample,
+            candidates,
+            tol=tol or self.control.tol * len(self.data),
+            max_iter=self.control.max_iter,
+            tick=self.tick,
+        )
+
+
+class Outcome(NamedTuple):
+    """The final solution on all curves but the `wild` ones, and what it was chosen from.
+
+    `verdicts` starts with the chosen model. `capped` is the largest K tried, if the
+    search might have gone further.
+    """
+
+    solution: Solution
+    verdicts: list[Verdict]
+    wild: Array | None = None
+    robust_k: int = 0
+    capped: int = 0

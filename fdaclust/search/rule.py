@@ -1,0 +1,233 @@
+"""Choose among solutions: by AIC, BIC or ICL, or by the default rule.
+
+Real curves follow no Gaussian model, and BIC spends clusters on every flaw. The
+default is BIC with guards against that; docs/choosing-k.md gives the reasons.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fdaclust.core.em import Solution
+from fdaclust.core.parameters import Covariance
+from fdaclust.search.contrast import differs_in_spread_alone
+
+CRITERIA = ("auto", "bic", "aic", "icl")
+PLAIN = Covariance(rank=0, shared=True)
+
+TOO_FEW_POINTS = "too few points in a cluster"
+TOO_FEW_CURVES = "too few curves in a cluster"
+BY_SPREAD = "separate covariances group by spread"
+TOO_LITTLE = "gains too little"
+
+_MOST_EVIDENCE = 1000  # curves
+_EVIDENCE_A_CLUSTER = 100  # curves
+_LARGE_K = 8  # few analyses report more, so gains beyond it serve as the yardstick
+_SLOPE_FACTOR = 2  # Birgé and Massart's (2007): the best penalty is twice the least
+
+
+class Scope(NamedTuple):
+    """What the call leaves open. No `ks` means any K."""
+
+    ks: tuple[int, ...]
+    ranks: range
+    sharing: tuple[bool, ...]
+
+    def allows(self, covariance: Covariance) -> bool:
+        return covariance.rank in self.ranks and covariance.shared in self.sharing
+
+
+class Verdict(NamedTuple):
+    """A solution, and any objection to it."""
+
+    solution: Solution
+    objection: str = ""
+
+
+def smallest_cluster(n: int) -> int:
+    """Fewer curves than this are a clump in a tail, whose chance size grows as log n."""
+    return min(max(3, int(np.log(n))), max(n // 4, 1))
+
+
+def is_sound(solution: Solution) -> bool:
+    """Whether every cluster has enough curves and points to be believed."""
+    enough = solution.curves.min() > smallest_cluster(solution.n) - 0.5
+    return bool(enough and not solution.thin.any())
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A way to rank solutions on the same curves."""
+
+    criterion: str
+
+    def charge(self, n: int, k: int) -> float:
+        """The log-likelihood that one parameter must earn, with k clusters."""
+        if self.criterion == "aic":
+            return 1.0
+        counted = self._counted(n, k)
+        return float(np.log(counted) / 2 * n / counted)
+
+    def merit(self, solution: Solution, charge: float | None = None) -> float:
+        """The log-likelihood less its charges; higher is better."""
+        charge = charge or self.charge(solution.n, solution.k)
+        entropy = solution.expected.entropy if self.criterion == "icl" else 0
+        return solution.loglik - entropy - charge * solution.df
+
+    def hurdle(self, best: Solution) -> float:
+        """The charge at which the best model at some K must beat those of lower K.
+
+        If that model is the plainest, no misfit was found for extra clusters to feed
+        on. A cluster then pays only for fitting noise, 1 a parameter, and for having
+        been sought among n curves, log n.
+        """
+        usual = self.charge(best.n, best.k)
+        if self.criterion != "auto" or best.model.covariance != PLAIN:
+            return usual
+        counted = self._counted(best.n, best.k)
+        size = best.model.n_parameters(best.k + 1) - best.df
+        return min(usual, float(1 + np.log(counted) / size) * best.n / counted)
+
+    def leader(self, solutions: Sequence[Solution]) -> Solution:
+        """The largest K whose best model beats every smaller K's."""
+        bests = self._best_by_k(solutions)
+        return next(
+            best
+            for i, best in reversed(list(enumerate(bests)))
+            if self._beats(best, bests[:i], self.hurdle(best))
+        )
+
+    def judge(self, solutions: Sequence[Solution], scope: Scope) -> list[Verdict]:
+        """The solutions whose K the call allows: the chosen one, then the best first."""
+        asked = [s for s in solutions if s.k in (scope.ks or [s.k])]
+        if not asked:
+            return []
+        objections = {s: TOO_FEW_POINTS for s in asked if s.thin.any()}
+        if self.criterion == "auto":
+            objections = self._objections(solutions, scope) | objections
+        # With K given, all may be doubtful. The least so is kept, with a warning.
+        rivals = (
+            [s for s in asked if s not in objections]
+            or [s for s in asked if is_sound(s)]
+            or [s for s in asked if not s.thin.any()]
+            or asked
+        )
+        chosen = self.leader(rivals)
+        if self.criterion == "auto" and len(scope.ks) != 1:
+            chosen = self._largest_that_stands_out(rivals, solutions)
+            objections |= {s: TOO_LITTLE for s in rivals if s.k > chosen.k}
+        charge = self.charge(chosen.n, chosen.k)
+        asked.sort(key=lambda s: (s is not chosen, -self.merit(s, charge)))
+        return [Verdict(s, objections.get(s, "")) for s in asked]
+
+    def wanted_k(self, chosen: Solution, solutions: Sequence[Solution]) -> int:
+        """How far the chosen solution's family must be explored to confirm the choice."""
+        if self.criterion != "auto" or chosen.k == 1:
+            return chosen.k
+        slope = self._later_slope(chosen, solutions)
+        if 0 < _SLOPE_FACTOR * slope < self.charge(chosen.n, chosen.k):
+            return chosen.k
+        return self._window(chosen, _family(chosen, solutions))[1]
+
+    def _counted(self, n: int, k: int) -> int:
+        """The curves that count as evidence: a coarsened likelihood caps them."""
+        if self.criterion != "auto":
+            return n
+        return min(n, max(_MOST_EVIDENCE, _EVIDENCE_A_CLUSTER * k))
+
+    def _best_by_k(self, solutions: Sequence[Solution]) -> list[Solution]:
+        ranked = sorted(
+            solutions, key=lambda s: (s.k, self.merit(s), s.model.covariance.shared)
+        )
+        return list({s.k: s for s in ranked}.values())
+
+    def _beats(self, one: Solution, others: Sequence[Solution], charge: float) -> bool:
+        merit = self.merit(one, charge)
+        return all(self.merit(other, charge) < merit for other in others)
+
+    def _objections(
+        self, solutions: Sequence[Solution], scope: Scope
+    ) -> dict[Solution, str]:
+        objections = {s: TOO_FEW_CURVES for s in solutions if not is_sound(s)}
+        own = [
+            s
+            for s in solutions
+            if not s.model.covariance.shared and s not in objections
+        ]
+        # A call that fixes both K and the form of G asks for that model's maximum.
+        is_open = len(scope.ks) != 1 or len(scope.ranks) > 1
+        if own and len(scope.sharing) > 1 and is_open:
+            at_k = [s for s in own if (s.k,) == scope.ks]
+            if any(
+                differs_in_spread_alone(self.leader(each))
+                for each in (own, at_k)
+                if each
+            ):
+                objections |= {s: BY_SPREAD for s in own if s.k > 1}
+        return objections
+
+    def _largest_that_stands_out(
+        self, rivals: list[Solution], solutions: Sequence[Solution]
+    ) -> Solution:
+        """The slope heuristic: charge twice what parameters gain at larger K."""
+        overall = {
+            s.k: s for s in self._best_by_k([s for s in solutions if is_sound(s)])
+        }
+        for k in sorted({s.k for s in rivals}, reverse=True):
+            here = [s for s in rivals if s.k == k]
+            kinds = [
+                [s for s in here if s.model.covariance.shared == v]
+                for v in (True, False)
+            ]
+            passed = []
+            for members in filter(None, kinds):
+                best = max(members, key=self.merit)
+                least = (
+                    self.hurdle(best)
+                    if overall.get(k) is best
+                    else self.charge(best.n, k)
+                )
+                charge = max(least, _SLOPE_FACTOR * self._later_slope(best, solutions))
+                simpler = [s for s in rivals if s.k < k]
+                if best.model.covariance.shared is False:
+                    simpler += [s for s in kinds[0] if s.df < best.df]
+                winner = max(members, key=lambda s: self.merit(s, charge))
+                passed += [best] if self._beats(winner, simpler, charge) else []
+            if passed:
+                return max(passed, key=self.merit)
+        return self.leader(rivals)
+
+    def _later_slope(self, best: Solution, solutions: Sequence[Solution]) -> float:
+        """What a parameter gains across `_window`, as far as that has been explored."""
+        family = _family(best, solutions)
+        usual = self.charge(best.n, best.k)
+        merits = {s.k: self.merit(s, usual) for s in self._best_by_k(family)}
+        first, last = self._window(best, family)
+        size = best.model.n_parameters(best.k + 1) - best.df
+        gains = {
+            k: merits[k] - merits[first] + usual * size * (k - first)
+            for k in merits
+            if first < k <= last
+        }
+        # A search can only fall short of the maximum. So pass over a K that fits worse
+        # than a smaller one, and of the farther ones trust the highest estimate.
+        rates = [
+            gain / (k - first)
+            for k, gain in gains.items()
+            if gain >= max(g for j, g in gains.items() if j <= k)
+        ]
+        return max(rates[len(rates) // 2 :], default=0.0) / size
+
+    def _window(self, best: Solution, family: list[Solution]) -> tuple[int, int]:
+        """From J to 2J clusters. J is where BIC stops, if that is soon; else K or more."""
+        stop = self.leader([s for s in family if is_sound(s)] or family).k
+        first = max(s.k for s in family if s.k <= max(best.k, min(stop, _LARGE_K)))
+        return first, max(2 * first, first + 2)
+
+
+def _family(member: Solution, solutions: Sequence[Solution]) -> list[Solution]:
+    """The solutions that share their covariance, or do not, as `member` does."""
+    shared = member.model.covariance.shared
+    return [s for s in solutions if s.model.covariance.shared == shared]

@@ -1,0 +1,94 @@
+"""The paper's two algorithms as methods: the best of several starts, and the robust EM."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.em import Solution, resume, run_em
+from fdaclust.core.mixture import Collapse
+from fdaclust.core.starts import kmeans_start, random_start
+from fdaclust.search.problem import Outcome, Problem
+from fdaclust.search.rule import Verdict
+
+STARTS = ("mixed", "kmeans", "random")
+
+_PLAIN_ITERATIONS = 20  # of the paper's EM as it stands, before any extrapolation
+_FINALISTS = 3
+
+
+def fit_robust(problem: Problem) -> Outcome:
+    """The paper's Algorithm 2."""
+    solution = problem.robust(problem.model)
+    return Outcome(solution, [Verdict(solution)], robust_k=solution.k)
+
+
+def fit_em(problem: Problem, start: str) -> Outcome:
+    """The paper's Algorithm 1 for each K, and the best K by the criterion."""
+    found = (_best_of_starts(problem, k, start) for k in problem.scope.ks)
+    solutions = [best for best in found if best]
+    verdicts = problem.rule.judge(solutions, problem.scope)
+    if not verdicts:
+        raise Collapse(np.arange(problem.scope.ks[0]))
+    chosen, ks = verdicts[0].solution, problem.scope.ks
+    capped = chosen.k if len(ks) > 1 and chosen.k == ks[-1] else 0
+    return Outcome(chosen, verdicts, capped=capped)
+
+
+def fit_from(problem: Problem, posterior: Array) -> Outcome:
+    """EM from the user's partition of all the curves."""
+    model, data = problem.model, problem.data
+    # A sample gives the covariance a first value; one M-step then counts every curve.
+    step = max(len(data) // problem.control.sample_size, 1)
+    positions = np.union1d(np.arange(0, len(data), step), posterior.argmax(axis=1))
+    rough = model.rough_start(data.gather(positions), posterior[:, positions])
+    start = model.maximise(model.expect_given(data, rough, posterior), rough)
+    solution = problem.converge(model, start, _PLAIN_ITERATIONS)
+    return Outcome(solution, [Verdict(solution)])
+
+
+def _best_of_starts(problem: Problem, k: int, start: str) -> Solution | None:
+    """Run every start briefly on the sample, and the best few to convergence."""
+    model, small, control = problem.model, problem.on_sample, problem.control
+    options = {"tol": control.tol * len(small.data), "tick": problem.tick}
+    brief = min(_PLAIN_ITERATIONS, control.max_iter)
+    trials, finished = [], []
+    for posterior in _starts(problem, k, start):
+        try:
+            first = model.start(problem.sample, posterior)
+            trials.append(
+                run_em(model, small.data, first, max_iter=brief, plain=brief, **options)
+            )
+        except Collapse:
+            continue
+    for trial in sorted(trials, key=_standing):
+        if sum(not each.thin.any() for each in finished) == _FINALISTS:
+            break
+        try:
+            if not trial.converged:
+                trial = resume(
+                    trial, small.data, max_iter=control.max_iter - brief, **options
+                )
+            finished.append(trial)
+        except Collapse:
+            continue
+    for best in sorted(finished, key=_standing):
+        if len(small.data) == len(problem.data):
+            return best
+        try:
+            return problem.converge(model, best.parameters)
+        except Collapse:
+            continue
+    return None
+
+
+def _starts(problem: Problem, k: int, kind: str) -> Iterator[Array]:
+    for number in range(problem.control.n_starts if k > 1 else 1):
+        use_kmeans = kind == "kmeans" or (kind == "mixed" and number % 2 == 0)
+        yield (kmeans_start if use_kmeans else random_start)(
+            problem.sample, k, problem.rng
+        )
+
+
+def _standing(solution: Solution) -> tuple[bool, float]:
+    return bool(solution.thin.any()), -solution.loglik
