@@ -116,9 +116,8 @@ class _Squarem:
         self, first: Step, second: Step, third: Parameters
     ) -> tuple[Parameters, Expectation] | None:
         """Extrapolate three successive iterates, then take one EM step to settle."""
-        x0, x1, x2 = (
-            each.flatten(third) for each in (first.parameters, second.parameters, third)
-        )
+        iterates = first.parameters, second.parameters, third
+        x0, x1, x2 = (each.flatten(like=third) for each in iterates)
         change, bend = x1 - x0, x2 - 2 * x1 + x0
         length = min(np.sqrt(change @ change / (bend @ bend + 1e-300)), self.longest)
         if length < 1.5:

@@ -107,7 +107,7 @@ class GridComponent(Component):
 def _explained_directions(components: Components) -> tuple[Array, Array]:
     """U with σ² (σ² I + LL')⁻¹ = I - UU', and log |I + LL' / σ²|."""
     _, variance, loadings = components
-    values, vectors = np.linalg.eigh(loadings.mT @ loadings)
-    values = np.maximum(values, 0)
-    directions = loadings @ vectors / np.sqrt(values + variance[:, None])[:, None]
-    return directions, np.log1p(values / variance[:, None]).sum(axis=1)
+    scaled = loadings / np.sqrt(variance)[:, None, None]
+    root = np.linalg.cholesky(scaled.mT @ scaled + np.eye(loadings.shape[2]))
+    log_determinant = 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    return scaled @ np.linalg.inv(root).mT, log_determinant

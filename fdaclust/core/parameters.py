@@ -82,7 +82,7 @@ class Parameters(NamedTuple):
     def flatten(self, like: "Parameters") -> Array:
         """An unconstrained vector. L is defined up to rotation, so turn it to `like`."""
         mean, variance, loadings = self.components
-        if loadings.size:
+        if loadings.size and like is not self:
             left, _, right = np.linalg.svd(loadings.mT @ like.components.loadings)
             loadings = loadings @ (left @ right)
         parts = mean, np.log(variance), loadings, self.logits

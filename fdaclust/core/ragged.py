@@ -10,7 +10,12 @@ from fdaclust.core.component import Component, Moments
 from fdaclust.core.linalg import inverse_root, invert_in_place, solve_stacked
 from fdaclust.core.parameters import VARIANCE_FLOOR, Components, Covariance
 from fdaclust.core.residuals import Residuals
-from fdaclust.core.statistics import RaggedBlock, residual_contrast
+from fdaclust.core.statistics import (
+    RaggedBlock,
+    form_weights,
+    packed_rows,
+    residual_contrast,
+)
 
 # The mean (K, r, n) and covariance (g, r, r, n) of u_i given y_i and the cluster.
 Latent: TypeAlias = tuple[Array, Array] | None
@@ -29,30 +34,34 @@ class RaggedComponent(Component):
     ) -> tuple[Array, Latent]:
         mean, variance, loadings = components
         groups, size, rank = loadings.shape
-        contrast = residual_contrast(mean)
-        deviance = block.forms(contrast / variance[:, None], contrast)
-        constant = np.log(2 * np.pi * variance)[:, None] * block.lengths
-        latent = None
-        if rank:
-            left = np.zeros((groups, rank, size + 1))
-            left[..., :size] = loadings.mT
-            right = left / variance[:, None, None]
-            covariance = block.forms(left[:, :, None], right[:, None])
-            covariance.reshape(groups, rank * rank, -1)[:, :: rank + 1] += 1
-            constant += invert_in_place(covariance)
-            pull = block.forms(right, contrast[:, None])
-            factors = np.einsum("...abn,...bn->...an", covariance, pull)
-            deviance -= np.einsum("kan,kan->kn", factors, pull)
-            latent = factors, covariance
-        deviance += constant
-        deviance *= -0.5
-        return deviance, latent
+        k, n = len(mean), len(block)
+        weights = block.rss_weights(mean)
+        weights[:, -2] = variance * np.log(2 * np.pi * variance)
+        weights *= -0.5 / variance[:, None]
+        if rank == 0:
+            return weights @ block.table, None
+        left = np.zeros((groups, rank, size + 1))
+        left[..., :size] = loadings.mT
+        right = left / variance[:, None, None]
+        inner = form_weights(left[:, :, None], right[:, None])
+        inner[..., -1] = np.eye(rank)
+        outer = form_weights(right, residual_contrast(mean)[:, None])
+        # One product reads the table once for all three.
+        stacked = [each.reshape(-1, len(block.table)) for each in (weights, outer, inner)]
+        values = np.concatenate(stacked) @ block.table
+        log_density, pull = values[:k], values[k : k + k * rank].reshape(k, rank, n)
+        covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
+        log_determinant = invert_in_place(covariance)
+        factors = np.einsum("...abn,...bn->...an", covariance, pull)
+        log_density += 0.5 * (np.einsum("kan,kan->kn", factors, pull) - log_determinant)
+        return log_density, (factors, covariance)
 
     def moments(self, block: RaggedBlock, posterior: Array, latent: Latent) -> Moments:
         """The table's rows summed with weights τ, τ E[u] and τ E[uu']."""
         if latent is None:
             return (posterior @ block.table.T,)
         factors, covariance = latent
+        k, rank, n = factors.shape
         weighted = posterior[:, None] * factors
         if self.covariance.shared:
             second = np.einsum("kan,kbn->abn", weighted, factors)[None]
@@ -60,9 +69,12 @@ class RaggedComponent(Component):
         else:
             second = weighted[:, :, None] * factors[:, None]
             second += covariance * posterior[:, None, None]
-        return tuple(
-            (each.reshape(-1, len(block)) @ block.table.T).reshape(*each.shape[:-1], -1)
-            for each in (posterior, weighted, second)
+        stacked = [posterior, weighted.reshape(-1, n), second.reshape(-1, n)]
+        sums = np.concatenate(stacked) @ block.table.T
+        return (
+            sums[:k],
+            sums[k : k + k * rank].reshape(k, rank, -1),
+            sums[k + k * rank :].reshape(len(second), rank, rank, -1),
         )
 
     def maximise(self, moments: Moments, previous: Components) -> Components:
@@ -111,26 +123,18 @@ class RaggedComponent(Component):
             near = independent.maximise(moments, self._neutral(len(posterior)))
         if self.covariance.rank == 0:
             return near
-        components = self._restructured(block, posterior, near)
-        for _ in range(2):
-            _, latent = self.log_density(block, components)
-            moments = self.moments(block, posterior, latent)
-            components = self.maximise(moments, components)
-        return components
+        near = self._restructured(block, posterior, near)
+        _, latent = self.log_density(block, near)
+        return self.maximise(self.moments(block, posterior, latent), near)
 
     def squared_errors(self, moments: Moments, mean: Array) -> Array:
-        contrast = residual_contrast(mean)
-        products = moments[0][:, :-2].reshape(*contrast.shape, -1)
-        return np.einsum("ka,kab,kb->k", contrast, products, contrast)
+        return (RaggedBlock.rss_weights(mean) * moments[0]).sum(axis=1)
 
     def _normal_equations(self, moments: Moments) -> tuple[Array, Array]:
         """Of the regression of y on D and on u ⊗ (D's deviation columns)."""
         layout, rank = self.layout, self.covariance.rank
         size, fixed, span = layout.dimension, layout.n_fixed, layout.deviation
-        plain, *latent = (
-            each[..., :-2].reshape(*each.shape[:-1], size + 1, size + 1)
-            for each in moments
-        )
+        plain, *latent = (each.take(packed_rows(size + 1), axis=-1) for each in moments)
         if rank == 0:
             return plain[:, :fixed, :fixed], plain[:, :fixed, size]
         k, width = len(plain), rank * span.shape[1]

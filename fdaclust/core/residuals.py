@@ -34,6 +34,12 @@ class Residuals:
         """The best linear predictor of L u_i, (n, P)."""
         return self.factors @ self.loadings.T
 
+    @property
+    def distance(self) -> Array:
+        """r_i' V_i⁻¹ r_i, which is χ² on m_i degrees of freedom under the model."""
+        explained = (self.projection * self.deviation).sum(axis=1)
+        return (self.block.rss(self.mean[None])[0] - explained) / self.variance
+
     @cached_property
     def shrinkage(self) -> Array:
         """C_i, (n, P, P). Given y_i, the deviation has covariance σ² C_i."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from math import isqrt
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -30,6 +30,11 @@ class _Block:
         """m_i. The row of ones below it lets one product sum weights as well."""
         return self.table[-2]
 
+    @property
+    def square(self) -> Array:
+        """y_i'y_i, (n,)."""
+        return self.table[-3]
+
     def take(self, positions: Array) -> Self:
         """The curves at these positions."""
         return type(self)(self.table.take(positions, axis=1), self.profile[positions])
@@ -46,11 +51,6 @@ class GridBlock(_Block):
     def cross(self) -> Array:
         """D_i'y_i, (P, n)."""
         return self.table[:-3]
-
-    @property
-    def square(self) -> Array:
-        """y_i'y_i, (n,)."""
-        return self.table[-3]
 
     @property
     def gram(self) -> Array:
@@ -76,42 +76,31 @@ class GridBlock(_Block):
 
 
 class RaggedBlock(_Block):
-    """Curves with their own designs. Rows: [D y]'[D y] flattened, m, 1."""
+    """Curves with their own designs. Rows: the upper triangle of [D y]'[D y], m, 1."""
 
     @property
     def dimension(self) -> int:
-        return isqrt(len(self.table) - 2) - 1
-
-    @property
-    def products(self) -> Array:
-        """[D_i y_i]'[D_i y_i], (P + 1, P + 1, n)."""
-        return self.table[:-2].reshape(self.dimension + 1, self.dimension + 1, -1)
+        return (isqrt(8 * (len(self.table) - 2) + 1) - 1) // 2 - 1
 
     @property
     def cross(self) -> Array:
         """D_i'y_i, (P, n)."""
-        return self.products[-1, :-1]
-
-    @property
-    def square(self) -> Array:
-        """y_i'y_i, (n,)."""
-        return self.table[-3]
+        return self.table[packed_rows(self.dimension + 1)[-1, :-1]]
 
     @property
     def gram(self) -> Array:
         """D_i'D_i, (n, P, P)."""
-        return np.ascontiguousarray(self.products[:-1, :-1].transpose(2, 0, 1))
-
-    def forms(self, left: Array, right: Array) -> Array:
-        """a'[D_i y_i]'[D_i y_i] b for vectors a and b along the last axes, (..., n)."""
-        outer = left[..., :, None] * right[..., None, :]
-        flat = outer.reshape(-1, len(self.table) - 2) @ self.table[:-2]
-        return flat.reshape(*outer.shape[:-2], len(self))
+        return self.table.T.take(packed_rows(self.dimension + 1)[:-1, :-1], axis=1)
 
     def rss(self, means: Array) -> Array:
         """|y_i - D_i μ_k|², (K, n)."""
+        return self.rss_weights(means) @ self.table
+
+    @staticmethod
+    def rss_weights(means: Array) -> Array:
+        """The weights on `table`'s rows that give `rss`."""
         contrast = residual_contrast(means)
-        return self.forms(contrast, contrast)
+        return form_weights(contrast, contrast)
 
     @cached_property
     def own_fits(self) -> Array:
@@ -125,6 +114,31 @@ class RaggedBlock(_Block):
 
 
 Block: TypeAlias = GridBlock | RaggedBlock
+
+
+@cache
+def packed_rows(size: int) -> Array:
+    """The row of a ragged table that holds each entry of a symmetric matrix."""
+    rows = np.zeros((size, size), dtype=int)
+    first, second = np.triu_indices(size)
+    rows[first, second] = rows[second, first] = np.arange(len(first))
+    return rows
+
+
+@cache
+def _pairs(size: int) -> tuple[Array, Array, Array]:
+    """Each row's two indices, and a weight that keeps the diagonal from counting twice."""
+    first, second = (np.append(each, [0, 0]) for each in np.triu_indices(size))
+    weight = np.where(first == second, 0.5, 1.0)
+    weight[-2:] = 0
+    return first, second, weight
+
+
+def form_weights(left: Array, right: Array) -> Array:
+    """The weights on a ragged table's rows that give a'[D y]'[D y] b, for stacked a, b."""
+    first, second, weight = _pairs(left.shape[-1])
+    upper = left.take(first, axis=-1) * right.take(second, axis=-1)
+    return (upper + left.take(second, axis=-1) * right.take(first, axis=-1)) * weight
 
 
 def residual_contrast(means: Array) -> Array:

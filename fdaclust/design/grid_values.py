@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.statistics import Block, GridBlock, RaggedBlock
+from fdaclust.core.statistics import Block, GridBlock, RaggedBlock, packed_rows
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
 
@@ -87,7 +87,7 @@ class GridReader:
     ) -> Block:
         """The second pass. Unless D'D = I for every curve, each gets its own Gram."""
         size, centre = design.shape[1], design @ pooled
-        table = np.ones((size + 3 if orthonormal else (size + 1) ** 2 + 2, len(raw)))
+        table = np.ones((size + 3 if orthonormal else (size + 1) * (size + 2) // 2 + 2, len(raw)))
         for start, y in self._steps(raw):
             part, y = table[:, start : start + len(y)], y - centre
             if orthonormal:
@@ -95,12 +95,11 @@ class GridReader:
             else:
                 seen = ~np.isnan(y)
                 y[~seen] = 0
-                products = np.empty((size + 1, size + 1, len(y)))
-                weights = seen.T.astype(float)
+                weights, rows = seen.T.astype(float), packed_rows(size + 1)
                 for j in range(size):
-                    products[j, :size] = (design.T * design[:, j]) @ weights
-                products[size, :size] = products[:size, size] = design.T @ y.T / scale
-                part[:-2], part[-2] = products.reshape(-1, len(y)), seen.sum(axis=1)
+                    part[rows[j, j:size]] = (design.T[j:] * design[:, j]) @ weights
+                part[rows[size, :size]] = design.T @ y.T / scale
+                part[-2] = seen.sum(axis=1)
             part[-3] = np.einsum("nm,nm->n", y, y) / scale**2
         return (GridBlock if orthonormal else RaggedBlock)(table, profile)
 

@@ -12,7 +12,7 @@ from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Covariance
 from fdaclust.core.ragged import RaggedComponent
-from fdaclust.core.statistics import BLOCK_SIZE, RaggedBlock, Statistics
+from fdaclust.core.statistics import BLOCK_SIZE, RaggedBlock, Statistics, packed_rows
 from fdaclust.curves import FunctionalData
 from fdaclust.curves.schema import starts_of
 from fdaclust.design.design import Design
@@ -127,11 +127,10 @@ def _reduce_ragged(
         columns[:-1] = design.coordinates(rows).T
         residuals = design.response_values(rows) - design.frame.pooled @ columns[:-1]
         columns[-1] = residuals / design.frame.scale
-        table = np.ones((size * size + 2, len(part)))
-        products, starts = table[:-2].reshape(size, size, -1), starts_of(part.lengths)
-        for j in range(size):
-            sums = np.add.reduceat(columns[j:] * columns[j], starts, axis=1)
-            products[j, j:] = products[j:, j] = sums
+        table = np.ones((size * (size + 1) // 2 + 2, len(part)))
+        for j, rows_of_table in enumerate(packed_rows(size)):
+            products = columns[j:] * columns[j]
+            table[rows_of_table[j:]] = np.add.reduceat(products, starts_of(part.lengths), axis=1)
         table[-2] = part.lengths
         blocks.append(RaggedBlock(table, profile[chosen]))
     return Statistics(blocks)
@@ -139,7 +138,7 @@ def _reduce_ragged(
 
 def check_memory(n_curves: int, n_columns: int) -> None:
     """Refuse irregular curves whose Gram matrices would not fit in memory."""
-    needed = 8 * n_curves * n_columns**2
+    needed = 4 * n_curves * n_columns**2
     if needed > MAX_STATISTICS_BYTES:
         raise ModelError(
             f"{n_curves:,} irregular curves with about {n_columns} columns need "

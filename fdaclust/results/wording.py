@@ -59,7 +59,7 @@ def explain_choice(
             f"with K from {min(tried)} to {max(tried)}"
         )
         on_sample = chosen.n < outcome.solution.n
-        text += f", on a sample of {chosen.n:,} curves." if on_sample else "."
+        text += f", on {chosen.n:,} of the curves." if on_sample else "."
     if others:
         eligible = [each for each in others if each.objection in ("", rule.TOO_LITTLE)]
         rival = min(eligible or others, key=lambda each: getattr(each, name))

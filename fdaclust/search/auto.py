@@ -12,7 +12,7 @@ from fdaclust.core.parameters import Covariance
 from fdaclust.core.statistics import Block
 from fdaclust.search.ladder import Ladder
 from fdaclust.search.moves import Neighbourhood
-from fdaclust.search.outliers import find_wild, stray_clusters
+from fdaclust.search.outliers import find_wild, is_explained, stray_clusters
 from fdaclust.search.problem import Outcome, Problem
 from fdaclust.search.rare import add_rare_clusters
 from fdaclust.search.rule import Verdict
@@ -34,7 +34,19 @@ def fit_auto(problem: Problem) -> Outcome:
     if strays.size:
         wild[~wild] = tame.data.collect(partial(_belongs, outcome.solution, strays))
         outcome = _search_and_finish(replace(problem, data=problem.data.where(~wild)))
-    return outcome._replace(wild=wild)
+    return _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
+
+
+def _readmit(problem: Problem, outcome: Outcome, wild: Array) -> Outcome:
+    """Take back the isolated curves that the chosen model explains after all."""
+    solution, still_wild = outcome.solution, wild.copy()
+    still_wild[wild] = ~problem.data.where(wild).collect(partial(is_explained, solution))
+    if still_wild.sum() == wild.sum():
+        return outcome._replace(wild=wild)
+    fuller = replace(problem, data=problem.data.where(~still_wild))
+    final = fuller.converge(solution.model, solution.parameters)
+    final = replace(final, steps=solution.steps + final.steps[1:])
+    return outcome._replace(solution=final, wild=still_wild)
 
 
 def _belongs(solution: Solution, clusters: Array, block: Block) -> Array:

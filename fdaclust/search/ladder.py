@@ -15,9 +15,9 @@ from fdaclust.core.statistics import Block, Statistics
 from fdaclust.search.moves import Neighbourhood, Proposal, distinct
 from fdaclust.search.rule import Rule, Scope, is_sound
 
-_TRIAL_ITERATIONS = 3
-_ITERATIONS = 30
-_TOLERANCE = 0.2  # of log-likelihood; small beside the charge for one parameter
+_TRIAL_ITERATIONS = 2
+_ITERATIONS = 21
+_TOLERANCE = 0.5  # of log-likelihood; small beside the charge for one parameter
 _PATIENCE = 2  # levels without a new leader, after which a track has stalled
 _ELBOW = 1.5  # how much more a level must gain than the next, to be worth a look
 
@@ -195,7 +195,7 @@ class Ladder:
                 doubtful = self.found.get((k - 1, covariance, False), below)
                 if doubtful.solution.loglik > below.solution.loglik:
                     proposals += doubtful.splits(1)
-            if track == _SCOUT:
+            if track == _SCOUT and self._is_near_leader(track, k):
                 proposals.append(Proposal(kmeans_start(self.block, k, self.rng)))
         self._race(covariance, proposals)
         self._tune_rank(track, k)

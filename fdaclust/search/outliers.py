@@ -9,6 +9,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.em import Solution
+from fdaclust.core.residuals import Residuals
 from fdaclust.core.statistics import Block, Statistics
 from fdaclust.search.rule import smallest_cluster
 
@@ -16,6 +17,7 @@ _WILD = 3.0  # times the distance within which nine curves in ten have neighbour
 _TIGHT = 1.25  # times that distance, for a far group to count as a cluster
 _DIFFUSE = 2.0  # times the usual spread, for a small cluster to count as strays
 _SMALL = 0.05  # the largest share that strays may have
+_FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
 _FEWEST = 12  # curves; with fewer, nothing is typical
 _REFERENCE = 1000  # curves that serve as neighbours
 _LANDMARKS = 32
@@ -46,6 +48,15 @@ def find_wild(data: Statistics, rng: np.random.Generator) -> Array:
             partial(_isolation, fits=fellows.own_fits, rank=many)
         ) > (_TIGHT * usual)
     return wild
+
+
+def is_explained(solution: Solution, block: Block) -> Array:
+    """Whether each curve could be the most extreme of its cluster's, by chance."""
+    from scipy.special import chdtri
+
+    components = solution.parameters.components
+    distances = [Residuals(block, *components.cluster(k)).distance for k in range(solution.k)]
+    return np.min(distances, axis=0) < chdtri(block.lengths, _FALSE_ALARM / solution.n)
 
 
 def stray_clusters(solution: Solution) -> Array:

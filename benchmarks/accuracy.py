@@ -1,0 +1,162 @@
+"""How often the default call finds the right clusters, beside other tools.
+
+python benchmarks/accuracy.py [simulated] [peers] [wild] [real] [--seeds 20] [--jobs 2]
+"""
+
+import argparse
+import subprocess
+import warnings
+from functools import partial
+
+import numpy as np
+from joblib import Parallel, delayed
+from peers import PEERS, available
+from report import print_table
+from scenarios import (
+    CONTAMINATIONS,
+    SAMPLINGS,
+    SIMULATIONS,
+    Simulation,
+    breiman,
+    contaminate,
+    real_cases,
+)
+
+import fdaclust as fc
+
+
+def fit(model, curves, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fc.FdaclustWarning)
+        return fc.regmix(model, curves, **options)
+
+
+def score(tool, draw, true_k, seed):
+    """K, ARI, error and the oracle's ARI of one tool on one sample."""
+    case = draw(seed)
+    if tool in PEERS:
+        try:
+            labels = PEERS[tool](case, range(1, max(true_k + 4, 10)), seed).labels
+        except (subprocess.CalledProcessError, ValueError, RuntimeError):
+            return [np.nan] * 4
+        k = len(np.unique(labels))
+    else:
+        result = fit(case.model, case.curves, method=tool)
+        k, labels = result.k, result.labels
+    oracle = np.nan if case.oracle is None else fc.adjusted_rand_index(case.truth, case.oracle)
+    ari = fc.adjusted_rand_index(case.truth, labels)
+    return k, ari, fc.misclassification_rate(case.truth, labels), oracle
+
+
+def scenarios():
+    for sampling in SAMPLINGS:
+        for name, simulation in SIMULATIONS.items():
+            yield f"{name}; {sampling}", partial(simulation.draw, sampling), simulation.k
+    yield "Breiman's waveform", breiman, 3
+
+
+def study(options, tool, draw, true_k, count):
+    seeds = range(options.first_seed, options.first_seed + count)
+    tasks = (delayed(score)(tool, draw, true_k, seed) for seed in seeds)
+    return np.array(Parallel(options.jobs)(tasks)).T
+
+
+def brief(k, ari, true_k):
+    if np.isnan(k).all():
+        return "failed"
+    return f"{np.sum(k == true_k)}/{len(k)}, {np.nanmedian(ari):.2f}"
+
+
+def simulated(options):
+    for name, draw, true_k in scenarios():
+        k, ari, error, oracle = study(options, "auto", draw, true_k, options.seeds)
+        robust = study(options, "robust", draw, true_k, options.seeds)
+        yield {
+            "scenario": name,
+            "right K": f"{np.sum(k == true_k)}/{len(k)}",
+            "K": f"{k.min():.0f}" + (f" to {k.max():.0f}" if np.ptp(k) else ""),
+            "median ARI": f"{np.median(ari):.3f}",
+            "oracle's": f"{np.median(oracle):.3f}".replace("nan", ""),
+            "mean error": f"{error.mean():.1%}",
+            "robust EM: right K, ARI": brief(*robust[:2], true_k),
+        }
+
+
+def peers(options):
+    for name, draw, true_k in scenarios():
+        row = {"scenario": name}
+        for tool in filter(available, PEERS):
+            count = options.slow_seeds if tool != "scikit-learn" else options.seeds
+            row[tool] = brief(*study(options, tool, draw, true_k, count)[:2], true_k)
+        yield row
+
+
+def score_wild(simulation, sampling, kind, seed):
+    case = simulation.draw(sampling, seed)
+    curves, wild = contaminate(case, kind, seed)
+    result = fit(case.model, curves)
+    flagged = result.outliers.values
+    same_k = result.k == fit(case.model, case.curves).k
+    return same_k, flagged[wild].mean(), flagged[~wild].sum()
+
+
+def wild(options):
+    settings = {
+        "3 clusters; grid": (Simulation(3, 500), "grid"),
+        "90/7/3%; grid": (SIMULATIONS["90/7/3%"], "grid"),
+        "3 clusters, random lines; sparse": (SIMULATIONS["3 clusters, random lines"], "sparse"),
+    }
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    for name, setting in settings.items():
+        for kind in CONTAMINATIONS:
+            tasks = (delayed(score_wild)(*setting, kind, seed) for seed in seeds)
+            same, found, false = np.array(Parallel(options.jobs)(tasks)).T
+            yield {
+                "scenario": name,
+                "2% wild by": kind,
+                "K unchanged": f"{same.sum():.0f}/{len(same)}",
+                "flagged": f"{found.mean():.0%}",
+                "others flagged, a sample": f"{false.mean():.2f}",
+            }
+
+
+def real(options):
+    def describe(case, labels):
+        text = str(len(np.unique(labels)))
+        if case.truth is None:
+            return text
+        return f"{text}, {fc.adjusted_rand_index(case.truth, labels):.3f}"
+
+    for name, case in real_cases().items():
+        run = partial(fit, case.model, case.curves)
+        fits = Parallel(options.jobs)(delayed(run)(seed=s) for s in range(options.seeds))
+        ks, counts = np.unique([each.k for each in fits], return_counts=True)
+        row = {
+            "data": name,
+            "default: K, ARI": describe(case, fits[0].labels),
+            "K over seeds": ", ".join(f"{k} ({c}×)" for k, c in zip(ks, counts, strict=True)),
+            "error at the true K": "",
+            "plain BIC": describe(case, run(criterion="bic").labels),
+            "robust EM": describe(case, run(method="robust").labels),
+        }
+        if case.truth is not None:
+            labels = run(k=len(np.unique(case.truth))).labels
+            row["error at the true K"] = f"{fc.misclassification_rate(case.truth, labels):.1%}"
+        for tool in filter(available, PEERS if options.slow_seeds else []):
+            is_comparable = isinstance(case.model, fc.Basis) and len(case.curves) <= 1000
+            labels = PEERS[tool](case, range(1, 10), 0).labels if is_comparable else None
+            row[tool] = describe(case, labels) if is_comparable else ""
+        yield row
+
+
+if __name__ == "__main__":
+    studies = {each.__name__: each for each in (simulated, peers, wild, real)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies))
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--slow-seeds", type=int, default=2, help="for fdars and R")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    for chosen in arguments.studies:
+        print_table(chosen, studies[chosen](arguments))
