@@ -1,6 +1,6 @@
 """How often the default call finds the right clusters, beside other tools.
 
-python benchmarks/accuracy.py [simulated] [peers] [wild] [real] [--seeds 20] [--jobs 2]
+python benchmarks/accuracy.py [simulated] [peers] [misfit] [wild] [real]
 """
 
 import argparse
@@ -19,6 +19,8 @@ from scenarios import (
     Simulation,
     breiman,
     contaminate,
+    MISFITS,
+    misspecified,
     real_cases,
 )
 
@@ -43,7 +45,11 @@ def score(tool, draw, true_k, seed):
     else:
         result = fit(case.model, case.curves, method=tool)
         k, labels = result.k, result.labels
-    oracle = np.nan if case.oracle is None else fc.adjusted_rand_index(case.truth, case.oracle)
+    oracle = (
+        np.nan
+        if case.oracle is None
+        else fc.adjusted_rand_index(case.truth, case.oracle)
+    )
     ari = fc.adjusted_rand_index(case.truth, labels)
     return k, ari, fc.misclassification_rate(case.truth, labels), oracle
 
@@ -51,7 +57,11 @@ def score(tool, draw, true_k, seed):
 def scenarios():
     for sampling in SAMPLINGS:
         for name, simulation in SIMULATIONS.items():
-            yield f"{name}; {sampling}", partial(simulation.draw, sampling), simulation.k
+            yield (
+                f"{name}; {sampling}",
+                partial(simulation.draw, sampling),
+                simulation.k,
+            )
     yield "Breiman's waveform", breiman, 3
 
 
@@ -91,6 +101,21 @@ def peers(options):
         yield row
 
 
+def misfit(options):
+    for kind in MISFITS:
+        row = {"curves have": kind}
+        for true_k in (1, 4):
+            draw = partial(misspecified, kind, true_k)
+            k, *_ = study(options, "auto", draw, true_k, options.seeds)
+            row[f"K found, of {true_k}"] = tally(k)
+        yield row
+
+
+def tally(ks):
+    values, counts = np.unique(ks, return_counts=True)
+    return ", ".join(f"{k:.0f} ({c}×)" for k, c in zip(values, counts, strict=True))
+
+
 def score_wild(simulation, sampling, kind, seed):
     case = simulation.draw(sampling, seed)
     curves, wild = contaminate(case, kind, seed)
@@ -104,7 +129,10 @@ def wild(options):
     settings = {
         "3 clusters; grid": (Simulation(3, 500), "grid"),
         "90/7/3%; grid": (SIMULATIONS["90/7/3%"], "grid"),
-        "3 clusters, random lines; sparse": (SIMULATIONS["3 clusters, random lines"], "sparse"),
+        "3 clusters, random lines; sparse": (
+            SIMULATIONS["3 clusters, random lines"],
+            "sparse",
+        ),
     }
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     for name, setting in settings.items():
@@ -129,28 +157,35 @@ def real(options):
 
     for name, case in real_cases().items():
         run = partial(fit, case.model, case.curves)
-        fits = Parallel(options.jobs)(delayed(run)(seed=s) for s in range(options.seeds))
-        ks, counts = np.unique([each.k for each in fits], return_counts=True)
+        fits = Parallel(options.jobs)(
+            delayed(run)(seed=s) for s in range(options.seeds)
+        )
         row = {
             "data": name,
             "default: K, ARI": describe(case, fits[0].labels),
-            "K over seeds": ", ".join(f"{k} ({c}×)" for k, c in zip(ks, counts, strict=True)),
+            "K over seeds": tally([each.k for each in fits]),
             "error at the true K": "",
             "plain BIC": describe(case, run(criterion="bic").labels),
             "robust EM": describe(case, run(method="robust").labels),
         }
         if case.truth is not None:
             labels = run(k=len(np.unique(case.truth))).labels
-            row["error at the true K"] = f"{fc.misclassification_rate(case.truth, labels):.1%}"
+            row["error at the true K"] = (
+                f"{fc.misclassification_rate(case.truth, labels):.1%}"
+            )
         for tool in filter(available, PEERS if options.slow_seeds else []):
-            is_comparable = isinstance(case.model, fc.Basis) and len(case.curves) <= 1000
-            labels = PEERS[tool](case, range(1, 10), 0).labels if is_comparable else None
+            is_comparable = (
+                isinstance(case.model, fc.Basis) and len(case.curves) <= 1000
+            )
+            labels = (
+                PEERS[tool](case, range(1, 10), 0).labels if is_comparable else None
+            )
             row[tool] = describe(case, labels) if is_comparable else ""
         yield row
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (simulated, peers, wild, real)}
+    studies = {each.__name__: each for each in (simulated, peers, misfit, wild, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--seeds", type=int, default=20)

@@ -103,7 +103,17 @@ def run_r(tool, frame, ks, seed):
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         table = pd.read_csv(result)
     first = table.iloc[0]
-    return Run(table["labels"].to_numpy(), first["seconds"], first["loglik"], first["megabytes"])
+    return Run(
+        table["labels"].to_numpy(),
+        first["seconds"],
+        first["loglik"],
+        first["megabytes"],
+    )
 
 
-PEERS = {"scikit-learn": scikit_learn, "fdars": fdars, "mclust": mclust, "flexmix": flexmix}
+PEERS = {
+    "scikit-learn": scikit_learn,
+    "fdars": fdars,
+    "mclust": mclust,
+    "flexmix": flexmix,
+}

@@ -94,6 +94,37 @@ def contaminate(case, kind, seed):
     return fc.FunctionalData.from_long(frame), wild
 
 
+def misspecified(kind, k, seed):
+    """600 curves in k clusters, whose deviations no Gaussian model of ours describes."""
+    rng, n, m = np.random.default_rng(seed), 600, len(GRID)
+    truth = np.arange(n) % k
+    means = (rng.normal(0, 2, (k, 8)) @ BASIS.design_matrix(GRID).T)[truth]
+    noise = rng.normal(size=(n, m))
+    smoother = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(range(m), range(m))))
+    deviations = {
+        "t(3) noise": lambda: rng.standard_t(3, (n, m)) / 2,
+        "noise level varies by curve": lambda: noise * rng.lognormal(0, 0.4, (n, 1)),
+        "noise level varies by cluster": lambda: (
+            noise * np.linspace(0.5, 2, k)[truth, None]
+        ),
+        "autocorrelated noise": lambda: noise @ smoother.T,
+        "uniform levels": lambda: noise + rng.uniform(-1.5, 1.5, (n, 1)),
+        "skewed levels": lambda: noise + rng.gamma(4, 0.5, (n, 1)),
+    }
+    curves = fc.FunctionalData.from_wide(means + deviations[kind](), GRID)
+    return Case(BASIS, curves, truth)
+
+
+MISFITS = (
+    "t(3) noise",
+    "noise level varies by curve",
+    "noise level varies by cluster",
+    "autocorrelated noise",
+    "uniform levels",
+    "skewed levels",
+)
+
+
 def labelled(model, curves):
     return Case(model, curves, curves.dataset["label"].values)
 

@@ -47,7 +47,9 @@ class RaggedComponent(Component):
         inner[..., -1] = np.eye(rank)
         outer = form_weights(right, residual_contrast(mean)[:, None])
         # One product reads the table once for all three.
-        stacked = [each.reshape(-1, len(block.table)) for each in (weights, outer, inner)]
+        stacked = [
+            each.reshape(-1, len(block.table)) for each in (weights, outer, inner)
+        ]
         values = np.concatenate(stacked) @ block.table
         log_density, pull = values[:k], values[k : k + k * rank].reshape(k, rank, n)
         covariance = values[k + k * rank :].reshape(groups, rank, rank, n)

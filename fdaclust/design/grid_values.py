@@ -87,7 +87,9 @@ class GridReader:
     ) -> Block:
         """The second pass. Unless D'D = I for every curve, each gets its own Gram."""
         size, centre = design.shape[1], design @ pooled
-        table = np.ones((size + 3 if orthonormal else (size + 1) * (size + 2) // 2 + 2, len(raw)))
+        table = np.ones(
+            (size + 3 if orthonormal else (size + 1) * (size + 2) // 2 + 2, len(raw))
+        )
         for start, y in self._steps(raw):
             part, y = table[:, start : start + len(y)], y - centre
             if orthonormal:

@@ -130,7 +130,9 @@ def _reduce_ragged(
         table = np.ones((size * (size + 1) // 2 + 2, len(part)))
         for j, rows_of_table in enumerate(packed_rows(size)):
             products = columns[j:] * columns[j]
-            table[rows_of_table[j:]] = np.add.reduceat(products, starts_of(part.lengths), axis=1)
+            table[rows_of_table[j:]] = np.add.reduceat(
+                products, starts_of(part.lengths), axis=1
+            )
         table[-2] = part.lengths
         blocks.append(RaggedBlock(table, profile[chosen]))
     return Statistics(blocks)

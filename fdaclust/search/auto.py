@@ -30,17 +30,21 @@ def fit_auto(problem: Problem) -> Outcome:
     wild = find_wild(problem.data, problem.rng)
     tame = replace(problem, data=problem.data.where(~wild))
     outcome = _search_and_finish(tame)
-    strays = stray_clusters(outcome.solution)
+    strays = stray_clusters(outcome.solution, int(wild.sum()))
     if strays.size:
         wild[~wild] = tame.data.collect(partial(_belongs, outcome.solution, strays))
         outcome = _search_and_finish(replace(problem, data=problem.data.where(~wild)))
-    return _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
+    return (
+        _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
+    )
 
 
 def _readmit(problem: Problem, outcome: Outcome, wild: Array) -> Outcome:
     """Take back the isolated curves that the chosen model explains after all."""
     solution, still_wild = outcome.solution, wild.copy()
-    still_wild[wild] = ~problem.data.where(wild).collect(partial(is_explained, solution))
+    still_wild[wild] = ~problem.data.where(wild).collect(
+        partial(is_explained, solution)
+    )
     if still_wild.sum() == wild.sum():
         return outcome._replace(wild=wild)
     fuller = replace(problem, data=problem.data.where(~still_wild))
@@ -106,23 +110,21 @@ def _settle(ladder: Ladder, top: int) -> list[Verdict]:
     scope, rule = ladder.scope, ladder.rule
     is_given = len(scope.ks) == 1
     polished: set[int] = set()
-    extended: set[tuple[bool, int]] = set()
+    extended: set[tuple[Solution, int, int]] = set()
     while verdicts := rule.judge(ladder.solutions, scope):
         chosen = verdicts[0].solution
-        wanted = (
-            chosen.k if is_given else min(rule.wanted_k(chosen, ladder.solutions), top)
-        )
-        request = chosen.model.covariance.shared, wanted
-        if wanted > chosen.k and request not in extended:
-            extended.add(request)
-            ladder.extend(*request)
+        first, last = (0, 0) if is_given else rule.to_explore(chosen, ladder.solutions)
+        if first < last and (chosen, first, last) not in extended:
+            extended.add((chosen, first, last))
+            ladder.extend(chosen.model.covariance.shared, first, min(last, top))
         elif chosen.k not in polished:
             polished.add(chosen.k)
+            restarts = _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS
             if chosen.k > 1:
-                ladder.polish(chosen.k, _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS)
+                ladder.polish(chosen.k, restarts, (True, False))
             for k in (chosen.k + 1, chosen.k - 1):
                 if 1 < k <= top and not is_given:
-                    ladder.polish(k, 0)
+                    ladder.polish(k, 0, (True, chosen.model.covariance.shared))
         else:
             break
     return verdicts

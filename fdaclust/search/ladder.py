@@ -12,12 +12,15 @@ from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.parameters import Covariance
 from fdaclust.core.starts import kmeans_start
 from fdaclust.core.statistics import Block, Statistics
+from fdaclust.search.contrast import differs_in_spread_alone
 from fdaclust.search.moves import Neighbourhood, Proposal, distinct
 from fdaclust.search.rule import Rule, Scope, is_sound
 
 _TRIAL_ITERATIONS = 2
 _ITERATIONS = 21
 _TOLERANCE = 0.5  # of log-likelihood; small beside the charge for one parameter
+_POLISH_EFFORT = 2  # times as many iterations, where the choice is made
+_OUTCLASSED = 0.5  # of log-likelihood a curve; no better start makes up so much
 _PATIENCE = 2  # levels without a new leader, after which a track has stalled
 _ELBOW = 1.5  # how much more a level must gain than the next, to be worth a look
 
@@ -81,36 +84,61 @@ class Ladder:
             if not self._at(k):
                 return
 
-    def extend(self, shared: bool, top: int) -> None:
-        """Carry one family on to `top`, along whichever of its tracks is ahead."""
-        tracks = [track for track in self.tracks if track.shared == shared]
-        for k in range(2, top + 1):
-            ahead = [
-                (self.rule.merit(found.solution), position)
-                for position, track in enumerate(tracks)
-                if (found := self.best(track, k - 1))
-                and self.scope.allows(found.solution.model.covariance)
+    def extend(self, shared: bool, first: int, last: int) -> None:
+        """Measure what more clusters gain: carry one family on, sound or not."""
+        for k in range(first + 1, last + 1):
+            family = [
+                each
+                for (size, covariance, _), each in self.found.items()
+                if size == k - 1
+                and covariance.shared == shared
+                and self.scope.allows(covariance)
             ]
-            if ahead and not self.best(track := tracks[max(ahead)[1]], k):
-                self._step(track, k, [])
+            if family:
+                below = max(family, key=lambda each: self.rule.merit(each.solution))
+                covariance = below.solution.model.covariance
+                if self._is_new(below, covariance, "extend"):
+                    known = self.found.get((k, covariance, True))
+                    is_fresh = known and known.solution.loglik > below.solution.loglik
+                    proposals = [] if is_fresh else below.splits(2)
+                    self._race(covariance, proposals + [below.peel()] * shared)
 
-    def polish(self, k: int, restarts: int) -> None:
+    def polish(self, k: int, restarts: int, sharing: Sequence[bool]) -> None:
         """Try harder at one K: merge from above, split from below, and start afresh."""
         fresh = [
             Proposal(kmeans_start(self.block, k, self.rng)) for _ in range(restarts)
         ]
         for track in self.tracks:
             here, above, below = (self.best(track, k + step) for step in (0, 1, -1))
-            if (start := here or below or above) is None:
+            start = here or below or above
+            if (
+                start is None
+                or track.shared not in sharing
+                or self._is_outclassed(track, k)
+            ):
                 continue
             covariance = start.solution.model.covariance
             proposals = fresh + self._borrowed(k, covariance)
             if above and self._is_new(above, covariance, "merge"):
                 proposals += above.merges(2)
             if below and self._is_new(below, covariance, "split again"):
-                proposals += below.splits(4)
-            self._race(covariance, proposals)
+                proposals += below.splits(3)
+            self._race(covariance, proposals, effort=_POLISH_EFFORT)
             self._tune_rank(track, k)
+
+    def _is_outclassed(self, track: Track, k: int) -> bool:
+        """Whether this is the scout, and independent errors are out of the question."""
+        merits = [
+            self.rule.merit(each.solution)
+            for each in self._at(k)
+            if each.solution.model.covariance.shared
+        ]
+        scout = self.best(_SCOUT, k)
+        if track != _SCOUT or scout is None:
+            return False
+        return max(merits) - self.rule.merit(scout.solution) > _OUTCLASSED * len(
+            self.block
+        )
 
     def best(self, track: Track, k: int) -> Neighbourhood | None:
         """The track's best solution with k clusters; a sound one if there is any."""
@@ -191,10 +219,9 @@ class Ladder:
         if k > 1:
             proposals = offered + self._borrowed(k, covariance)
             if below and below.solution.k == k - 1:
-                proposals += below.splits(2)
-                doubtful = self.found.get((k - 1, covariance, False), below)
-                if doubtful.solution.loglik > below.solution.loglik:
-                    proposals += doubtful.splits(1)
+                # A track that already groups by spread will be refused; spend little on it.
+                is_idle = not track.shared and differs_in_spread_alone(below.solution)
+                proposals += below.splits(1 if is_idle else 2)
             if track == _SCOUT and self._is_near_leader(track, k):
                 proposals.append(Proposal(kmeans_start(self.block, k, self.rng)))
         self._race(covariance, proposals)
@@ -226,11 +253,13 @@ class Ladder:
         ranks = [max(hopes, key=hopes.__getitem__), rank - 1, rank + 1]
         return [Covariance(r, track.shared) for r in ranks if hopes.get(r, 0) > 0]
 
-    def _race(self, covariance: Covariance, proposals: list[Proposal]) -> None:
+    def _race(
+        self, covariance: Covariance, proposals: list[Proposal], effort: int = 1
+    ) -> None:
         """Run each proposal briefly, and the best on until one of them ends sound."""
         model = self.model.with_covariance(covariance)
-        options = {"tol": _TOLERANCE, "tick": self.tick}
-        run = partial(run_em, model, self.data, max_iter=_TRIAL_ITERATIONS)
+        options = {"tol": _TOLERANCE / effort**2, "tick": self.tick}
+        run = partial(run_em, model, self.data, max_iter=effort * _TRIAL_ITERATIONS)
         trials = []
         for proposal in distinct(proposals):
             try:
@@ -242,7 +271,9 @@ class Ladder:
                 continue
             try:
                 if not trial.converged:
-                    trial = resume(trial, self.data, max_iter=_ITERATIONS, **options)
+                    trial = resume(
+                        trial, self.data, max_iter=effort * _ITERATIONS, **options
+                    )
             except Collapse:
                 continue
             self.record(Neighbourhood(trial, self.block))

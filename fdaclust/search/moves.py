@@ -85,6 +85,19 @@ class Neighbourhood:
                 break
         return proposals
 
+    def peel(self) -> Proposal:
+        """A cluster for the worst-fitted curve alone: the least that one more can gain."""
+        misfit = np.zeros(len(self.block))
+        for k, (score, information) in enumerate(self._scores):
+            if len(score) > 1:
+                white = score @ inverse_root(information / len(score))
+                misfit[self.labels == k] = (white * white).sum(axis=1)
+        worst, k = misfit.argmax(), len(self.posterior)
+        posterior = np.vstack([self.posterior, np.zeros(len(misfit))])
+        posterior[:, worst] = np.arange(k + 1) == k
+        near = self.components.take(np.append(np.arange(k), self.labels[worst]))
+        return Proposal(posterior, near)
+
     def merges(self, count: int) -> list[Proposal]:
         """Unions of the pairs of clusters that are cheapest to join (Ward's cost)."""
         curves = self.solution.curves

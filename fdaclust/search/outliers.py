@@ -55,12 +55,18 @@ def is_explained(solution: Solution, block: Block) -> Array:
     from scipy.special import chdtri
 
     components = solution.parameters.components
-    distances = [Residuals(block, *components.cluster(k)).distance for k in range(solution.k)]
+    distances = [
+        Residuals(block, *components.cluster(k)).distance for k in range(solution.k)
+    ]
     return np.min(distances, axis=0) < chdtri(block.lengths, _FALSE_ALARM / solution.n)
 
 
-def stray_clusters(solution: Solution) -> Array:
-    """The small clusters that are much more spread out than the typical one."""
+def stray_clusters(solution: Solution, n_wild: int) -> Array:
+    """The small clusters that are much more spread out than any large one.
+
+    One that is outnumbered by the curves already found wild is likely a chance clump
+    of their kind, and must be as tight as the others to stay.
+    """
     expected, curves = solution.expected, solution.curves
     mean = solution.parameters.components.mean
     squares = solution.model.component.squared_errors(expected.moments, mean)
@@ -68,7 +74,8 @@ def stray_clusters(solution: Solution) -> Array:
     small = curves <= _SMALL * curves.sum()
     if small.all():
         return np.empty(0, dtype=int)
-    return np.flatnonzero(small & (spread > _DIFFUSE * spread[~small].max()))
+    allowed = np.where(curves < n_wild, _TIGHT, _DIFFUSE)
+    return np.flatnonzero(small & (spread > allowed * spread[~small].max()))
 
 
 def _isolation(block: Block, fits: Array, rank: int) -> Array:

@@ -122,14 +122,22 @@ class Rule:
         asked.sort(key=lambda s: (s is not chosen, -self.merit(s, charge)))
         return [Verdict(s, objections.get(s, "")) for s in asked]
 
-    def wanted_k(self, chosen: Solution, solutions: Sequence[Solution]) -> int:
-        """How far the chosen solution's family must be explored to confirm the choice."""
-        if self.criterion != "auto" or chosen.k == 1:
-            return chosen.k
-        slope = self._later_slope(chosen, solutions)
-        if 0 < _SLOPE_FACTOR * slope < self.charge(chosen.n, chosen.k):
-            return chosen.k
-        return self._window(chosen, _family(chosen, solutions))[1]
+    def to_explore(
+        self, chosen: Solution, solutions: Sequence[Solution]
+    ) -> tuple[int, int]:
+        """The range of K over which its family's gains would confirm the choice."""
+        if (
+            self.criterion != "auto"
+            or chosen.k == 1
+            or self._is_plain(chosen, solutions)
+        ):
+            return chosen.k, chosen.k
+        first, last = self._window(chosen, _family(chosen, solutions))
+        # Gains that are already too small to matter need not be followed further.
+        rates = self._later_rates(chosen, solutions)
+        if _SLOPE_FACTOR * max(rates, default=0) < self.charge(chosen.n, chosen.k):
+            return first, first + 2
+        return first, last
 
     def _counted(self, n: int, k: int) -> int:
         """The curves that count as evidence: a coarsened likelihood caps them."""
@@ -172,35 +180,65 @@ class Rule:
         self, rivals: list[Solution], solutions: Sequence[Solution]
     ) -> Solution:
         """The slope heuristic: charge twice what parameters gain at larger K."""
-        overall = {
-            s.k: s for s in self._best_by_k([s for s in solutions if is_sound(s)])
-        }
+        leader = self.leader(rivals)
         for k in sorted({s.k for s in rivals}, reverse=True):
             here = [s for s in rivals if s.k == k]
-            kinds = [
-                [s for s in here if s.model.covariance.shared == v]
-                for v in (True, False)
+            # Gains that never fall off speak of many clusters, and not of one.
+            if k == 1 and leader.k > _LARGE_K:
+                break
+            families = {s.model.covariance.shared: _family(s, here) for s in here}
+            passed = [
+                max(members, key=self.merit)
+                for members in families.values()
+                if self._stands_out(members, rivals, solutions)
             ]
-            passed = []
-            for members in filter(None, kinds):
-                best = max(members, key=self.merit)
-                least = (
-                    self.hurdle(best)
-                    if overall.get(k) is best
-                    else self.charge(best.n, k)
-                )
-                charge = max(least, _SLOPE_FACTOR * self._later_slope(best, solutions))
-                simpler = [s for s in rivals if s.k < k]
-                if best.model.covariance.shared is False:
-                    simpler += [s for s in kinds[0] if s.df < best.df]
-                winner = max(members, key=lambda s: self.merit(s, charge))
-                passed += [best] if self._beats(winner, simpler, charge) else []
             if passed:
-                return max(passed, key=self.merit)
-        return self.leader(rivals)
+                return self._best_by_k(passed)[0]
+        return leader
 
-    def _later_slope(self, best: Solution, solutions: Sequence[Solution]) -> float:
-        """What a parameter gains across `_window`, as far as that has been explored."""
+    def _stands_out(
+        self,
+        members: list[Solution],
+        rivals: list[Solution],
+        solutions: Sequence[Solution],
+    ) -> bool:
+        """Whether one family's models at one K beat all simpler rivals."""
+        best = max(members, key=self.merit)
+        charge = self.hurdle(best)
+        if not self._is_plain(best, solutions):
+            # Of the farther estimates, trust the highest: a search can only fall short.
+            rates = self._later_rates(best, solutions)
+            slope = max(rates[len(rates) // 2 :], default=0.0)
+            charge = max(self.charge(best.n, best.k), _SLOPE_FACTOR * slope)
+        simpler = [
+            s
+            for s in rivals
+            if s.k < best.k
+            or (
+                s.k == best.k
+                and s not in members
+                and s.model.covariance.shared
+                and s.df < best.df
+            )
+        ]
+        winner = max(members, key=lambda s: self.merit(s, charge))
+        return self._beats(winner, simpler, charge)
+
+    def _is_plain(self, best: Solution, solutions: Sequence[Solution]) -> bool:
+        """Whether the plainest covariance beat richer ones at this K, shared or not."""
+        others = [
+            s for s in solutions if s.k == best.k and s is not best and is_sound(s)
+        ]
+        return (
+            best.model.covariance == PLAIN
+            and any(s.model.covariance.rank for s in others)
+            and self._beats(best, others, self.charge(best.n, best.k))
+        )
+
+    def _later_rates(
+        self, best: Solution, solutions: Sequence[Solution]
+    ) -> list[float]:
+        """What a parameter gains from the start of `_window` to each K explored in it."""
         family = _family(best, solutions)
         usual = self.charge(best.n, best.k)
         merits = {s.k: self.merit(s, usual) for s in self._best_by_k(family)}
@@ -211,14 +249,12 @@ class Rule:
             for k in merits
             if first < k <= last
         }
-        # A search can only fall short of the maximum. So pass over a K that fits worse
-        # than a smaller one, and of the farther ones trust the highest estimate.
-        rates = [
-            gain / (k - first)
+        # Where a K fits worse than a smaller one, the search failed.
+        return [
+            gain / (k - first) / size
             for k, gain in gains.items()
             if gain >= max(g for j, g in gains.items() if j <= k)
         ]
-        return max(rates[len(rates) // 2 :], default=0.0) / size
 
     def _window(self, best: Solution, family: list[Solution]) -> tuple[int, int]:
         """From J to 2J clusters. J is where BIC stops, if that is soon; else K or more."""
