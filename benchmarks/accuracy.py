@@ -14,12 +14,12 @@ from peers import PEERS, available
 from report import print_table
 from scenarios import (
     CONTAMINATIONS,
+    MISFITS,
     SAMPLINGS,
     SIMULATIONS,
     Simulation,
     breiman,
     contaminate,
-    MISFITS,
     misspecified,
     real_cases,
 )

@@ -84,7 +84,18 @@ class Record:
 
 def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:
     """One row a model, with the figures by which models are compared."""
-    names = ["k", "n", "loglik", "df", "aic", "bic", "icl", "entropy", "smallest"]
+    names = [
+        "k",
+        "n",
+        "loglik",
+        "df",
+        "aic",
+        "bic",
+        "icl",
+        "entropy",
+        "relative_entropy",
+        "smallest",
+    ]
     table = pd.DataFrame(
         {name: [getattr(c, name) for c in candidates] for name in names}
     )

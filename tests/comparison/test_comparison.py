@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import chi2, kstest
+
+import fdaclust as fc
+from tests.helpers import BASIS, crossing, lines, on_unit_grid, splines
+
+QUICK = fc.Control(n_starts=2)
+
+
+def em(formula, data, k, **options):
+    return fc.regmix(formula, data, k=k, method="em", control=QUICK, **options)
+
+
+def test_compare_lists_criteria_and_warns_of_other_data():
+    one, two = (em("y ~ t", crossing(), k) for k in (1, 2))
+    table = fc.compare({"one": one, "two": two})
+    assert list(table.loc["two", ["loglik", "df", "aic", "bic", "icl", "entropy"]]) == [
+        two.loglik,
+        two.df,
+        two.aic,
+        two.bic,
+        two.icl,
+        two.entropy,
+    ]
+    assert list(table["smallest"]) == pytest.approx([1, 0.5])
+    with pytest.warns(fc.FitWarning, match="cannot be compared"):
+        fc.compare(one, em("y ~ t", crossing()[5:], 1))
+
+
+def test_in_a_regular_problem_the_bootstrap_gives_chi_squared():
+    frame = lines(100, gap=0).assign(y=lambda f: np.exp(f["y"]))
+    small, large = (em(f"log(y) ~ poly(t, {d})", frame, 1) for d in (1, 3))
+    test = fc.bootstrap_lrt(small, large, n_boot=200)
+    assert kstest(test.replicates, chi2(2).cdf).pvalue > 0.01
+    assert test.statistic == 2 * (large.loglik - small.loglik)
+
+
+def test_real_clusters_are_significant_with_any_number_of_jobs(capsys):
+    one, two = (em("y ~ t", crossing(), k) for k in (1, 2))
+    serial, parallel = (fc.bootstrap_lrt(one, two, n_boot=19, n_jobs=j) for j in (1, 2))
+    assert serial.p_value == 0.05
+    np.testing.assert_array_equal(serial.replicates, parallel.replicates)
+    assert capsys.readouterr().err == ""
+    with pytest.raises(fc.ModelError, match="smaller fit first"):
+        fc.bootstrap_lrt(two, one)
+
+
+def test_stability_tells_a_real_cluster_from_an_arbitrary_cut(capsys):
+    values, _ = splines([40, 120], spread=3)
+    control = fc.Control(n_starts=4, progress=True)
+    fit = fc.regmix(BASIS, on_unit_grid(values), k=3, method="em", control=control)
+    table = fc.stability(fit, n_boot=12)
+    assert "Bootstrap" in capsys.readouterr().err
+    real = fit.labels.values[0]
+    assert table.loc[real, "jaccard"] > 0.8
+    assert table["jaccard"].min() < 0.5
+    pd.testing.assert_frame_equal(fc.stability(fit, n_boot=12, n_jobs=2), table)
+
+
+@pytest.mark.parametrize("by", ["bic", "cv"])
+def test_the_true_number_of_knots_is_chosen(by):
+    curves = on_unit_grid(splines([40, 40], spread=4)[0])
+    models = [fc.BSpline(3, count) for count in (0, 2, 4, 19)]
+    choice = fc.choose_basis(models, curves, by=by, k=2, method="em", control=QUICK)
+    assert choice.table["chosen"].idxmax() == "BSpline(degree=3, n_knots=4)"
+    assert choice.table["bic"].iloc[2] == pytest.approx(choice.fit.bic)
+
+
+def test_cross_validation_scores_held_out_curves():
+    frame = lines(12)
+    choice = fc.choose_basis(
+        ["y ~ t"], frame, by="cv", folds=12, k=1, method="em", n_jobs=2
+    )
+    with pytest.warns(fc.ExtrapolationWarning):
+        scores = [
+            em("y ~ t", frame[frame["id"] != i], 1)
+            .log_density(frame[frame["id"] == i])
+            .item()
+            for i in range(12)
+        ]
+    assert choice.table["cv"].item() == pytest.approx(-2 * sum(scores))

@@ -1,0 +1,129 @@
+"""Lazy curves, on two worker processes of this machine."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import fdaclust as fc
+from fdaclust.core.mixture import Mixture
+from tests.helpers import BASIS, on_unit_grid, splines
+
+VALUES, TRUTH = splines([500, 400, 300], spread=0.7, random_lines=True)
+START = np.where(np.arange(1200) % 4, TRUTH, 0)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            host="127.0.0.1",
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture
+def on_cluster(client):
+    import dask
+
+    with client.as_current(), dask.config.set(scheduler=client):
+        yield client
+
+
+def lazy(values):
+    data = values if isinstance(values, da.Array) else da.from_array(values, (250, -1))
+    array = xr.DataArray(data, {"t": np.linspace(0, 1, 30)}, ["id", "t"])
+    return fc.FunctionalData.from_xarray(array, time="t")
+
+
+def assert_same_fit(first, second):
+    assert first.loglik == pytest.approx(second.loglik, abs=1e-8, rel=1e-12)
+    for name in ("params", "sigma", "proportions", "posterior", "bse"):
+        np.testing.assert_allclose(
+            getattr(first, name), getattr(second, name), rtol=0, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("covariance", ["independent", 2])
+def test_the_fit_equals_the_one_in_memory(on_cluster, covariance, gaps):
+    values = np.where(
+        np.random.default_rng(0).random(VALUES.shape) < 0.2 * gaps, np.nan, VALUES
+    )
+    call = {"method": "em", "start": START, "covariance": covariance}
+    fit = fc.regmix(BASIS, lazy(values), **call)
+    assert isinstance(fit.labels.data, da.Array)
+    assert_same_fit(fit, fc.regmix(BASIS, on_unit_grid(values), **call))
+
+
+def test_a_worker_may_be_restarted_midway(on_cluster, monkeypatch):
+    call = {"method": "em", "start": START, "covariance": 2}
+    expected, maximise, calls = (
+        fc.regmix(BASIS, on_unit_grid(VALUES), **call),
+        Mixture.maximise,
+        [],
+    )
+
+    def restart_at_the_third_step(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            held = on_cluster.has_what()
+            on_cluster.restart_workers(
+                [max(held, key=lambda worker: len(held[worker]))]
+            )
+        return maximise(*arguments)
+
+    monkeypatch.setattr(Mixture, "maximise", restart_at_the_third_step)
+    assert_same_fit(fc.regmix(BASIS, lazy(VALUES), **call), expected)
+    assert len(calls) > 3
+
+
+def test_raw_data_are_read_twice_and_only_by_the_fit():
+    reads = []
+
+    def read(chunk):
+        reads.append(len(chunk))
+        return chunk
+
+    curves = lazy(da.from_array(VALUES, (250, -1)).map_blocks(read, meta=VALUES[:0]))
+    assert "5 lazy chunks" in repr(curves)
+    assert not reads
+    fit = fc.regmix(BASIS, curves)
+    fit.labels.compute(), fit.summary()
+    assert sum(reads) == 2 * len(VALUES)
+    assert_same_fit(fit, fc.regmix(BASIS, on_unit_grid(VALUES)))
+
+
+def test_labels_go_back_on_a_raster_with_empty_pixels(tmp_path):
+    values = VALUES.copy()
+    values[:3] = np.nan
+    cube = xr.DataArray(values.T.reshape(30, 40, 30), dims=["time", "y", "x"])
+    pixels = fc.FunctionalData.from_xarray(cube.chunk(time=7, y=15, x=20))
+    with pytest.warns(fc.DataWarning, match="3 curves with no observation"):
+        fit = fc.regmix(fc.BSpline(3, 4), pixels, k=3)
+    image = pixels.unstack(fit.labels)
+    assert isinstance(image.data, da.Array)
+    assert image.dims == ("y", "x")
+    assert list(image.values.ravel()[:3]) == [0, 0, 0]
+    assert fc.adjusted_rand_index(TRUTH[3:], image.values.ravel()[3:]) > 0.7
+    assert pixels.unstack(fit.posterior).shape == (40, 30, 3)
+    assert len(fit.plot().lines) == 3
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = fc.load(tmp_path / "fit.nc")
+    assert str(loaded.summary()) == str(fit.summary())
+    xr.testing.assert_equal(loaded.data.unstack(loaded.labels), image)
+
+
+def test_an_infinite_value_names_its_curve(on_cluster):
+    values = VALUES.copy()
+    values[777, 3] = np.inf
+    with pytest.raises(fc.DataError, match="curve 777"):
+        fc.regmix(BASIS, lazy(values))

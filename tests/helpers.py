@@ -1,0 +1,68 @@
+"""Data and references that several tests use."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fdaclust as fc
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+R = json.loads((FIXTURES / "from_r.json").read_text())
+BASIS = fc.BSpline(3, 4, domain=(0, 1))
+
+
+def crossing(seed=0):
+    """Ten curves y = t and ten y = 9 - t at t = 0..9, as a long table."""
+    t = np.tile(np.arange(10.0), 20)
+    ids = np.repeat(np.arange(20), 10)
+    y = np.where(ids < 10, t, 9 - t) + np.random.default_rng(seed).normal(0, 0.3, 200)
+    return pd.DataFrame({"id": ids, "t": t, "y": y})
+
+
+CROSSING_TRUTH = np.arange(20) // 10
+
+
+def lines(n=40, ragged=True, seed=0, gap=3.0, effects=1.0):
+    """Two clusters of bent lines with random intercepts and slopes, and covariates."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, 9, n) if ragged else np.full(n, 6)
+    ids = np.repeat(np.arange(n), lengths)
+    t = rng.uniform(size=len(ids)) if ragged else np.tile(np.linspace(0, 1, 6), n)
+    x, group = rng.normal(size=n), rng.choice(["a", "b"], n)
+    label = (rng.logistic(size=n) < x).astype(int)
+    u = effects * rng.normal(size=(n, 2))
+    y = gap * label[ids] * (1 + t) + t**2 + u[ids, 0] + u[ids, 1] * t
+    y += rng.normal(0, 0.3 + 0.2 * label[ids])
+    columns = {"id": ids, "t": t, "y": y, "x": x[ids], "g": group[ids]}
+    return pd.DataFrame(columns | {"label": label[ids]})
+
+
+def splines(sizes, seed=0, spread=2.0, random_lines=False):
+    """A matrix of curves around random spline means, and their clusters."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 30)
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    means = rng.normal(0, spread, (len(sizes), 8)) @ BASIS.design_matrix(t).T
+    values = rng.normal(means[truth], 0.5 if random_lines else 1.0)
+    if random_lines:
+        values += rng.normal(size=(len(truth), 2)) @ [np.ones(30), t]
+    return values, truth
+
+
+def on_unit_grid(values):
+    return fc.FunctionalData.from_wide(values, np.linspace(0, 1, values.shape[1]))
+
+
+def same_partition(first, second):
+    return fc.adjusted_rand_index(first, second) == 1
+
+
+@contextmanager
+def ignoring(category=fc.FdaclustWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield

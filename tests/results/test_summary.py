@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import fdaclust as fc
+from tests.helpers import BASIS, crossing, on_unit_grid, splines
+
+
+def test_the_summary_has_every_part_within_80_columns(rich_fit):
+    text = str(rich_fit.summary())
+    for part in [
+        "Call:",
+        "150 curves",
+        "converged",
+        "BIC",
+        "Odds correct",
+        "Variance components",
+        "Pr(>|z|)",
+        "common to all",
+        "Odds ratio",
+        "conditional on the chosen K",
+    ]:
+        assert part in text
+    assert max(map(len, text.splitlines())) <= 80
+
+
+def test_many_clusters_long_names_and_extreme_units_stay_within_80_columns():
+    name = (
+        "days since the patient first came to the clinic for an assessment of any kind"
+    )
+    frame = (
+        on_unit_grid(1e12 * splines([20] * 15, spread=5)[0])
+        .to_long()
+        .rename(columns={"t": name})
+    )
+    text = str(fc.regmix(f"y ~ bs(`{name}`, df=7)", frame, k=15).summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert "df=7)7" in text
+
+
+def test_adequacy_follows_its_definitions():
+    fit = fc.regmix(BASIS, on_unit_grid(splines([80, 50], spread=0.4)[0]), k=2)
+    tables, tau, labels = fit.summary().tables, fit.posterior.values, fit.labels.values
+    means = np.array([tau[labels == k].mean(axis=0) for k in (1, 2)])
+    np.testing.assert_allclose(tables["posterior"], means)
+    own, prior = np.diag(means), fit.proportions.values
+    np.testing.assert_allclose(
+        tables["clusters"]["odds_correct"], own / (1 - own) * (1 - prior) / prior
+    )
+    entropy = -np.sum(tau * np.log(tau))
+    assert tables["criteria"]["relative_entropy"].item() == pytest.approx(
+        1 - entropy / (130 * np.log(2))
+    )
+
+
+def test_users_text_stays_text():
+    groups = np.repeat(["a", "<b>x</b>", "$a_$", "\\input{x}&100%"], 10)
+    frame = crossing().assign(g=np.tile(groups, 5))
+    summary = fc.regmix("y ~ t", frame, k=2, common="g").summary()
+    html, latex = summary._repr_html_(), summary.as_latex()
+    assert "<b>x" not in html
+    assert "g[&lt;b&gt;x&lt;/b&gt;]" in html
+    assert r"\textbackslash{}input\{x\}\&100\%" in latex
+    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") > 3
+    assert "$" not in latex.replace(r"\$", "")

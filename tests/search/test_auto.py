@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+
+import fdaclust as fc
+from tests.helpers import BASIS, crossing, lines, on_unit_grid, same_partition, splines
+
+
+def ari(fit):
+    return fc.adjusted_rand_index(fit.data.dataset["label"], fit.labels)
+
+
+@pytest.mark.parametrize("dropout", [False, True])
+@pytest.mark.parametrize(
+    ("sizes", "options", "covariance"),
+    [
+        ([100] * 10, {}, "independent, shared"),
+        ([900, 70, 30], {"spread": 1.5}, "independent, shared"),
+        ([300], {"random_lines": True}, "rank 2"),
+        ([100] * 3, {"random_lines": True}, "rank 2, shared"),
+        ([10] * 3, {}, "independent, shared"),
+    ],
+)
+def test_the_default_finds_k_and_the_covariance(sizes, options, covariance, dropout):
+    values, truth = splines(sizes, **options)
+    if dropout:
+        values[
+            np.arange(30) >= np.random.default_rng(0).integers(15, 31, (len(truth), 1))
+        ] = np.nan
+    fit = fc.regmix(BASIS, on_unit_grid(values))
+    assert fit.k == len(sizes)
+    assert fit.selection.query("chosen")["covariance"].item() == covariance
+    assert fc.adjusted_rand_index(truth, fit.labels) > 0.8
+    assert not fit.outliers.any()
+
+
+def test_breiman_s_waveforms_need_a_covariance_each():
+    fit = fc.regmix(fc.BSpline(3, 3), fc.datasets.make_waveform(500))
+    assert fit.k == 3
+    assert fc.misclassification_rate(fit.data.dataset["label"], fit.labels) < 0.2
+
+
+def test_real_curves(public_data):
+    phonemes = fc.datasets.fetch_phoneme()
+    fit = fc.regmix(fc.BSpline(3, 7), phonemes)
+    assert fit.k in (5, 6)
+    assert ari(fit) >= 0.76
+    given = fc.regmix(fc.BSpline(3, 7), phonemes, k=5)
+    assert fc.misclassification_rate(phonemes.dataset["label"], given.labels) <= 0.105
+    fit = fc.regmix(fc.BSpline(3, 7), fc.datasets.fetch_yeast())
+    assert 4 <= fit.k <= 6
+    assert ari(fit) >= 0.47
+    assert 3 <= fc.regmix(fc.BSpline(1, 8), fc.datasets.fetch_satellite()).k <= 7
+
+
+@pytest.mark.parametrize("n", [500, 5000])
+def test_k_does_not_climb_with_n(public_data, n):
+    table = np.loadtxt(public_data / "waveform.data", delimiter=",")[:n]
+    fit = fc.regmix(fc.BSpline(3, 3), table[:, :-1])
+    assert fit.k == 3
+    assert fc.misclassification_rate(table[:, -1], fit.labels) <= 0.17
+
+
+def test_pbcseq_reaches_flexmix_s_mixture_of_mixed_models():
+    fit = fc.regmix("log(bili) ~ year + (year | id)", fc.datasets.load_pbcseq(), k=3)
+    assert not fit.outliers.any()
+    assert fit.loglik >= -1303.615  # FLXMRlmm in flexmix 2.3-18, after 200 iterations
+
+
+def test_curves_that_differ_in_noise_alone_are_one_cluster_unless_bic_is_asked():
+    rng = np.random.default_rng(0)
+    curves = on_unit_grid(rng.normal(size=(300, 30)) * rng.lognormal(0, 0.3, (300, 1)))
+    assert fc.regmix(BASIS, curves).k == 1
+    assert fc.regmix(BASIS, curves, criterion="bic").k > 1
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic", "icl"])
+def test_a_plain_criterion_keeps_its_minimum(criterion):
+    fit = fc.regmix("y ~ t", lines(100, gap=5), criterion=criterion)
+    table = fit.selection[~fit.selection["note"].str.contains("points")]
+    assert getattr(fit, criterion) == pytest.approx(table[criterion].min())
+
+
+def test_the_summary_explains_the_choice():
+    text = " ".join(str(fc.regmix("y ~ t", crossing()).summary()).split())
+    assert "K = 2 was chosen" in text
+    assert "The runner-up, K = 3, has its BIC higher by" in text
+    assert "The robust EM alone found K = 2." in text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"control": fc.Control(max_k=4)},
+        {"k": range(2, 5)},
+        {"k": [3, 4], "method": "em"},
+    ],
+)
+def test_hitting_the_largest_k_is_a_warning(options):
+    with pytest.warns(fc.FitWarning, match="K = 4, the largest tried"):
+        fit = fc.regmix(BASIS, on_unit_grid(splines([40] * 8, spread=4)[0]), **options)
+    assert fit.k == 4
+
+
+@pytest.mark.parametrize("kind", ["noise", "spike", "shift", "missing code"])
+def test_wild_curves_are_flagged_and_a_small_cluster_is_kept(kind):
+    values, truth = splines([300, 185, 15], spread=3)
+    rng, wild = np.random.default_rng(1), np.arange(500) % 50 == 0
+    values[wild] += {
+        "noise": rng.normal(0, 10, (10, 30)),
+        "spike": 40 * np.eye(30)[::3],
+        "shift": rng.uniform(15, 60, (10, 1)) * rng.choice([-1, 1], (10, 1)),
+        "missing code": 1e9 * np.eye(30)[::3],
+    }[kind]
+    with pytest.warns(fc.DataWarning, match="10 wild curves"):
+        fit = fc.regmix(BASIS, on_unit_grid(values))
+    np.testing.assert_array_equal(fit.outliers, wild)
+    assert same_partition(truth[~wild], fit.labels[~wild])
+    assert fit.sigma.values == pytest.approx(1, abs=0.05)
+    assert fit.loglik == pytest.approx(fit.log_density(fit.data)[~wild].sum())
+
+
+def test_other_methods_flag_wild_curves_and_keep_them():
+    values, _ = splines([50, 50])
+    values[7] *= 20
+    for options in [{"k": 1}, {"k": 1, "method": "em"}]:
+        fit = fc.regmix(BASIS, on_unit_grid(values), **options)
+        assert list(np.flatnonzero(fit.outliers)) == [7]
+        assert fit.selection["n"].max() == 100
+
+
+@pytest.mark.parametrize("spread", [3, 30])
+def test_a_cluster_too_rare_for_the_sample_is_found(spread):
+    values, truth = splines([30_000, 20_000, 25], spread=spread)
+    fit = fc.regmix(BASIS, on_unit_grid(values))
+    assert fit.k == 3
+    assert fc.misclassification_rate(truth, fit.labels) < 1e-4
+    assert not fit.outliers.any()
