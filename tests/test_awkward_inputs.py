@@ -62,7 +62,7 @@ def test_duplicate_clusters_are_named():
     start = np.where(CROSSING_TRUTH[:, None], [0, 0, 1], [0.5, 0.5, 0])
     with pytest.warns(fc.FitWarning, match="2 and 3 are duplicates"):
         fit = fc.regmix(SPLINE, crossing(), method="em", start=start)
-    assert fit.bse[1:].isnull().any()
+    assert "Note: Clusters 2 and 3" in str(fit.summary())
     assert fit.plot().has_data()
 
 
@@ -182,9 +182,7 @@ def test_tied_knots_are_resolved_and_outside_ones_refused():
         fc.regmix("y ~ bs(t, knots=c(3, 12))", crossing())
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "robust"}, {"method": "em", "k": 3}]
-)
+@pytest.mark.parametrize("options", [{}, {"method": "em", "k": 3}])
 def test_constant_curves_give_a_finite_fit_with_a_notice(options):
     flat = crossing()[:30].assign(id=lambda f: f["id"] + 20, y=4.0)
     with pytest.warns(fc.FitWarning, match="Cluster 3 fits its curves exactly"):
@@ -192,6 +190,8 @@ def test_constant_curves_give_a_finite_fit_with_a_notice(options):
     assert np.isfinite(fit.loglik)
     assert fit.sigma.min() > 0
     assert "Note: Cluster 3" in str(fit.summary())
+    # The robust EM's penalty hands so small a group to a larger cluster.
+    assert fc.regmix(SPLINE, fit.data, method="robust").sigma.min() > 0.2
 
 
 @pytest.mark.parametrize(
@@ -227,7 +227,7 @@ def test_criteria_follow_their_formulas(options, df):
     fit = fc.regmix("y ~ poly(t, 2)", fc.datasets.make_three_classes(), **options)
     assert fit.df == df
     assert fit.entropy == pytest.approx(
-        -(fit.posterior * np.log(fit.posterior)).sum(), abs=1e-9
+        -(fit.posterior * np.log(fit.posterior)).values.sum(), abs=1e-9
     )
     assert fit.aic == pytest.approx(-2 * fit.loglik + 2 * df)
     assert fit.bic == pytest.approx(-2 * fit.loglik + df * np.log(100))

@@ -151,6 +151,9 @@ def _finish(
     tick: Callable[[], object],
 ) -> Solution:
     """Standard EM, discarding any cluster that collapses or ends up too small."""
+    # Identical curves start identical clusters, which no penalty can tell apart.
+    _, first = np.unique(parameters.components.mean.round(9), axis=0, return_index=True)
+    parameters = parameters.take(np.sort(first))
     run = partial(run_em, model, data, tol=tol, max_iter=max_iter, tick=tick)
     while True:
         try:

@@ -61,6 +61,8 @@ def _locate(table: Table, name: str | None, usual: Collection[str]) -> int | Non
     if name is not None:
         return table.find(name)
     matches = [i for i, each in enumerate(table.names) if fold(each) in usual]
+    plainest = [i for i in matches if fold(table.names[i]) in ("id", "t", "time", "y")]
+    matches = plainest or matches
     return matches[0] if len(matches) == 1 else None
 
 

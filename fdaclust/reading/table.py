@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -143,30 +143,23 @@ def _header_position(rows: list[Row], wanted: set[str]) -> int:
                 and abs(filled[position] - width) <= 1
             ):
                 return position
-    for position, row in enumerate(rows[:-1]):
-        following = [cell for cell in rows[position + 1].cells if cell]
-        words_follow = not any(map(_NUMBER.fullmatch, following))
-        is_title = filled[position] < 2 or 2 * filled[position] <= width
-        is_comment = row.cells[0].startswith("#") and abs(filled[position] - width) > 1
-        repeats = bool(wanted & set(map(fold, following))) and not wanted & set(
-            map(fold, row.cells)
+    for position, (row, below) in enumerate(pairwise(rows)):
+        gap, gap_below = (
+            abs(count - width) for count in filled[position : position + 2]
         )
+        named, named_below = (
+            (wanted | ID_NAMES) & set(map(fold, r.cells)) for r in (row, below)
+        )
+        heads_better = not any(map(_NUMBER.fullmatch, below.cells)) or named_below
+        is_comment = row.cells[0].startswith("#")
         if not (
-            is_title
-            or is_comment
-            or repeats
-            or (words_follow and _is_fuller(rows, position, width))
+            2 * filled[position] <= max(width, 2)
+            or (is_comment and gap > 1)
+            or (heads_better and (is_comment or gap_below < gap))
+            or (named_below and not named)
         ):
             return position
     return 0
-
-
-def _is_fuller(rows: list[Row], position: int, width: int) -> bool:
-    """Whether the next row of words makes a better header than this one."""
-    here, after = (sum(map(bool, rows[position + i].cells)) for i in (0, 1))
-    return abs(after - width) < abs(here - width) or rows[position].cells[0].startswith(
-        "#"
-    )
 
 
 def _check_is_header(first: Row, body: list[Row]) -> None:

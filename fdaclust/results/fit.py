@@ -240,7 +240,7 @@ class Fit:
         >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", sleep, k=1)
         >>> early = sleep.to_long().query("Subject == 308 and Days < 5")
         >>> fit.forecast(early, [9])["mean"].values.round()
-        array([[413.]])
+        array([[401.]])
         """
         return prediction.forecast(self._state, self._state.score(new), t, level)
 

@@ -79,16 +79,19 @@ class Rule:
     def hurdle(self, best: Solution) -> float:
         """The charge at which the best model at some K must beat those of lower K.
 
-        If that model is the plainest, no misfit was found for extra clusters to feed
-        on. A cluster then pays only for fitting noise, 1 a parameter, and for having
-        been sought among n curves, log n.
+        At the least, a cluster pays for fitting noise, 1 a parameter, and for having
+        been sought among n curves, log n. If the model is the plainest, no misfit was
+        found for extra clusters to feed on, and that is all it pays.
         """
         usual = self.charge(best.n, best.k)
-        if self.criterion != "auto" or best.model.covariance != PLAIN:
+        if self.criterion != "auto":
             return usual
         counted = self._counted(best.n, best.k)
         size = best.model.n_parameters(best.k + 1) - best.df
-        return min(usual, float(1 + np.log(counted) / size) * best.n / counted)
+        least = float(1 + np.log(counted) / size) * best.n / counted
+        # Few curves fall into clumps more easily, which AICc corrects in the same way.
+        least *= best.n / max(best.n - best.k - 1, best.n / 2)
+        return least if best.model.covariance == PLAIN else max(usual, least)
 
     def leader(self, solutions: Sequence[Solution]) -> Solution:
         """The largest K whose best model beats every smaller K's."""
@@ -209,7 +212,8 @@ class Rule:
             # Of the farther estimates, trust the highest: a search can only fall short.
             rates = self._later_rates(best, solutions)
             slope = max(rates[len(rates) // 2 :], default=0.0)
-            charge = max(self.charge(best.n, best.k), _SLOPE_FACTOR * slope)
+            usual = self.charge(best.n, best.k) * self._dispersion(best, solutions)
+            charge = max(charge, usual, _SLOPE_FACTOR * slope)
         simpler = [
             s
             for s in rivals
@@ -223,6 +227,24 @@ class Rule:
         ]
         winner = max(members, key=lambda s: self.merit(s, charge))
         return self._beats(winner, simpler, charge)
+
+    def _dispersion(self, best: Solution, solutions: Sequence[Solution]) -> float:
+        """How much unequal noise inflates chance gains under a shared covariance.
+
+        This is E σ⁴ / (E σ²)², the kurtosis factor of a scale mixture, if that is what
+        the clusters with their own covariances turned out to be.
+        """
+        own = [s for s in solutions if not s.model.covariance.shared and is_sound(s)]
+        if not (own and best.model.covariance.shared):
+            return 1.0
+        leader = self.leader(own)
+        if not differs_in_spread_alone(leader):
+            return 1.0
+        shares, variance = (
+            leader.curves / leader.n,
+            leader.parameters.components.variance,
+        )
+        return float(shares @ variance**2 / (shares @ variance) ** 2)
 
     def _is_plain(self, best: Solution, solutions: Sequence[Solution]) -> bool:
         """Whether the plainest covariance beat richer ones at this K, shared or not."""

@@ -25,7 +25,7 @@ def fit_robust(problem: Problem) -> Outcome:
 
 def fit_em(problem: Problem, start: str) -> Outcome:
     """The paper's Algorithm 1 for each K, and the best K by the criterion."""
-    found = (_best_of_starts(problem, k, start) for k in problem.scope.ks)
+    found = (_best(problem, k, start) for k in problem.scope.ks)
     solutions = [best for best in found if best]
     verdicts = problem.rule.judge(solutions, problem.scope)
     if not verdicts:
@@ -47,13 +47,30 @@ def fit_from(problem: Problem, posterior: Array) -> Outcome:
     return Outcome(solution, [Verdict(solution)])
 
 
-def _best_of_starts(problem: Problem, k: int, start: str) -> Solution | None:
+def _best(problem: Problem, k: int, start: str) -> Solution | None:
+    """The best of fresh starts, or if none is sound, of halvings of the best for k - 1."""
+    best = _best_of(problem, _starts(problem, k, start))
+    if k > 1 and (best is None or best.thin.any()):
+        smaller = _best_of(problem, _starts(problem, k - 1, start))
+        other = smaller and _best_of(problem, _halvings(problem, smaller))
+        return min(filter(None, [best, other]), key=_standing, default=None)
+    return best
+
+
+def _halvings(problem: Problem, solution: Solution) -> Iterator[Array]:
+    posterior = solution.model.posterior(problem.sample, solution.parameters)
+    for k in range(solution.k):
+        halves = posterior[k] * random_start(problem.sample, 2, problem.rng)
+        yield np.vstack([np.delete(posterior, k, axis=0), halves])
+
+
+def _best_of(problem: Problem, starts: Iterator[Array]) -> Solution | None:
     """Run every start briefly on the sample, and the best few to convergence."""
     model, small, control = problem.model, problem.on_sample, problem.control
     options = {"tol": control.tol * len(small.data), "tick": problem.tick}
     brief = min(_PLAIN_ITERATIONS, control.max_iter)
     trials, finished = [], []
-    for posterior in _starts(problem, k, start):
+    for posterior in starts:
         try:
             first = model.start(problem.sample, posterior)
             trials.append(

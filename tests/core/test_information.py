@@ -12,7 +12,7 @@ MODELS = {
     "independent": ("y ~ poly(t, 2)", {}),
     "rank 1": ("y ~ poly(t, 2)", {"covariance": 1}),
     "full": ("y ~ t", {"covariance": "full"}),
-    "random effects beyond the mean": ("y ~ 1 + (1 + t | id)", {}),
+    "random effects beyond the mean": ("y ~ I(t^2) + (1 + t | id)", {}),
     "common terms in time": ("y ~ t + (1 | id)", {"common": "~ I(t^2)"}),
     "covariates": ("y ~ t + (t | id)", {"common": "~ g", "membership": "~ x + g"}),
 }
@@ -51,7 +51,7 @@ def test_information_and_scores_match_numerical_derivatives(name, ragged, shared
         np.zeros(chart.size),
         np.sqrt(np.outer(np.diag(observed), np.diag(observed))),
     )
-    hessian = approx_hess3(origin, lambda x: log_densities(x).sum(), epsilon=3e-5)
+    hessian = approx_hess3(origin, lambda x: log_densities(x).sum(), epsilon=5e-5)
     scores = approx_fprime(origin, log_densities, epsilon=1e-6, centered=True)
     np.testing.assert_allclose(observed / units, -hessian / units, atol=1e-4)
     np.testing.assert_allclose(meat / units, scores.T @ scores / units, atol=1e-5)

@@ -32,7 +32,7 @@ def test_a_long_table_comes_back_as_it_went_in(given_rows):
 @given(st.lists(st.lists(numbers, min_size=1, max_size=5), min_size=1, max_size=6))
 def test_all_constructors_agree(values):
     times = [np.arange(len(each)) for each in values]
-    wide = pd.DataFrame(values).to_numpy()
+    wide = np.array([each + [np.nan] * (5 - len(each)) for each in values])
     expected = FunctionalData.from_ragged(times, values).to_long()
     cube = xr.DataArray(wide, dims=["id", "t"])
     for curves in [

@@ -1,5 +1,6 @@
 """Lazy curves, on two worker processes of this machine."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import fdaclust as fc
 from fdaclust.core.mixture import Mixture
 from tests.helpers import BASIS, on_unit_grid, splines
 
-VALUES, TRUTH = splines([500, 400, 300], spread=0.7, random_lines=True)
+VALUES, TRUTH = splines([500, 400, 300], spread=1.0, random_lines=True)
 START = np.where(np.arange(1200) % 4, TRUTH, 0)
 
 
@@ -31,9 +32,7 @@ def client():
 
 @pytest.fixture
 def on_cluster(client):
-    import dask
-
-    with client.as_current(), dask.config.set(scheduler=client):
+    with dask.config.set(scheduler="distributed"), client.as_current():
         yield client
 
 
