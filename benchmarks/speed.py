@@ -151,12 +151,10 @@ def gridded(n, m=50, seed=1):
     return values, truth
 
 
-def irregular(lengths):
+def irregular(lengths, shares=None):
     rng = np.random.default_rng(1)
-    truth, curve = (
-        rng.choice(5, len(lengths), p=SHARES),
-        np.repeat(np.arange(len(lengths)), lengths),
-    )
+    truth = rng.choice(5, len(lengths), p=shares)
+    curve = np.repeat(np.arange(len(lengths)), lengths)
     t = rng.uniform(size=len(curve))
     y = rng.normal(cluster_means(t)[truth[curve], np.arange(len(t))])
     return Case(
@@ -164,8 +162,8 @@ def irregular(lengths):
     )
 
 
-def about_ten_points(n):
-    return irregular(np.random.default_rng(0).integers(5, 16, n))
+def about_ten_points(n, shares=None):
+    return irregular(np.random.default_rng(0).integers(5, 16, n), shares)
 
 
 def large():
@@ -183,6 +181,7 @@ def large():
     yield {"work": "1,000,000 curves of 50 points", **cells(case, run), "note": note}
     for name, case in [
         ("100,000 irregular curves of 5 to 15 points", about_ten_points(100_000)),
+        ("the same, with one cluster of 1%", about_ten_points(100_000, SHARES)),
         ("1,000 curves of 10 points", irregular([10] * 1000)),
         ("the same and one of 100,000 points", irregular([10] * 1000 + [100_000])),
     ]:

@@ -81,9 +81,8 @@ class Chart:
         return (observed + observed.T) / 2, meat
 
     def _of_block(self, block: Block) -> Array:
-        starts = range(0, len(block), _ROWS)
-        parts = (block.take(np.arange(i, min(i + _ROWS, len(block)))) for i in starts)
-        return sum(map(self._of_curves, parts), np.zeros((2, self.size, self.size)))
+        zero = np.zeros((2, self.size, self.size))
+        return sum(map(self._of_curves, block.pieces(_ROWS)), zero)
 
     def _of_curves(self, block: Block) -> Array:
         model, parameters, at = self.model, self.parameters, self.positions

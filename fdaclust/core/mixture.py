@@ -11,7 +11,7 @@ from fdaclust.core.component import Component, Moments
 from fdaclust.core.linalg import normalise_log
 from fdaclust.core.membership import Membership
 from fdaclust.core.parameters import Components, Covariance, Parameters
-from fdaclust.core.statistics import Block, Statistics
+from fdaclust.core.statistics import CACHED_VALUES, Block, Statistics
 
 _EMPTY = 1e-3  # curves
 
@@ -66,7 +66,7 @@ class Mixture:
 
     def expect(self, data: Statistics, parameters: Parameters) -> Expectation:
         """The E-step, as a map over blocks and a sum."""
-        return _total(data.map(partial(self._expect_block, parameters=parameters)))
+        return _total(data.map(partial(self._expect_in_pieces, parameters=parameters)))
 
     def expect_given(
         self, data: Statistics, parameters: Parameters, posterior: Array
@@ -107,6 +107,13 @@ class Mixture:
         joint, latent = self.component.log_density(block, parameters.components)
         joint += self.membership.log_prior(block, parameters.logits)
         return *normalise_log(joint), latent
+
+    def _expect_in_pieces(self, block: Block, parameters: Parameters) -> Expectation:
+        size = max(CACHED_VALUES // parameters.k, 64)
+        pieces = block.pieces(size) if len(block) > size else [block]
+        return _total(
+            [self._expect_block(each, parameters=parameters) for each in pieces]
+        )
 
     def _expect_block(
         self, block: Block, given: Array | None = None, *, parameters: Parameters

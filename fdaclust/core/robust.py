@@ -95,11 +95,12 @@ def starting_components(
     layout = model.component.layout
     mean = candidates.own_fits.copy()
     mean[:, layout.n_specific :] = 0
-    distances = sample.rss(mean)
-    distances *= sample.lengths.mean() / sample.lengths
     rank = min(int(np.ceil(len(sample) / np.sqrt(n))), len(sample))
-    distances.partition(rank - 1, axis=1)
-    variance = np.maximum(distances[:, rank - 1], VARIANCE_FLOOR)
+    variance = np.empty(len(mean))
+    for rows in np.array_split(np.arange(len(mean)), 1 + len(mean) // 32):
+        distances = sample.rss(mean[rows]) * (sample.lengths.mean() / sample.lengths)
+        variance[rows] = np.partition(distances, rank - 1)[:, rank - 1]
+    variance = np.maximum(variance, VARIANCE_FLOOR)
     return Components(mean, variance, np.zeros((*mean.shape, 0)))
 
 

@@ -12,7 +12,8 @@ from fdaclust._typing import Array
 
 T = TypeVar("T")
 
-BLOCK_SIZE = 8_192  # curves; the temporaries of one block stay in the CPU's cache
+BLOCK_SIZE = 8_192  # curves
+CACHED_VALUES = 65_536  # the most numbers in a temporary that stays in the CPU's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,11 @@ class _Block:
     def square(self) -> Array:
         """y_i'y_i, (n,)."""
         return self.table[-3]
+
+    def pieces(self, size: int) -> list[Self]:
+        """Views of at most `size` curves each."""
+        cuts = (slice(start, start + size) for start in range(0, len(self), size))
+        return [type(self)(self.table[:, cut], self.profile[cut]) for cut in cuts]
 
     def take(self, positions: Array) -> Self:
         """The curves at these positions."""

@@ -7,11 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.statistics import Block, GridBlock, RaggedBlock, packed_rows
+from fdaclust.core.statistics import (
+    CACHED_VALUES,
+    Block,
+    GridBlock,
+    RaggedBlock,
+    packed_rows,
+)
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
-
-_CACHED_VALUES = 65_536  # the numbers that one step handles, so that it stays in cache
 
 
 class GridSummary(NamedTuple):
@@ -107,7 +111,7 @@ class GridReader:
 
     def _steps(self, raw: Array) -> Iterator[tuple[int, Array]]:
         expression = Expression(self.response)
-        height = max(_CACHED_VALUES // raw.shape[1], 16)
+        height = max(CACHED_VALUES // raw.shape[1], 16)
         for start in range(0, len(raw), height):
             values = expression.values({self.value: raw[start : start + height]})
             yield start, np.asarray(values, dtype=float)

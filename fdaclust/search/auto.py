@@ -109,22 +109,30 @@ def _settle(ladder: Ladder, top: int) -> list[Verdict]:
     """Explore around and beyond the choice, until that no longer changes it."""
     scope, rule = ladder.scope, ladder.rule
     is_given = len(scope.ks) == 1
-    polished: set[int] = set()
-    extended: set[tuple[Solution, int, int]] = set()
+    done: set[object] = set()
     while verdicts := rule.judge(ladder.solutions, scope):
         chosen = verdicts[0].solution
+        k, shared = chosen.k, chosen.model.covariance.shared
+        restarts = _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS
+        moves = {(k, k): partial(ladder.polish, k, restarts, (True, False))}
+        if not is_given:
+            # A better fit one step down is the likeliest thing to change the choice.
+            below = {(k, k - 1): partial(ladder.polish, k - 1, 0, (True, shared))}
+            moves = (
+                below
+                | moves
+                | {(k, k + 1): partial(ladder.polish, k + 1, 0, (True, shared))}
+            )
+        move = next(
+            (key for key in moves if key not in done and 1 < key[1] <= top), None
+        )
+        if move is not None:
+            done.add(move)
+            moves[move]()
+            continue
         first, last = (0, 0) if is_given else rule.to_explore(chosen, ladder.solutions)
-        if first < last and (chosen, first, last) not in extended:
-            extended.add((chosen, first, last))
-            ladder.extend(chosen.model.covariance.shared, first, min(last, top))
-        elif chosen.k not in polished:
-            polished.add(chosen.k)
-            restarts = _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS
-            if chosen.k > 1:
-                ladder.polish(chosen.k, restarts, (True, False))
-            for k in (chosen.k + 1, chosen.k - 1):
-                if 1 < k <= top and not is_given:
-                    ladder.polish(k, 0, (True, chosen.model.covariance.shared))
-        else:
+        if first == last or (chosen, first, last) in done:
             break
+        done.add((chosen, first, last))
+        ladder.extend(shared, first, min(last, top))
     return verdicts

@@ -200,7 +200,7 @@ class Ladder:
         last, leader = self.best(_SCOUT, k - 1), self._leader(True)
         if self._is_near_leader(_SCOUT, k) or not (last and leader):
             return True
-        charge = self.rule.hurdle(last.solution)
+        charge = self.rule.hurdle(last.solution, leader)
         size = last.solution.model.n_parameters(k) - last.solution.df
         pace = max(self._scout_gain(k - 1), self._scout_gain(k - 2)) - charge * size
         behind = self.rule.merit(leader, charge) - self.rule.merit(

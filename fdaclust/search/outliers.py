@@ -81,8 +81,7 @@ def stray_clusters(solution: Solution, n_wild: int) -> Array:
 def _isolation(block: Block, fits: Array, rank: int) -> Array:
     """Each curve's root mean square distance to the `rank`-th nearest of `fits`."""
     parts = []
-    for start in range(0, len(block), 256):
-        part = block.take(np.arange(start, min(start + 256, len(block))))
+    for part in block.pieces(128):
         squares = np.ascontiguousarray(part.rss(fits).T)
         squares.partition(rank - 1, axis=1)
         parts.append(np.sqrt(np.maximum(squares[:, rank - 1], 0) / part.lengths))

@@ -16,7 +16,10 @@ from fdaclust.core.robust import run_robust
 from fdaclust.core.statistics import Block, Statistics
 from fdaclust.search.rule import Rule, Scope, Verdict
 
-_CANDIDATES = 1000  # the most clusters that the robust EM starts with
+# The robust EM starts with a cluster for every curve, as far as its first E-step stays
+# within a budget of (curve, cluster) pairs.
+_CANDIDATES = range(100, 1001)
+_PAIRS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class Problem:
     def robust(self, model: Mixture, tol: float | None = None) -> Solution:
         """Run the robust EM on all of `data`."""
         sample = self.sample
-        count = min(len(sample), _CANDIDATES)
+        affordable = max(_PAIRS // len(self.data), _CANDIDATES[0])
+        count = min(len(sample), affordable, _CANDIDATES[-1])
         candidates = sample.take(np.sort(self.rng.choice(len(sample), count, False)))
         return run_robust(
             model,

@@ -6,9 +6,8 @@ default is BIC with guards against that; docs/choosing-k.md gives the reasons.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import log
 from typing import NamedTuple
-
-import numpy as np
 
 from fdaclust.core.em import Solution
 from fdaclust.core.parameters import Covariance
@@ -48,7 +47,7 @@ class Verdict(NamedTuple):
 
 def smallest_cluster(n: int) -> int:
     """Fewer curves than this are a clump in a tail, whose chance size grows as log n."""
-    return min(max(3, int(np.log(n))), max(n // 4, 1))
+    return min(max(3, int(log(n))), max(n // 4, 1))
 
 
 def is_sound(solution: Solution) -> bool:
@@ -68,7 +67,7 @@ class Rule:
         if self.criterion == "aic":
             return 1.0
         counted = self._counted(n, k)
-        return float(np.log(counted) / 2 * n / counted)
+        return log(counted) / 2 * n / counted
 
     def merit(self, solution: Solution, charge: float | None = None) -> float:
         """The log-likelihood less its charges; higher is better."""
@@ -76,19 +75,21 @@ class Rule:
         entropy = solution.expected.entropy if self.criterion == "icl" else 0
         return solution.loglik - entropy - charge * solution.df
 
-    def hurdle(self, best: Solution) -> float:
-        """The charge at which the best model at some K must beat those of lower K.
+    def hurdle(self, best: Solution, rival: Solution) -> float:
+        """The charge at which the best model at some K must beat one of lower K.
 
         At the least, a cluster pays for fitting noise, 1 a parameter, and for having
         been sought among n curves, log n. If the model is the plainest, no misfit was
-        found for extra clusters to feed on, and that is all it pays.
+        found for extra clusters to feed on, and that is all it pays; against a rival
+        as plain, every curve then counts as evidence.
         """
         usual = self.charge(best.n, best.k)
         if self.criterion != "auto":
             return usual
-        counted = self._counted(best.n, best.k)
+        are_plain = best.model.covariance == rival.model.covariance == PLAIN
+        counted = best.n if are_plain else self._counted(best.n, best.k)
         size = best.model.n_parameters(best.k + 1) - best.df
-        least = float(1 + np.log(counted) / size) * best.n / counted
+        least = (1 + log(counted) / size) * best.n / counted
         # Few curves fall into clumps more easily, which AICc corrects in the same way.
         least *= best.n / max(best.n - best.k - 1, best.n / 2)
         return least if best.model.covariance == PLAIN else max(usual, least)
@@ -99,7 +100,7 @@ class Rule:
         return next(
             best
             for i, best in reversed(list(enumerate(bests)))
-            if self._beats(best, bests[:i], self.hurdle(best))
+            if self._beats(best, bests[:i])
         )
 
     def judge(self, solutions: Sequence[Solution], scope: Scope) -> list[Verdict]:
@@ -154,9 +155,14 @@ class Rule:
         )
         return list({s.k: s for s in ranked}.values())
 
-    def _beats(self, one: Solution, others: Sequence[Solution], charge: float) -> bool:
-        merit = self.merit(one, charge)
-        return all(self.merit(other, charge) < merit for other in others)
+    def _beats(
+        self, one: Solution, others: Sequence[Solution], least: float = 0
+    ) -> bool:
+        """Whether `one` clears its hurdle against each, at a charge of at least `least`."""
+        charges = (
+            (other, max(self.hurdle(one, other), least)) for other in reversed(others)
+        )
+        return all(self.merit(other, c) < self.merit(one, c) for other, c in charges)
 
     def _objections(
         self, solutions: Sequence[Solution], scope: Scope
@@ -207,26 +213,29 @@ class Rule:
     ) -> bool:
         """Whether one family's models at one K beat all simpler rivals."""
         best = max(members, key=self.merit)
-        charge = self.hurdle(best)
-        if not self._is_plain(best, solutions):
-            # Of the farther estimates, trust the highest: a search can only fall short.
-            rates = self._later_rates(best, solutions)
-            slope = max(rates[len(rates) // 2 :], default=0.0)
-            usual = self.charge(best.n, best.k) * self._dispersion(best, solutions)
-            charge = max(charge, usual, _SLOPE_FACTOR * slope)
         simpler = [
             s
             for s in rivals
             if s.k < best.k
             or (
                 s.k == best.k
-                and s not in members
-                and s.model.covariance.shared
                 and s.df < best.df
+                and s.model.covariance.shared
+                and s not in members
             )
         ]
-        winner = max(members, key=lambda s: self.merit(s, charge))
-        return self._beats(winner, simpler, charge)
+        if not self._beats(best, simpler):
+            return False
+        if self._is_plain(best, solutions):
+            return True
+        # Of the farther estimates, trust the highest: a search can only fall short.
+        rates = self._later_rates(best, solutions)
+        slope = max(rates[len(rates) // 2 :], default=0.0)
+        usual = self.charge(best.n, best.k) * self._dispersion(best, solutions)
+        charge = max(usual, _SLOPE_FACTOR * slope)
+        return self._beats(
+            max(members, key=lambda s: self.merit(s, charge)), simpler, charge
+        )
 
     def _dispersion(self, best: Solution, solutions: Sequence[Solution]) -> float:
         """How much unequal noise inflates chance gains under a shared covariance.
@@ -254,7 +263,7 @@ class Rule:
         return (
             best.model.covariance == PLAIN
             and any(s.model.covariance.rank for s in others)
-            and self._beats(best, others, self.charge(best.n, best.k))
+            and all(best.criterion("bic") < s.criterion("bic") for s in others)
         )
 
     def _later_rates(

@@ -64,7 +64,7 @@ def test_waveforms_with_u_drawn_at_each_point():
 
 def test_many_curves_start_from_a_subset():
     fit = robust(fc.BSpline(3, 3), fc.datasets.make_waveform(10_000, u="point"))
-    assert list(fit.history["k"].iloc[[0, -1]]) == [1000, 3]
+    assert list(fit.history["k"].iloc[[0, -1]]) == [300, 3]
 
 
 @pytest.mark.parametrize("shared", [True, False])
