@@ -45,11 +45,7 @@ def score(tool, draw, true_k, seed):
     else:
         result = fit(case.model, case.curves, method=tool)
         k, labels = result.k, result.labels
-    oracle = (
-        np.nan
-        if case.oracle is None
-        else fc.adjusted_rand_index(case.truth, case.oracle)
-    )
+    oracle = np.nan if case.oracle is None else fc.adjusted_rand_index(case.truth, case.oracle)
     ari = fc.adjusted_rand_index(case.truth, labels)
     return k, ari, fc.misclassification_rate(case.truth, labels), oracle
 
@@ -57,11 +53,7 @@ def score(tool, draw, true_k, seed):
 def scenarios():
     for sampling in SAMPLINGS:
         for name, simulation in SIMULATIONS.items():
-            yield (
-                f"{name}; {sampling}",
-                partial(simulation.draw, sampling),
-                simulation.k,
-            )
+            yield (f"{name}; {sampling}", partial(simulation.draw, sampling), simulation.k)
     yield "Breiman's waveform", breiman, 3
 
 
@@ -129,10 +121,7 @@ def wild(options):
     settings = {
         "3 clusters; grid": (Simulation(3, 500), "grid"),
         "90/7/3%; grid": (SIMULATIONS["90/7/3%"], "grid"),
-        "3 clusters, random lines; sparse": (
-            SIMULATIONS["3 clusters, random lines"],
-            "sparse",
-        ),
+        "3 clusters, random lines; sparse": (SIMULATIONS["3 clusters, random lines"], "sparse"),
     }
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     for name, setting in settings.items():
@@ -157,9 +146,7 @@ def real(options):
 
     for name, case in real_cases().items():
         run = partial(fit, case.model, case.curves)
-        fits = Parallel(options.jobs)(
-            delayed(run)(seed=s) for s in range(options.seeds)
-        )
+        fits = Parallel(options.jobs)(delayed(run)(seed=s) for s in range(options.seeds))
         row = {
             "data": name,
             "default: K, ARI": describe(case, fits[0].labels),
@@ -170,16 +157,10 @@ def real(options):
         }
         if case.truth is not None:
             labels = run(k=len(np.unique(case.truth))).labels
-            row["error at the true K"] = (
-                f"{fc.misclassification_rate(case.truth, labels):.1%}"
-            )
+            row["error at the true K"] = f"{fc.misclassification_rate(case.truth, labels):.1%}"
         for tool in filter(available, PEERS if options.slow_seeds else []):
-            is_comparable = (
-                isinstance(case.model, fc.Basis) and len(case.curves) <= 1000
-            )
-            labels = (
-                PEERS[tool](case, range(1, 10), 0).labels if is_comparable else None
-            )
+            is_comparable = isinstance(case.model, fc.Basis) and len(case.curves) <= 1000
+            labels = PEERS[tool](case, range(1, 10), 0).labels if is_comparable else None
             row[tool] = describe(case, labels) if is_comparable else ""
         yield row
 

@@ -32,9 +32,7 @@ def draw(rng, n, effects, shared):
     noise = SIGMA[label * (not shared)]
 
     def observe(curve, t):
-        return rng.normal(
-            own[curve, 0] + own[curve, 1] * t + COMMON * x[curve], noise[curve]
-        )
+        return rng.normal(own[curve, 0] + own[curve, 1] * t + COMMON * x[curve], noise[curve])
 
     t = rng.uniform(size=len(curve))
     frame = pd.DataFrame(
@@ -50,14 +48,7 @@ def covered(name, seed):
     frame, _ = draw(rng, 500, effects, shared)
     control = fc.Control(n_starts=4)
     fit = fc.regmix(
-        formula,
-        frame,
-        k=2,
-        method="em",
-        common="x",
-        membership="w",
-        control=control,
-        **options,
+        formula, frame, k=2, method="em", common="x", membership="w", control=control, **options
     )
     # The true second cluster ends higher.
     order = fit.mean_curves([1.0]).values.ravel().argsort()
@@ -77,12 +68,8 @@ def covered(name, seed):
         "coefficients": plain[:5],
         "sandwich": robust[:5],
         "odds ratios": within(odds, np.exp(LOGIT * (1 if order[0] == 0 else -1))),
-        "mean bands": within(
-            np.hstack([band["lower"], band["upper"]]), BETA @ [1, 0.5]
-        ),
-        "forecasts": [
-            within(np.hstack([forecast["lower"], forecast["upper"]]), later).mean()
-        ],
+        "mean bands": within(np.hstack([band["lower"], band["upper"]]), BETA @ [1, 0.5]),
+        "forecasts": [within(np.hstack([forecast["lower"], forecast["upper"]]), later).mean()],
         "relative entropy": [fc.compare(fit)["relative_entropy"].item()],
     }
 
@@ -105,17 +92,13 @@ def p_value(seed):
     warnings.simplefilter("ignore", fc.FdaclustWarning)
     values = np.random.default_rng(seed).normal(np.arange(6), size=(60, 6))
     control = fc.Control(n_starts=2, tol=1e-5)
-    one, two = (
-        fc.regmix("y ~ t", values, k=k, method="em", control=control) for k in (1, 2)
-    )
+    one, two = (fc.regmix("y ~ t", values, k=k, method="em", control=control) for k in (1, 2))
     return fc.bootstrap_lrt(one, two, n_boot=19, seed=seed).p_value
 
 
 def size(options):
     """With 19 replicates, p ≤ 0.05 is an exact 5% test if the bootstrap is right."""
-    p = np.array(
-        Parallel(options.jobs)(delayed(p_value)(s) for s in range(options.samples))
-    )
+    p = np.array(Parallel(options.jobs)(delayed(p_value)(s) for s in range(options.samples)))
     yield {"test": "K = 1 against 2"} | {
         f"p ≤ {a}": f"{np.mean(p <= a):.1%}" for a in (0.05, 0.1, 0.5)
     }

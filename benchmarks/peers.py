@@ -104,16 +104,8 @@ def run_r(tool, frame, ks, seed):
         table = pd.read_csv(result)
     first = table.iloc[0]
     return Run(
-        table["labels"].to_numpy(),
-        first["seconds"],
-        first["loglik"],
-        first["megabytes"],
+        table["labels"].to_numpy(), first["seconds"], first["loglik"], first["megabytes"]
     )
 
 
-PEERS = {
-    "scikit-learn": scikit_learn,
-    "fdars": fdars,
-    "mclust": mclust,
-    "flexmix": flexmix,
-}
+PEERS = {"scikit-learn": scikit_learn, "fdars": fdars, "mclust": mclust, "flexmix": flexmix}

@@ -104,9 +104,7 @@ def misspecified(kind, k, seed):
     deviations = {
         "t(3) noise": lambda: rng.standard_t(3, (n, m)) / 2,
         "noise level varies by curve": lambda: noise * rng.lognormal(0, 0.4, (n, 1)),
-        "noise level varies by cluster": lambda: (
-            noise * np.linspace(0.5, 2, k)[truth, None]
-        ),
+        "noise level varies by cluster": lambda: noise * np.linspace(0.5, 2, k)[truth, None],
         "autocorrelated noise": lambda: noise @ smoother.T,
         "uniform levels": lambda: noise + rng.uniform(-1.5, 1.5, (n, 1)),
         "skewed levels": lambda: noise + rng.gamma(4, 0.5, (n, 1)),

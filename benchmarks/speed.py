@@ -57,18 +57,9 @@ def ours(case, repeats=5, **options):
 
 
 def cells(case, run):
-    ari = (
-        np.nan if case.truth is None else fc.adjusted_rand_index(case.truth, run.labels)
-    )
-    row = {
-        "seconds": f"{run.seconds:.3g}",
-        "peak MB": f"{run.megabytes:.0f}",
-        "K": run.k,
-    }
-    return {
-        name: "" if x == "nan" else x
-        for name, x in (row | {"ARI": f"{ari:.3f}"}).items()
-    }
+    ari = np.nan if case.truth is None else fc.adjusted_rand_index(case.truth, run.labels)
+    row = {"seconds": f"{run.seconds:.3g}", "peak MB": f"{run.megabytes:.0f}", "K": run.k}
+    return {name: "" if x == "nan" else x for name, x in (row | {"ARI": f"{ari:.3f}"}).items()}
 
 
 def against(work, case, run, rivals):
@@ -86,9 +77,7 @@ def peer(name, case, ks):
         megabytes = peak_megabytes(run) if name == "scikit-learn" else np.nan
         return {
             name: Run(
-                run().labels,
-                np.median([run().seconds for _ in range(3)]),
-                megabytes=megabytes,
+                run().labels, np.median([run().seconds for _ in range(3)]), megabytes=megabytes
             )
         }
     return {name: run()}
@@ -102,9 +91,7 @@ def peers():
         )
         fdars = peer("fdars", case, range(1, 10))
         rivals = peer("flexmix", case, range(1, 9)) | fdars
-        yield from against(
-            "phonemes: robust EM", case, ours(case, method="robust"), rivals
-        )
+        yield from against("phonemes: robust EM", case, ours(case, method="robust"), rivals)
         rivals = (
             peer("mclust", case, range(1, 10))
             | fdars
@@ -115,9 +102,7 @@ def peers():
     case = Case("log(bili) ~ year + (1 + year | id)", fc.datasets.load_pbcseq())
     run, rivals = ours(case, k=3), {}
     if available("flexmix"):
-        frame = (
-            case.curves.to_long().eval("y = log(bili)").rename(columns={"year": "t"})
-        )
+        frame = case.curves.to_long().eval("y = log(bili)").rename(columns={"year": "t"})
         other = run_r("lmm", frame[["id", "t", "y"]], [3], 0)
         rivals = {f"FLXMRlmm, logLik {other.loglik:.1f}": other}
     yield from against(
@@ -157,9 +142,7 @@ def irregular(lengths, shares=None):
     curve = np.repeat(np.arange(len(lengths)), lengths)
     t = rng.uniform(size=len(curve))
     y = rng.normal(cluster_means(t)[truth[curve], np.arange(len(t))])
-    return Case(
-        BASIS, fc.FunctionalData.from_long({"id": curve, "t": t, "y": y}), truth
-    )
+    return Case(BASIS, fc.FunctionalData.from_long({"id": curve, "t": t, "y": y}), truth)
 
 
 def about_ten_points(n, shares=None):
@@ -169,9 +152,7 @@ def about_ten_points(n, shares=None):
 def large():
     values, truth = gridded(1_000_000)
     projection = np.linalg.qr(BASIS.design_matrix(np.linspace(0, 1, 50)))[0]
-    _, one_pass = timed(
-        lambda: (values @ projection, np.einsum("nm,nm->n", values, values)), 5
-    )
+    _, one_pass = timed(lambda: (values @ projection, np.einsum("nm,nm->n", values, values)), 5)
     case = Case(fc.BSpline(3, 4), values, truth)
     run = ours(case, repeats=3)
     note = (
@@ -208,9 +189,7 @@ def startup():
         command = [sys.executable, "-c", f"import {module}"]
         return timed(partial(subprocess.run, command, check=True), 1)[1]
 
-    xarray, fdaclust = np.median(
-        [[run("xarray"), run("fdaclust")] for _ in range(9)], axis=0
-    )
+    xarray, fdaclust = np.median([[run("xarray"), run("fdaclust")] for _ in range(9)], axis=0)
     yield {
         "import xarray": f"{xarray:.2f} s",
         "import fdaclust": f"{fdaclust:.2f} s",
@@ -234,15 +213,11 @@ def dask():
     curves = fc.FunctionalData.from_xarray(xr.DataArray(values, dims=["id", "time"]))
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, memory_limit="1GB", **local
-        ) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **local) as cluster,
         Client(cluster),
     ):
         _, one_read = timed(values.sum().compute, 1)
-        labels, seconds = timed(
-            lambda: fc.regmix(fc.BSpline(3, 4), curves).labels.values, 1
-        )
+        labels, seconds = timed(lambda: fc.regmix(fc.BSpline(3, 4), curves).labels.values, 1)
         yield {
             "curves": f"{len(curves):,} of {m} points",
             "data": f"{values.nbytes / 1e9:.0f} GB",
@@ -257,8 +232,7 @@ def dask():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fc.FdaclustWarning)
     studies = {
-        each.__name__: each
-        for each in (peers, interactive, large, scaling, startup, dask)
+        each.__name__: each for each in (peers, interactive, large, scaling, startup, dask)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))

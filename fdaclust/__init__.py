@@ -7,14 +7,7 @@
 
 from fdaclust import datasets
 from fdaclust._version import __version__
-from fdaclust.bases import (
-    Basis,
-    BSpline,
-    Fourier,
-    Monomial,
-    NaturalSpline,
-    TruncatedPower,
-)
+from fdaclust.bases import Basis, BSpline, Fourier, Monomial, NaturalSpline, TruncatedPower
 from fdaclust.comparison import (
     BasisChoice,
     BootstrapTest,

@@ -27,16 +27,7 @@ _EXAMPLE = """examples:
       --labels labels.csv --plot chicks.png --save chicks.nc
   fdaclust predict chicks.nc new_chicks.csv --labels new_labels.csv
 """
-_READING = [
-    "layout",
-    "header",
-    "sep",
-    "decimal",
-    "dayfirst",
-    "encoding",
-    "sheet",
-    "na_values",
-]
+_READING = ["layout", "header", "sep", "decimal", "dayfirst", "encoding", "sheet", "na_values"]
 _FITTING = [
     "k",
     "method",
@@ -78,9 +69,7 @@ def _fit(options: argparse.Namespace) -> None:
     terms = formula.fixed + parse_terms(options.common or "1") + formula.random
     used = variables_of(terms + parse_terms(options.membership or "1"))
     factors = [Expression(text) for term in terms for text in term]
-    smooth = [
-        name for each in factors if each.call in BASIS_CALLS for name in each.variables
-    ]
+    smooth = [name for each in factors if each.call in BASIS_CALLS for name in each.variables]
     likely = smooth or [name for name in used if fold(name) in TIME_NAMES] or used
     time = options.time or next(iter(likely), None)
     value, *others = Expression(formula.response).variables
@@ -112,9 +101,7 @@ def _predict(options: argparse.Namespace) -> None:
         raise fc.FileFormatError(f"{options.fit} holds curves, not a fit.")
     id, time, value = fit.data.names
     named = options.id or (None if id == "id" else id)
-    curves = _read(
-        options, (named, options.time or time, value), fit._state.design.variables
-    )
+    curves = _read(options, (named, options.time or time, value), fit._state.design.variables)
     name = curves.names.id
     curves = curves._renamed({curves.names.time: time})
     table = _label_table(name, fit.predict_proba(curves))
@@ -137,11 +124,7 @@ def _read(
         if name not in (*curves.names, *curves.covariates)
     }
     return curves._renamed(
-        {
-            name: spelling.pop(fold(name))
-            for name in curves.covariates
-            if fold(name) in spelling
-        }
+        {name: spelling.pop(fold(name)) for name in curves.covariates if fold(name) in spelling}
     )
 
 
@@ -152,9 +135,7 @@ def _given(options: argparse.Namespace, names: list[str]) -> dict[str, Any]:
 def _label_table(
     id: str, posterior: xr.DataArray, outliers: xr.DataArray | None = None
 ) -> pd.DataFrame:
-    table = pd.DataFrame(posterior.values).rename(
-        columns=lambda k: f"posterior_{k + 1}"
-    )
+    table = pd.DataFrame(posterior.values).rename(columns=lambda k: f"posterior_{k + 1}")
     table.insert(0, "cluster", posterior.values.argmax(axis=1) + 1)
     ids = [_as_spreadsheet_text(each) for each in posterior["curve"].values]
     table.insert(0, _as_spreadsheet_text(id), ids, allow_duplicates=True)
@@ -163,9 +144,7 @@ def _label_table(
 
 def _as_spreadsheet_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    is_risky = isinstance(cell, str) and cell.startswith(
-        ("=", "+", "-", "@", "\t", "\r")
-    )
+    is_risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if is_risky else cell
 
 
@@ -174,12 +153,8 @@ def _check_outputs(inputs: list[Path], outputs: list[Path | None]) -> None:
     for path in filter(None, outputs):
         for other in taken:
             both_exist = path.exists() and other.exists()
-            if path.resolve() == other.resolve() or (
-                both_exist and path.samefile(other)
-            ):
-                raise fc.FdaclustError(
-                    f"Writing {path} would overwrite {other}. Rename it."
-                )
+            if path.resolve() == other.resolve() or (both_exist and path.samefile(other)):
+                raise fc.FdaclustError(f"Writing {path} would overwrite {other}. Rename it.")
         if not path.resolve().parent.is_dir():
             raise fc.FdaclustError(f"Cannot write {path}: its folder does not exist.")
         taken.append(path)
@@ -231,9 +206,7 @@ def _parser() -> argparse.ArgumentParser:
         "allow_abbrev": False,
     }
     parser = _Parser(prog="fdaclust", description="Cluster curves.", **look)
-    parser.add_argument(
-        "--version", action="version", version=f"fdaclust {fc.__version__}"
-    )
+    parser.add_argument("--version", action="version", version=f"fdaclust {fc.__version__}")
     commands = parser.add_subparsers(required=True, metavar="{fit,predict}")
     switch = argparse.BooleanOptionalAction
 
@@ -241,13 +214,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.set_defaults(run=_fit)
     fit.add_argument("file", type=_path, help="a long or wide table")
     fit.add_argument("formula", help='such as "y ~ bs(t, df=5) | id"')
-    fit.add_argument(
-        "-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found"
-    )
+    fit.add_argument("-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found")
     fit.add_argument("--method", choices=METHODS)
-    fit.add_argument(
-        "--covariance", type=_count_or_name, help="independent, full or a rank"
-    )
+    fit.add_argument("--covariance", type=_count_or_name, help="independent, full or a rank")
     fit.add_argument("--shared", action=switch, help="one covariance for all clusters")
     fit.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
     fit.add_argument("--membership", metavar="TERMS", help="covariates of membership")
@@ -267,19 +236,13 @@ def _parser() -> argparse.ArgumentParser:
             "--labels", type=_path, metavar="CSV", help="write labels and posteriors"
         )
         group = command.add_argument_group("reading the file (detected where possible)")
-        group.add_argument(
-            "--id", metavar="COLUMN", help="the column that names curves"
-        )
+        group.add_argument("--id", metavar="COLUMN", help="the column that names curves")
         group.add_argument("--time", metavar="COLUMN", help="the column of times")
         group.add_argument("--layout", choices=LAYOUTS)
-        group.add_argument(
-            "--header", action=switch, help="a first row of numbers is a header"
-        )
+        group.add_argument("--header", action=switch, help="a first row of numbers is a header")
         group.add_argument("--sep", type=lambda text: text.replace("\\t", "\t"))
         group.add_argument("--decimal", metavar="MARK", help='"." or ","')
-        group.add_argument(
-            "--dayfirst", action=switch, help="01/02/2024 is in February"
-        )
+        group.add_argument("--dayfirst", action=switch, help="01/02/2024 is in February")
         group.add_argument("--encoding")
         group.add_argument("--sheet", help="the name of a workbook's sheet")
         group.add_argument(
@@ -295,9 +258,7 @@ def _path(text: str) -> Path:
 def _counts(text: str) -> int | range:
     match = re.fullmatch(r"(\d{1,9})(?:[-:](\d{1,9}))?", text)
     if match is None:
-        raise argparse.ArgumentTypeError(
-            "give a number such as 3, or a range such as 1:6"
-        )
+        raise argparse.ArgumentTypeError("give a number such as 3, or a range such as 1:6")
     return range(int(match[1]), int(match[2]) + 1) if match[2] else int(match[1])
 
 

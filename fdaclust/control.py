@@ -45,8 +45,6 @@ class Control:
             ("max_k", 1, MAX_CLUSTERS),
             ("sample_size", 10, 10**9),
         ]:
-            object.__setattr__(
-                self, name, check_count(name, getattr(self, name), low, high)
-            )
+            object.__setattr__(self, name, check_count(name, getattr(self, name), low, high))
         if not isinstance(self.tol, int | float) or not 0 <= self.tol < float("inf"):
             raise ModelError(f"tol must be a number of at least 0, not {self.tol!r}.")

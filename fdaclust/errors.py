@@ -62,8 +62,7 @@ def warn(message: str, category: type[FdaclustWarning]) -> None:
 def listing(items: Collection[Any], most: int = 8) -> str:
     """Join the first few items, and count the rest."""
     shown = ", ".join(
-        repr(str(item)) if isinstance(item, str) else str(item)
-        for item in islice(items, most)
+        repr(str(item)) if isinstance(item, str) else str(item) for item in islice(items, most)
     )
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
 

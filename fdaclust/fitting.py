@@ -86,14 +86,9 @@ def regmix(
     >>> round(fit.loglik, 1), fit.df
     (-2699.2, 9)
     """
-    named = {"k": k, "covariance": covariance, "shared": shared}
+    named: dict[str, Any] = {"k": k, "covariance": covariance, "shared": shared}
     options = Options.check(
-        **named,
-        method=method,
-        criterion=criterion,
-        start=start,
-        seed=seed,
-        control=control,
+        **named, method=method, criterion=criterion, start=start, seed=seed, control=control
     )
     roles = {"common": common, "membership": membership, "id": id, "time": time}
     table = as_input(data)
@@ -104,21 +99,14 @@ def regmix(
     with progress_bar("regmix", options.control.progress) as bar:
         outcome = _solve(options, design, reduced, bar.update)
         if _is_swamped(outcome):
-            tame = curves.isel(
-                np.flatnonzero(reduced.observed)[~np.asarray(outcome.wild)]
-            )
+            tame = curves.isel(np.flatnonzero(reduced.observed)[~np.asarray(outcome.wild)])
             design = learn_design(spec, tame, time_unit)[0]
             reduced = reduce(design, curves)
             outcome = _solve(options, design, reduced, bar.update)
 
     shown = named | roles | {"seed": seed or None}
-    shown |= {
-        n: v for n, v in [("method", method), ("criterion", criterion)] if v != "auto"
-    }
-    arguments = [
-        repr(model),
-        *(f"{n}={v!r}" for n, v in shown.items() if v is not None),
-    ]
+    shown |= {n: v for n, v in [("method", method), ("criterion", criterion)] if v != "auto"}
+    arguments = [repr(model), *(f"{n}={v!r}" for n, v in shown.items() if v is not None)]
     call = f"regmix({', '.join(arguments)})"
     return assemble(call, options, curves, kept_rows, design, reduced, outcome)
 
@@ -140,9 +128,7 @@ def _solve(
             )
         start = start[:, reduced.observed]
     # On a grid, or when the rank is searched for, the noise needs a point of its own.
-    is_bounded = reduced.on_grid or (
-        options.covariance is None and not len(design.random)
-    )
+    is_bounded = reduced.on_grid or (options.covariance is None and not len(design.random))
     most = reduced.longest - 1 if is_bounded else len(design.deviating)
     scope = options.scope(len(design.random), len(design.deviating), most)
     problem = Problem(
@@ -168,4 +154,4 @@ def _solve(
 def _is_swamped(outcome: Outcome) -> bool:
     """Whether wild curves, such as a code of 1e9 for "missing", set the frame's scale."""
     variance = outcome.solution.parameters.components.variance
-    return outcome.wild is not None and outcome.wild.any() and variance.max() < _SWAMPED
+    return outcome.wild is not None and bool(outcome.wild.any() and variance.max() < _SWAMPED)

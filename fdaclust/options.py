@@ -54,14 +54,10 @@ class Options:
         if shared not in (None, True, False):
             raise ModelError(f"shared must be True, False or None, not {shared!r}.")
         if not isinstance(control, Control | None):
-            raise ModelError(
-                "control must be a Control, as in fc.Control(max_iter=50)."
-            )
+            raise ModelError("control must be a Control, as in fc.Control(max_iter=50).")
         ks = _cluster_counts(k)
         if start is not None and method != "em":
-            raise ModelError(
-                "Only method='em' takes a start. Add that, or drop start=."
-            )
+            raise ModelError("Only method='em' takes a start. Add that, or drop start=.")
         if start is None or isinstance(start, str):
             check_choice("start", start := start or "mixed", STARTS)
         else:
@@ -76,9 +72,7 @@ class Options:
         if criterion == "auto" and method != "auto":
             criterion = "bic"
         seed = check_count("seed", seed, 0)
-        return cls(
-            method, ks, covariance, shared, criterion, start, seed, control or Control()
-        )
+        return cls(method, ks, covariance, shared, criterion, start, seed, control or Control())
 
     def scope(self, n_random: int, n_deviating: int, most: int) -> Scope:
         """The covariances left open, where the data can identify at most rank `most`."""
@@ -110,7 +104,7 @@ def _cluster_counts(k: Any) -> tuple[int, ...]:
     if k is None:
         return ()
     several = (
-        isinstance(k, Iterable) and not isinstance(k, str) and getattr(k, "ndim", 1)
+        isinstance(k, Iterable) and not isinstance(k, str) and getattr(k, "shape", None) != ()
     )
     given = list(islice(k, MAX_CLUSTERS + 1)) if several else [k]
     if not given:

@@ -12,9 +12,7 @@ def public_data(monkeypatch):
     """The folder of the public data sets that are not bundled."""
     folder = Path(os.environ.get("FDACLUST_DATA") or ROOT.parent / "shared" / "data")
     if not (folder / "npfda-phoneme.dat").is_file():
-        pytest.skip(
-            "the public data sets are absent; name their folder in FDACLUST_DATA"
-        )
+        pytest.skip("the public data sets are absent; name their folder in FDACLUST_DATA")
     monkeypatch.setenv("FDACLUST_DATA", str(folder))
     return folder
 
@@ -23,9 +21,5 @@ def public_data(monkeypatch):
 def rich_fit():
     """A fit with random effects, common terms and membership covariates."""
     return fc.regmix(
-        "y ~ poly(t, 2) + (1 + t | id)",
-        lines(150, gap=4),
-        k=2,
-        common="~ g",
-        membership="~ x",
+        "y ~ poly(t, 2) + (1 + t | id)", lines(150, gap=4), k=2, common="~ g", membership="~ x"
     )

@@ -21,9 +21,7 @@ def fit():
 
 
 def test_knots_are_never_learned_again(fit):
-    xr.testing.assert_allclose(
-        fit.mean_curves([2, 3, 4]), fit.mean_curves(range(10))[:, 2:5]
-    )
+    xr.testing.assert_allclose(fit.mean_curves([2, 3, 4]), fit.mean_curves(range(10))[:, 2:5])
 
 
 def test_the_end_of_the_domain_and_beyond(fit):
@@ -32,17 +30,14 @@ def test_the_end_of_the_domain_and_beyond(fit):
         beyond = fit.mean_curves([11])
     inside = np.linspace(8, 9, 4)
     np.testing.assert_allclose(
-        beyond[:, 0],
-        np.polyval(np.polyfit(inside, fit.mean_curves(inside).values.T, 3), 11),
+        beyond[:, 0], np.polyval(np.polyfit(inside, fit.mean_curves(inside).values.T, 3), 11)
     )
 
 
 def test_one_curve_with_a_factor(rich_fit):
     frame = lines(150, gap=4)
     alone = frame[frame["id"] == 5]
-    xr.testing.assert_allclose(
-        rich_fit.predict_proba(alone), rich_fit.posterior.sel(curve=[5])
-    )
+    xr.testing.assert_allclose(rich_fit.predict_proba(alone), rich_fit.posterior.sel(curve=[5]))
     with pytest.raises(fc.DataError, match="level 'z'"):
         rich_fit.predict(alone.assign(g="z"))
 
@@ -51,9 +46,7 @@ def test_one_curve_with_a_factor(rich_fit):
 def test_too_many_clusters_are_real_or_reported(method, recwarn):
     fit = fc.regmix(SPLINE, crossing(), k=5, method=method)
     assert fit.k == 5
-    assert len(set(fit.labels.values)) == 5 or any(
-        "Cluster" in str(w.message) for w in recwarn
-    )
+    assert len(set(fit.labels.values)) == 5 or any("Cluster" in str(w.message) for w in recwarn)
     assert "Coefficients of cluster 5" in str(fit.summary())
     assert len(fit.plot(panels=True)) == 5
 
@@ -87,9 +80,7 @@ def test_units_and_origins_change_no_partition(model, options):
 @every_method
 @settings(max_examples=5)
 @given(st.integers(0, 999), st.booleans(), st.floats(-8, 8), st.floats(-8, 8))
-def test_a_fit_is_invariant_to_order_units_and_basis(
-    options, seed, ragged, log_t, log_y
-):
+def test_a_fit_is_invariant_to_order_units_and_basis(options, seed, ragged, log_t, log_y):
     frame = lines(50, ragged, seed, gap=1.5)
     other = frame.sample(frac=1, random_state=seed)
     other = other.assign(t=(other["t"] + 3) * 10**log_t, y=(other["y"] - 7) * 10**log_y)
@@ -136,8 +127,7 @@ def test_a_wide_matrix_fits_like_its_long_form(options, tails):
     values[::3, 7:] += np.nan if tails else 0
     long = crossing().assign(y=values.ravel()).dropna()
     xr.testing.assert_allclose(
-        fc.regmix(SPLINE, values, **options).params,
-        fc.regmix(SPLINE, long, **options).params,
+        fc.regmix(SPLINE, values, **options).params, fc.regmix(SPLINE, long, **options).params
     )
 
 
@@ -178,7 +168,7 @@ def test_tied_knots_are_resolved_and_outside_ones_refused():
     frame = lines(100).assign(t=lambda f: f["t"] * (f.index % 10 >= 7))
     with pytest.warns(fc.DataWarning, match="tie the knots"):
         assert fc.regmix("y ~ bs(t, df=8)", frame, k=1, method="em").params.size == 9
-    with pytest.raises(fc.ModelError, match="inside the domain, 0 to 9.*12"):
+    with pytest.raises(fc.ModelError, match=r"inside the domain, 0 to 9.*12"):
         fc.regmix("y ~ bs(t, knots=c(3, 12))", crossing())
 
 
@@ -194,9 +184,7 @@ def test_constant_curves_give_a_finite_fit_with_a_notice(options):
     assert fc.regmix(SPLINE, fit.data, method="robust").sigma.min() > 0.2
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "robust"}, {"method": "em", "k": 1}]
-)
+@pytest.mark.parametrize("options", [{}, {"method": "robust"}, {"method": "em", "k": 1}])
 def test_identical_curves_and_a_single_curve(options):
     one = crossing()[:10]
     for frame in (one, crossing().assign(y=np.tile(one["y"], 20))):
@@ -206,9 +194,7 @@ def test_identical_curves_and_a_single_curve(options):
         assert fit.plot().has_data()
         assert "1 cluster" in str(fit.summary())
     with pytest.warns(fc.FitWarning, match="exactly"):
-        assert (
-            fc.regmix(SPLINE, crossing().assign(y=lambda f: f["t"]), **options).k == 1
-        )
+        assert fc.regmix(SPLINE, crossing().assign(y=lambda f: f["t"]), **options).k == 1
     with pytest.raises(fc.DataError, match="constant"):
         fc.regmix(SPLINE, crossing().assign(y=0.1), **options)
     with pytest.raises(fc.ModelError, match="too few points"):
@@ -217,11 +203,7 @@ def test_identical_curves_and_a_single_curve(options):
 
 @pytest.mark.parametrize(
     ("options", "df"),
-    [
-        ({"method": "robust"}, 14),
-        ({"method": "em", "k": 3}, 14),
-        ({"method": "em", "k": 1}, 4),
-    ],
+    [({"method": "robust"}, 14), ({"method": "em", "k": 3}, 14), ({"method": "em", "k": 1}, 4)],
 )
 def test_criteria_follow_their_formulas(options, df):
     fit = fc.regmix("y ~ poly(t, 2)", fc.datasets.make_three_classes(), **options)

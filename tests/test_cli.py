@@ -14,9 +14,7 @@ from tests.helpers import CROSSING_TRUTH, crossing, same_partition
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = crossing().assign(
-        g=lambda f: f["id"] % 2, id=lambda f: "=1+" + f["id"].astype(str)
-    )
+    frame = crossing().assign(g=lambda f: f["id"] % 2, id=lambda f: "=1+" + f["id"].astype(str))
     frame.rename(columns=str.upper).to_csv("long.csv", index=False)
     wide = frame.pivot_table("y", ["id", "g"], "t", sort=False).add_prefix("week_")
     wide.to_csv("wide.csv", sep=";", decimal=",")
@@ -45,15 +43,9 @@ def test_fit_then_predict(capsys):
         (["fit", "long.csv", "y ~ bs(t"], "never closed"),
         (["fit", "long.csv", "yy ~ t"], "Did you mean 'Y'"),
         (["fit", "long.csv", "y ~ t", "--labels", "./long.csv"], "would overwrite"),
-        (
-            ["fit", "long.csv", "y ~ t", "--labels", "a", "--save", "a"],
-            "would overwrite",
-        ),
+        (["fit", "long.csv", "y ~ t", "--labels", "a", "--save", "a"], "would overwrite"),
         (["fit", "long.csv", "y ~ t", "--labels", "a", "--save", "no/f"], "folder"),
-        (
-            ["fit", "long.csv", "y ~ t", "--labels", "a", "--save", "."],
-            "not a plain file",
-        ),
+        (["fit", "long.csv", "y ~ t", "--labels", "a", "--save", "."], "not a plain file"),
         (["fit", "long.csv", "y ~ t", "--plot", "p.doc"], ".png"),
         (["predict", "long.csv", "wide.csv"], "not saved by fdaclust"),
     ],
@@ -80,11 +72,7 @@ def test_ambiguities_name_flags(capsys):
 
 @pytest.mark.parametrize(
     ("flag", "status", "text"),
-    [
-        ("--help", 0, "examples:"),
-        ("--version", 0, fc.__version__),
-        ("fit", 2, "required"),
-    ],
+    [("--help", 0, "examples:"), ("--version", 0, fc.__version__), ("fit", 2, "required")],
 )
 def test_as_a_program(flag, status, text):
     result = subprocess.run(

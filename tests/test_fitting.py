@@ -60,7 +60,7 @@ def test_limits_are_refused_before_any_large_allocation(formula, options):
     fc.regmix("y ~ t", frame, k=1)  # so that imports are not counted
     tracemalloc.start()
     try:
-        with pytest.raises(fc.FdaclustError, match="limit|whole number"):
+        with pytest.raises(fc.FdaclustError, match=r"limit|whole number"):
             fc.regmix(formula, frame, **options)
         assert tracemalloc.get_traced_memory()[1] < 5e6
     finally:

@@ -7,17 +7,13 @@ from hypothesis import strategies as st
 
 import fdaclust as fc
 
-partitions = st.lists(
-    st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=2, max_size=12
-)
+partitions = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=2, max_size=12)
 
 
 @given(partitions)
 def test_against_brute_force(pairs):
     first, second = np.array(pairs).T
-    wrong = min(
-        np.mean(np.array(match)[first] != second) for match in permutations(range(4))
-    )
+    wrong = min(np.mean(np.array(match)[first] != second) for match in permutations(range(4)))
     assert fc.misclassification_rate(first, second) == pytest.approx(wrong)
     a, b = np.array([[x[0] == y[0], x[1] == y[1]] for x, y in combinations(pairs, 2)]).T
     assert fc.rand_index(first, second) == pytest.approx(np.mean(a == b))

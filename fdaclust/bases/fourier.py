@@ -32,9 +32,7 @@ class Fourier(Basis):
         if self.period is not None:
             period = finite_numbers("period", self.period)
             if len(period) != 1 or period[0] <= 0:
-                raise ModelError(
-                    f"period must be a positive number, not {self.period}."
-                )
+                raise ModelError(f"period must be a positive number, not {self.period}.")
             object.__setattr__(self, "period", period[0])
 
     def evaluate(self, t: Array) -> Array:

@@ -15,13 +15,7 @@ from fdaclust.comparison.refit import Refit, attempt, run
 from fdaclust.comparison.table import states_of, table_of
 from fdaclust.control import Control
 from fdaclust.core.statistics import Block, Statistics, masked
-from fdaclust.errors import (
-    FdaclustWarning,
-    ModelError,
-    check_choice,
-    check_count,
-    warn,
-)
+from fdaclust.errors import FdaclustWarning, ModelError, check_choice, check_count, warn
 from fdaclust.fitting import regmix
 from fdaclust.results.fit import Fit
 from fdaclust.results.state import State
@@ -66,24 +60,16 @@ def choose_basis(
     control = options.pop("control", None) or Control()
     quiet = replace(control, progress=False)
     tasks: list[Callable[[], tuple[Fit, _Raised]]] = [
-        partial(_fit_noting, m, data, seed=seed, control=quiet, **options)
-        for m in models
+        partial(_fit_noting, m, data, seed=seed, control=quiet, **options) for m in models
     ]
     results = run(tasks, "Fitting", n_jobs, control)
     fits = [fit for fit, _ in results]
     states = states_of(fits)
     if (
-        len(
-            {
-                (s.design.response, len(s.data), s.data.dataset.sizes.get("obs"))
-                for s in states
-            }
-        )
+        len({(s.design.response, len(s.data), s.data.dataset.sizes.get("obs")) for s in states})
         > 1
     ):
-        raise ModelError(
-            "The models must share their response and their complete rows."
-        )
+        raise ModelError("The models must share their response and their complete rows.")
     used = np.logical_and.reduce([state.used for state in states])
     table = table_of(states)[["k", "covariance", "df"]]
     table["loglik"] = [
@@ -96,9 +82,7 @@ def choose_basis(
     table["chosen"] = table.index == best
     for text, category in results[best][1]:
         warn(text, category)
-    return BasisChoice(
-        table.set_axis(pd.Index(map(str, models), name="model")), fits[best]
-    )
+    return BasisChoice(table.set_axis(pd.Index(map(str, models), name="model")), fits[best])
 
 
 def _fit_noting(model: str | Basis, data: Any, **options: Any) -> tuple[Fit, _Raised]:
@@ -110,12 +94,7 @@ def _fit_noting(model: str | Basis, data: Any, **options: Any) -> tuple[Fit, _Ra
 
 
 def _cross_validate(
-    states: list[State],
-    used: Array,
-    folds: int,
-    seed: int,
-    n_jobs: int,
-    control: Control,
+    states: list[State], used: Array, folds: int, seed: int, n_jobs: int, control: Control
 ) -> Array:
     """Minus twice the held-out log-likelihood; infinite if a fold cannot be fitted."""
     positions = np.flatnonzero(used)
@@ -123,24 +102,17 @@ def _cross_validate(
     fold_of = np.random.default_rng(seed).permutation(len(positions)) % folds
     tasks: list[Callable[[], float | None]] = []
     for state in states:
-        block, scale = (
-            state.reduced.statistics.gather(positions),
-            state.design.frame.scale,
-        )
+        block, scale = (state.reduced.statistics.gather(positions), state.design.frame.scale)
         score = partial(_held_out, Refit.of(state), block, scale)
         tasks += [
-            partial(attempt, partial(score, fold_of == f), [seed, f])
-            for f in range(folds)
+            partial(attempt, partial(score, fold_of == f), [seed, f]) for f in range(folds)
         ]
     scores = [
-        -np.inf if s is None else s
-        for s in run(tasks, "Cross-validating", n_jobs, control)
+        -np.inf if s is None else s for s in run(tasks, "Cross-validating", n_jobs, control)
     ]
     totals = -2 * np.reshape(scores, (len(states), folds)).sum(axis=1)
     if np.isinf(totals).all():
-        raise ModelError(
-            "No model could be fitted on every fold. Use more folds, or BIC."
-        )
+        raise ModelError("No model could be fitted on every fold. Use more folds, or BIC.")
     return totals
 
 

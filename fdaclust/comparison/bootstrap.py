@@ -50,22 +50,16 @@ def bootstrap_lrt(
     0.1
     """
     small, large = states_of([null, alternative])
-    if not same_data(small, large) or not np.array_equal(
-        small.data.ids, large.data.ids
-    ):
+    if not same_data(small, large) or not np.array_equal(small.data.ids, large.data.ids):
         raise ModelError(
             "The two fits must count the same curves and response. Fit both to the same "
             "rows, with Control(screen_outliers=False) if wild curves differ."
         )
     if null.df >= alternative.df:
-        raise ModelError(
-            "The null must have fewer parameters. Pass the smaller fit first."
-        )
+        raise ModelError("The null must have fewer parameters. Pass the smaller fit first.")
     if small.data._is_lazy:
         raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")
-    found = replicate(
-        partial(_simulated_ratio, small, large), n_boot, seed, n_jobs, small
-    )
+    found = replicate(partial(_simulated_ratio, small, large), n_boot, seed, n_jobs, small)
     replicates, statistic = np.array(found), 2 * (alternative.loglik - null.loglik)
     p_value = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))
     hypotheses = (
@@ -74,9 +68,7 @@ def bootstrap_lrt(
     return BootstrapTest(statistic, float(p_value), replicates, hypotheses)
 
 
-def stability(
-    fit: Fit, *, n_boot: int = 100, seed: int = 0, n_jobs: int = 1
-) -> pd.DataFrame:
+def stability(fit: Fit, *, n_boot: int = 100, seed: int = 0, n_jobs: int = 1) -> pd.DataFrame:
     """How well each cluster comes back when the model is refitted to resampled curves.
 
     `jaccard` is the mean overlap with the most similar refitted cluster. `recovered`
@@ -98,9 +90,7 @@ def stability(
     return pd.DataFrame(columns, pd.Index(state.clusters, name="cluster"))
 
 
-def _simulated_ratio(
-    null: State, alternative: State, rng: np.random.Generator
-) -> float:
+def _simulated_ratio(null: State, alternative: State, rng: np.random.Generator) -> float:
     _, y, _ = simulate_response(null, rng)
     logliks = []
     for state in (null, alternative):
@@ -114,9 +104,7 @@ def _simulated_ratio(
     return 2 * (logliks[1] - logliks[0])
 
 
-def _overlaps(
-    refit: Refit, block: Block, labels: Array, rng: np.random.Generator
-) -> Array:
+def _overlaps(refit: Refit, block: Block, labels: Array, rng: np.random.Generator) -> Array:
     """Each cluster's largest Jaccard index with a cluster of one refit."""
     resampled = block.take(rng.integers(len(block), size=len(block)))
     parameters = refit(Statistics([resampled]), rng).parameters

@@ -11,13 +11,7 @@ from fdaclust.control import Control
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.statistics import Statistics
-from fdaclust.errors import (
-    FitWarning,
-    ModelError,
-    check_count,
-    counted,
-    warn,
-)
+from fdaclust.errors import FitWarning, ModelError, check_count, counted, warn
 from fdaclust.progress import progress_bar
 from fdaclust.results.state import State
 from fdaclust.search.methods import solve
@@ -44,23 +38,17 @@ class Refit:
         record = state.record
         method = "auto" if record.method == "auto" else "em"
         control = replace(record.control, screen_outliers=False)
-        return cls(
-            state.training.model, state.parameters.k, method, record.start, control
-        )
+        return cls(state.training.model, state.parameters.k, method, record.start, control)
 
     def __call__(self, data: Statistics, rng: np.random.Generator) -> Solution:
         rank, shared = self.model.covariance
         scope = Scope((self.k,), range(rank, rank + 1), (shared,))
         rule = Rule("auto" if self.method == "auto" else "bic")
-        problem = Problem(
-            self.model, data, scope, rule, self.control, rng, lambda: None
-        )
+        problem = Problem(self.model, data, scope, rule, self.control, rng, lambda: None)
         return solve(problem, self.method, self.start).solution
 
 
-def run(
-    tasks: list[Callable[[], T]], label: str, n_jobs: int, control: Control
-) -> list[T]:
+def run(tasks: list[Callable[[], T]], label: str, n_jobs: int, control: Control) -> list[T]:
     """The tasks' results, in order."""
     from joblib import Parallel, delayed
 
@@ -68,33 +56,23 @@ def run(
         check_count("n_jobs, unless -1,", n_jobs, 1, 1024)
     results = []
     with progress_bar(label, control.progress, len(tasks)) as bar:
-        for result in Parallel(n_jobs, return_as="generator")(
-            delayed(t)() for t in tasks
-        ):
+        for result in Parallel(n_jobs, return_as="generator")(delayed(t)() for t in tasks):
             results.append(result)
             bar.update()
     return results
 
 
 def replicate(
-    task: Callable[[np.random.Generator], T],
-    count: int,
-    seed: int,
-    n_jobs: int,
-    state: State,
+    task: Callable[[np.random.Generator], T], count: int, seed: int, n_jobs: int, state: State
 ) -> list[T]:
     """Run a task with `count` independent generators, and report those that fail."""
     count = check_count("n_boot", count, 1, _MOST_REPLICATES)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(count)
-    tasks: list[Callable[[], T | None]] = [
-        partial(attempt, task, each) for each in seeds
-    ]
+    tasks: list[Callable[[], T | None]] = [partial(attempt, task, each) for each in seeds]
     results = run(tasks, "Bootstrap", n_jobs, state.record.control)
     found = [result for result in results if result is not None]
     if not found:
-        raise ModelError(
-            "No replicate could be fitted. Use a smaller k or a smaller basis."
-        )
+        raise ModelError("No replicate could be fitted. Use a smaller k or a smaller basis.")
     if len(found) < count:
         warn(
             f"{counted(count - len(found), 'replicate')} of {count:,} could not be "

@@ -33,18 +33,14 @@ class Component(ABC):
         """The M-step."""
 
     @abstractmethod
-    def start(
-        self, block: Any, posterior: Array, near: Components | None
-    ) -> Components:
+    def start(self, block: Any, posterior: Array, near: Components | None) -> Components:
         """Fit a given posterior; `near` has as many clusters, but any covariance."""
 
     @abstractmethod
     def squared_errors(self, moments: Moments, mean: Array) -> Array:
         """Σ_i τ_ik |y_i - D_i μ_k|², (K,)."""
 
-    def maximise_about(
-        self, mean: Array, moments: Moments, previous: Components
-    ) -> Components:
+    def maximise_about(self, mean: Array, moments: Moments, previous: Components) -> Components:
         """The M-step with the means held; deviations tie them to L, and so free them."""
         if self.covariance.rank:
             return self.maximise(moments, previous)

@@ -91,7 +91,7 @@ def run_em(
         parameters, expected = leap or (parameters, model.expect(data, parameters))
         steps.append(Step(parameters, expected.loglik))
         if not np.isfinite(expected.loglik):
-            raise Collapse(expected.curves.argmin(keepdims=True))
+            raise Collapse(np.array([expected.curves.argmin()]))
         # A slow plain step gains little however far the maximum is, so judge a pair.
         recent = steps[-3 if ahead > 1 else -2].objective
         converged = expected.loglik - recent < tol * (1 if ahead > 1 else 1e-3)
@@ -125,9 +125,7 @@ class _Squarem:
         guess = third.unflatten(x0 + 2 * length * change + length**2 * bend)
         try:
             with np.errstate(all="ignore"):
-                settled = self.model.maximise(
-                    self.model.expect(self.data, guess), guess
-                )
+                settled = self.model.maximise(self.model.expect(self.data, guess), guess)
                 expected = self.model.expect(self.data, settled)
             improved = second.objective <= expected.loglik < np.inf
         except (Collapse, np.linalg.LinAlgError):

@@ -12,9 +12,7 @@ from fdaclust.core.statistics import GridBlock
 class GridComponent(Component):
     """With D'D = I, each cluster is a probabilistic PCA of the curves' coefficients."""
 
-    def log_density(
-        self, block: GridBlock, components: Components
-    ) -> tuple[Array, None]:
+    def log_density(self, block: GridBlock, components: Components) -> tuple[Array, None]:
         mean, variance, loadings = components
         groups, size, rank = loadings.shape
         # Every part but the squared projections is linear in the table's rows.
@@ -28,9 +26,7 @@ class GridComponent(Component):
         weights[:, :size] += 2 * (directions @ centres[..., None])[..., 0]
         weights[:, -1] += variance * log_determinant - (centres * centres).sum(axis=1)
         scaled = directions * np.sqrt(-factor)[..., None]
-        projected = (scaled.mT.reshape(-1, size) @ block.cross).reshape(
-            groups, rank, -1
-        )
+        projected = (scaled.mT.reshape(-1, size) @ block.cross).reshape(groups, rank, -1)
         log_density = (factor * weights) @ block.table
         log_density += np.einsum("grn,grn->gn", projected, projected)
         return log_density, None
@@ -61,9 +57,7 @@ class GridComponent(Component):
             ),
         )
 
-    def start(
-        self, block: GridBlock, posterior: Array, near: Components | None
-    ) -> Components:
+    def start(self, block: GridBlock, posterior: Array, near: Components | None) -> Components:
         previous = near or self._neutral(len(posterior))
         return self.maximise(self.moments(block, posterior, None), previous)
 
@@ -96,9 +90,7 @@ class GridComponent(Component):
         values, vectors = np.linalg.eigh(span.T @ scatter @ span)
         values, vectors = values[:, ::-1][:, :rank], vectors[:, :, ::-1][:, :, :rank]
         # Taking out an eigenvalue lowers that mean only while it exceeds it.
-        left = (rss[:, None] - values.cumsum(axis=1)) / (
-            m[:, None] - np.arange(1, rank + 1)
-        )
+        left = (rss[:, None] - values.cumsum(axis=1)) / (m[:, None] - np.arange(1, rank + 1))
         variance = np.maximum(np.minimum(rss / m, left.min(axis=1)), VARIANCE_FLOOR)
         spread = np.sqrt(np.maximum(values - variance[:, None], 0))
         return variance, span @ vectors * spread[:, None]

@@ -64,9 +64,7 @@ class Chart:
         ]
         numbered, start = [], 0
         for mask in masks:
-            numbered.append(
-                np.where(mask, start + mask.cumsum().reshape(mask.shape) - 1, -1)
-            )
+            numbered.append(np.where(mask, start + mask.cumsum().reshape(mask.shape) - 1, -1))
             start += mask.sum()
         own, common, *others = numbered
         return Positions(np.hstack([own, common.repeat(k, axis=0)]), *others)
@@ -77,7 +75,7 @@ class Chart:
 
     def information(self, data: Statistics) -> tuple[Array, Array]:
         """The observed information, and the sum of the curves' squared scores."""
-        observed, meat = sum(data.map(self._of_block))
+        observed, meat = np.sum(data.map(self._of_block), axis=0)
         return (observed + observed.T) / 2, meat
 
     def _of_block(self, block: Block) -> Array:
@@ -97,9 +95,7 @@ class Chart:
                 continue
             mean, variance, _ = parameters.components.cluster(k)
             group, weights = k % len(at.variance), posterior[k, members]
-            residuals = Residuals(
-                block.take(members), mean, variance, self.axes[1][group]
-            )
+            residuals = Residuals(block.take(members), mean, variance, self.axes[1][group])
             score, curvature = _derivatives(
                 residuals, weights, self.axes[0][group], at.mean.shape[1]
             )
@@ -169,20 +165,14 @@ def _derivatives(
             np.einsum("jbka->jakb", crossed)
             + np.einsum("kajb->jakb", crossed)
             + np.einsum("jkab->jakb", paired(hll, gzz - hzz / 2))
-            + np.einsum(
-                "abjk->jakb", paired(hzz, gl[:, :, None] * gl[:, None] - hll / 2)
-            )
+            + np.einsum("abjk->jakb", paired(hzz, gl[:, :, None] * gl[:, None] - hll / 2))
             - np.einsum("jk,ab->jakb", np.eye(rank), total(gzz) - total(hzz))
         )
-    by_variance = (
-        paired(g2 @ loadings, gz) + paired(gl, g2 @ z) - total(loadings.T @ h2 @ z)
-    )
+    by_variance = paired(g2 @ loadings, gz) + paired(gl, g2 @ z) - total(loadings.T @ h2 @ z)
     last = np.r_[
         total(g2)[:n_fixed],
         by_variance.ravel(),
-        total(
-            (left - (g * apply(residuals.shrinkage, g)).sum(axis=1)) / s - trace2 / 2
-        ),
+        total((left - (g * apply(residuals.shrinkage, g)).sum(axis=1)) / s - trace2 / 2),
     ]
     inner = np.block(
         [

@@ -15,8 +15,9 @@ def solve_stacked(normal: Array, target: Array, n_local: int, weights: Array) ->
     tiny ridge sets them to 0, the pooled fit.
     """
     size = normal.shape[-1]
-    scale = np.trace(normal, axis1=1, axis2=2)[:, None, None] / size + 1e-100
-    normal = normal + _RIDGE * scale * np.eye(size)
+    normal = normal.copy()
+    diagonal = normal.reshape(len(normal), -1)[:, :: size + 1]
+    diagonal += _RIDGE / size * diagonal.sum(axis=1, keepdims=True) + 1e-100
     if n_local == size:
         return np.linalg.solve(normal, target[..., None])[..., 0]
     augmented = np.concatenate([normal[:, :, n_local:], target[..., None]], axis=2)

@@ -28,9 +28,7 @@ class Membership:
 
     def covariates(self, block: Block) -> Array:
         """Each curve's covariates, (n, c), or (1, c) if all are alike."""
-        return (
-            self.profiles if len(self.profiles) == 1 else self.profiles[block.profile]
-        )
+        return self.profiles if len(self.profiles) == 1 else self.profiles[block.profile]
 
     def log_prior(self, block: Block, logits: Array) -> Array:
         """log π_k for each curve, (K, n) or (K, 1)."""
@@ -60,9 +58,7 @@ class Membership:
         prior, _, _ = normalise_log(previous @ x.T)
         gradient = (weights - totals * prior) @ x
         # Adding one vector to every row changes nothing; the ridge picks one solution.
-        curvature = logit_information(prior, x, totals) + 1e-8 * totals.sum() * np.eye(
-            k * c
-        )
+        curvature = logit_information(prior, x, totals) + 1e-8 * totals.sum() * np.eye(k * c)
         step = np.linalg.solve(curvature, gradient.ravel()).reshape(k, c)
         step -= step.mean(axis=0)
         reached = np.vdot(weights, _log_softmax(previous @ x.T))

@@ -1,7 +1,8 @@
 """A mixture: a component model and a membership model, joined by the one E-step."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,9 +102,7 @@ class Mixture:
         logits = self.membership.from_proportions(posterior.sum(axis=1))
         return Parameters(components, logits)
 
-    def _e_step(
-        self, block: Block, parameters: Parameters
-    ) -> tuple[Array, Array, float, Any]:
+    def _e_step(self, block: Block, parameters: Parameters) -> tuple[Array, Array, float, Any]:
         joint, latent = self.component.log_density(block, parameters.components)
         joint += self.membership.log_prior(block, parameters.logits)
         return *normalise_log(joint), latent
@@ -111,9 +110,7 @@ class Mixture:
     def _expect_in_pieces(self, block: Block, parameters: Parameters) -> Expectation:
         size = max(CACHED_VALUES // parameters.k, 64)
         pieces = block.pieces(size) if len(block) > size else [block]
-        return _total(
-            [self._expect_block(each, parameters=parameters) for each in pieces]
-        )
+        return _total([self._expect_block(each, parameters=parameters) for each in pieces])
 
     def _expect_block(
         self, block: Block, given: Array | None = None, *, parameters: Parameters
@@ -133,12 +130,9 @@ def _total(parts: list[Expectation]) -> Expectation:
     if len(parts) == 1:
         return parts[0]
     loglik, entropy, points, weights, moments = zip(*parts, strict=True)
+    summed = tuple(reduce(add, each) for each in zip(*moments, strict=True))
     return Expectation(
-        sum(loglik),
-        sum(entropy),
-        sum(points),
-        sum(weights),
-        tuple(sum(each) for each in zip(*moments, strict=True)),
+        sum(loglik), sum(entropy), reduce(add, points), reduce(add, weights), summed
     )
 
 

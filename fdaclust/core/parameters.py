@@ -55,9 +55,7 @@ class Components(NamedTuple):
     def take(self, clusters: Array) -> "Components":
         """These clusters, in this order; one may be repeated."""
         groups = clusters if len(self.variance) > 1 else slice(None)
-        return Components(
-            self.mean[clusters], self.variance[groups], self.loadings[groups]
-        )
+        return Components(self.mean[clusters], self.variance[groups], self.loadings[groups])
 
     def cluster(self, k: int) -> tuple[Array, float, Array]:
         """μ_k, σ_k² and L_k."""

@@ -10,12 +10,7 @@ from fdaclust.core.component import Component, Moments
 from fdaclust.core.linalg import inverse_root, invert_in_place, solve_stacked
 from fdaclust.core.parameters import VARIANCE_FLOOR, Components, Covariance
 from fdaclust.core.residuals import Residuals
-from fdaclust.core.statistics import (
-    RaggedBlock,
-    form_weights,
-    packed_rows,
-    residual_contrast,
-)
+from fdaclust.core.statistics import RaggedBlock, form_weights, packed_rows, residual_contrast
 
 # The mean (K, r, n) and covariance (g, r, r, n) of u_i given y_i and the cluster.
 Latent: TypeAlias = tuple[Array, Array] | None
@@ -29,9 +24,7 @@ class RaggedComponent(Component):
     u, which keeps it quick when the deviations dwarf the noise.
     """
 
-    def log_density(
-        self, block: RaggedBlock, components: Components
-    ) -> tuple[Array, Latent]:
+    def log_density(self, block: RaggedBlock, components: Components) -> tuple[Array, Latent]:
         mean, variance, loadings = components
         groups, size, rank = loadings.shape
         k, n = len(mean), len(block)
@@ -47,9 +40,7 @@ class RaggedComponent(Component):
         inner[..., -1] = np.eye(rank)
         outer = form_weights(right, residual_contrast(mean)[:, None])
         # One product reads the table once for all three.
-        stacked = [
-            each.reshape(-1, len(block.table)) for each in (weights, outer, inner)
-        ]
+        stacked = [each.reshape(-1, len(block.table)) for each in (weights, outer, inner)]
         values = np.concatenate(stacked) @ block.table
         log_density, pull = values[:k], values[k : k + k * rank].reshape(k, rank, n)
         covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
@@ -108,9 +99,7 @@ class RaggedComponent(Component):
                 shift = (loadings @ centre[..., None])[..., 0]
                 mean[:, : layout.n_specific] += shift[:, : layout.n_specific]
                 second = second - self._by_group(total[:, :, None] * centre[:, None])
-            values, vectors = np.linalg.eigh(
-                second / self._by_group(curves)[:, None, None]
-            )
+            values, vectors = np.linalg.eigh(second / self._by_group(curves)[:, None, None])
             loadings = loadings @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
         return Components(mean, np.maximum(variance, VARIANCE_FLOOR), loadings)
 
@@ -118,9 +107,7 @@ class RaggedComponent(Component):
         self, block: RaggedBlock, posterior: Array, near: Components | None
     ) -> Components:
         if near is None or self.covariance.rank == 0:
-            independent = replace(
-                self, covariance=Covariance(0, self.covariance.shared)
-            )
+            independent = replace(self, covariance=Covariance(0, self.covariance.shared))
             moments = independent.moments(block, posterior, None)
             near = independent.maximise(moments, self._neutral(len(posterior)))
         if self.covariance.rank == 0:
@@ -151,9 +138,7 @@ class RaggedComponent(Component):
         target = np.concatenate([plain[:, :fixed, size], mixed[..., size]], axis=1)
         if layout.n_common == 0:
             return normal, target
-        order = np.r_[
-            : layout.n_specific, fixed : fixed + width, layout.n_specific : fixed
-        ]
+        order = np.r_[: layout.n_specific, fixed : fixed + width, layout.n_specific : fixed]
         return normal[:, order][:, :, order], target[:, order]
 
     def _restructured(
@@ -162,13 +147,7 @@ class RaggedComponent(Component):
         """`near` with this component's rank and sharing."""
         rank, span = self.covariance.rank, self.layout.deviation
         curves = posterior.sum(axis=1)
-        g = (
-            span.T
-            @ near.loadings
-            @ near.loadings.mT
-            @ span
-            * np.ones((len(curves), 1, 1))
-        )
+        g = span.T @ near.loadings @ near.loadings.mT @ span * np.ones((len(curves), 1, 1))
         if rank > near.loadings.shape[2]:
             g += self._unexplained(block, posterior.argmax(axis=0), near)
         total = self._by_group(curves)
@@ -181,14 +160,12 @@ class RaggedComponent(Component):
         loadings = span @ vectors[..., -rank:] * spread[:, None]
         return Components(near.mean, variance, loadings)
 
-    def _unexplained(
-        self, block: RaggedBlock, labels: Array, near: Components
-    ) -> Array:
+    def _unexplained(self, block: RaggedBlock, labels: Array, near: Components) -> Array:
         """A rough scoring step for each cluster's G, upwards only, (K, q, q)."""
         span = self.layout.deviation
         observed = np.zeros((len(near.mean), span.shape[1], span.shape[1]))
         expected, curves = observed.copy(), np.bincount(labels, minlength=len(observed))
-        for k in np.flatnonzero(curves):
+        for k in np.flatnonzero(curves).tolist():
             members = block.take(np.flatnonzero(labels == k))
             residuals = Residuals(members, *near.cluster(k))
             score = residuals.score @ span
@@ -199,8 +176,6 @@ class RaggedComponent(Component):
         # Damp the directions that a cluster's curves hardly cover.
         scale = np.trace(expected, axis1=1, axis2=2)[:, None, None] / span.shape[1]
         root = inverse_root(expected + 0.01 * scale * np.eye(span.shape[1]))
-        values, vectors = np.linalg.eigh(
-            root.mT @ self._by_group(observed) @ root / curves
-        )
+        values, vectors = np.linalg.eigh(root.mT @ self._by_group(observed) @ root / curves)
         step = root @ vectors * np.sqrt(np.maximum(values - 1, 0))[:, None]
         return step @ step.mT

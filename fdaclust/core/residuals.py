@@ -60,9 +60,7 @@ class Residuals:
     def total_information(self) -> Array:
         """The sum of `information` over the curves, without forming its terms."""
         weighted = self._reach @ self._inner_inverse
-        total = self.gram.sum(axis=0) - np.tensordot(
-            weighted, self._reach, ([0, 2], [0, 2])
-        )
+        total = self.gram.sum(axis=0) - np.tensordot(weighted, self._reach, ([0, 2], [0, 2]))
         return total * (len(self.projection) / max(len(self.gram), 1) / self.variance)
 
 

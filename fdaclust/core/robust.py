@@ -88,9 +88,7 @@ def run_robust(
     )
 
 
-def starting_components(
-    model: Mixture, candidates: Block, sample: Block, n: int
-) -> Components:
+def starting_components(model: Mixture, candidates: Block, sample: Block, n: int) -> Components:
     """Each candidate's own fit, with the ⌈√n⌉-th smallest squared distance as σ²."""
     layout = model.component.layout
     mean = candidates.own_fits.copy()

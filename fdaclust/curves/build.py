@@ -31,9 +31,7 @@ def from_long(table: Any, names: Names) -> xr.Dataset:
         curve,
         {
             key(names.id): _id_variable(ids, len(ids)),
-            key(names.time): wrap(
-                "obs", *columns.as_times(frame[names.time], names.time)
-            ),
+            key(names.time): wrap("obs", *columns.as_times(frame[names.time], names.time)),
             key(names.value): wrap(
                 "obs", columns.as_numbers(frame[names.value], names.value), {}
             ),
@@ -112,9 +110,7 @@ def from_xarray(array: xr.DataArray, time: str) -> xr.Dataset:
     else:
         whole_rows = dict.fromkeys(range(1, array.ndim), -1)
         splits_rows = any(len(chunks) > 1 for chunks in array.chunks[1:])
-        lazy = (
-            array.data.rechunk({0: "auto"} | whole_rows) if splits_rows else array.data
-        )
+        lazy = array.data.rechunk({0: "auto"} | whole_rows) if splits_rows else array.data
         matrix = lazy.reshape(cells.size, -1).astype(float)
     ids = array.get_index(dims[0]).to_flat_index() if len(dims) == 1 else None
     names = Names(id_name, time, value_name)
@@ -127,11 +123,7 @@ def from_xarray(array: xr.DataArray, time: str) -> xr.Dataset:
 
 
 def from_matrix(
-    names: Names,
-    matrix: Any,
-    time: Any,
-    ids: Any,
-    covariates: Mapping[str, xr.Variable],
+    names: Names, matrix: Any, time: Any, ids: Any, covariates: Mapping[str, xr.Variable]
 ) -> xr.Dataset:
     """One row a curve, from a NumPy matrix or a lazy one."""
     n, m = matrix.shape
@@ -168,7 +160,7 @@ def _as_matrix(values: Any) -> Array:
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        matrix = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        matrix: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The values are not a matrix of real numbers ({error}). For curves of "

@@ -38,9 +38,7 @@ def as_long_frame(table: Any) -> pd.DataFrame:
     """Like `as_frame`, with text for names and a named index among the columns."""
     frame = as_frame(table)
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
-    return as_frame(
-        (frame.reset_index(levels) if levels else frame).rename(columns=str)
-    )
+    return as_frame((frame.reset_index(levels) if levels else frame).rename(columns=str))
 
 
 def _from_polars(column: Any) -> pd.Series:

@@ -64,9 +64,7 @@ class FunctionalData:
         return cls(build.from_long(frame, Names(str(id), str(time), str(value))))
 
     @classmethod
-    def from_wide(
-        cls, values: Any, time: Any = None, ids: Any = None
-    ) -> "FunctionalData":
+    def from_wide(cls, values: Any, time: Any = None, ids: Any = None) -> "FunctionalData":
         """Read a matrix or a table with one row a curve; NaN is "not observed".
 
         `time` defaults to a table's headers or to 0, 1, 2...; `ids` to its index or
@@ -167,9 +165,7 @@ class FunctionalData:
         try:
             chosen = np.atleast_1d(np.arange(len(self))[index])
         except IndexError as error:
-            raise DataError(
-                f"Cannot select from {len(self)} curves: {error}."
-            ) from None
+            raise DataError(f"Cannot select from {len(self)} curves: {error}.") from None
         if chosen.size == 0 or np.unique(chosen).size < chosen.size:
             raise DataError("Select at least one curve, and each at most once.")
         indexers = {"curve": chosen}
@@ -261,8 +257,7 @@ class FunctionalData:
     def _repr_html_(self) -> str:
         title, facts = self._description()
         rows = "".join(
-            f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>"
-            for k, v in facts
+            f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>" for k, v in facts
         )
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
@@ -329,9 +324,7 @@ class FunctionalData:
     def _renamed(self, names: dict[str, str]) -> "FunctionalData":
         """The same curves with other names for some variables."""
         dataset = self._dataset.rename_vars({key(a): key(b) for a, b in names.items()})
-        roles = {
-            role: names.get(name, name) for role, name in self.names._asdict().items()
-        }
+        roles = {role: names.get(name, name) for role, name in self.names._asdict().items()}
         return FunctionalData(dataset.assign_attrs(roles))
 
     def _assign(self, variables: dict[str, xr.Variable]) -> "FunctionalData":
@@ -354,10 +347,7 @@ class FunctionalData:
             span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
             grid = ", on one grid" if self._on_grid else ""
             points = f"{sizes['obs']:,} ({span} a curve{grid})"
-        facts = [
-            ("points", points),
-            (names.time, " to ".join(map(format_time, self.domain))),
-        ]
+        facts = [("points", points), (names.time, " to ".join(map(format_time, self.domain)))]
         if self.covariates:
             facts.append(("covariates", ", ".join(self.covariates)))
         return (

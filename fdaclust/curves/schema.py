@@ -62,9 +62,7 @@ def assemble(names: Names, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
     return dataset.set_coords([key(names.id), key(names.time)])
 
 
-def from_rows(
-    names: Names, curve: Array, variables: Mapping[str, xr.Variable]
-) -> xr.Dataset:
+def from_rows(names: Names, curve: Array, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Build the dataset from rows in any order; `curve` numbers each row's curve."""
     ids = variables[key(names.id)].values
     times = variables[key(names.time)].values
@@ -99,9 +97,7 @@ def _on_one_grid(times: Array, lengths: Array) -> bool:
     return bool(np.all(times.reshape(len(lengths), -1) == times[: lengths[0]]))
 
 
-def _usable_rows(
-    names: Names, ids: Array, curve: Array, times: Array, values: Array
-) -> Array:
+def _usable_rows(names: Names, ids: Array, curve: Array, times: Array, values: Array) -> Array:
     """The rows that have a time and a value, with a warning about the others."""
     for name, column in ((names.time, times), (names.value, values)):
         if column.dtype.kind == "f" and np.isinf(column).any():

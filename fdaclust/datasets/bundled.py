@@ -37,9 +37,7 @@ def load_sleepstudy() -> FunctionalData:
     >>> fc.datasets.load_sleepstudy().names
     Names(id='Subject', time='Days', value='Reaction')
     """
-    return FunctionalData.from_long(
-        _read("sleepstudy.csv"), "Subject", "Days", "Reaction"
-    )
+    return FunctionalData.from_long(_read("sleepstudy.csv"), "Subject", "Days", "Reaction")
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -40,9 +40,7 @@ def fetch_phoneme(n_per_class: int = 200) -> FunctionalData:
     check_count("n_per_class", n_per_class, 1, 400)
     table = np.loadtxt(_locate("phonemes/npfda-phoneme.dat"))
     classes = table[:, -1].astype(int) - 1
-    rows = np.concatenate(
-        [np.flatnonzero(classes == c)[:n_per_class] for c in range(5)]
-    )
+    rows = np.concatenate([np.flatnonzero(classes == c)[:n_per_class] for c in range(5)])
     phonemes = np.array(["sh", "iy", "dcl", "aa", "ao"], dtype=object)
     return labelled(table[rows, :-1], np.arange(1.0, 151), phonemes[classes[rows]])
 

@@ -13,13 +13,7 @@ from fdaclust.curves import FunctionalData
 from fdaclust.curves.schema import Names, starts_of
 from fdaclust.curves.time_axis import TimeAxis, format_time
 from fdaclust.design.frame import Frame
-from fdaclust.errors import (
-    DataError,
-    ExtrapolationWarning,
-    listing,
-    suggestion,
-    warn,
-)
+from fdaclust.errors import DataError, ExtrapolationWarning, listing, suggestion, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Rows
 from fdaclust.formula.matrix import ModelMatrix
@@ -98,9 +92,7 @@ class Design:
         """Rows at numeric times, with covariates from `at` or at their reference."""
         for name, value in (at or {}).items():
             if name not in self.reference:
-                hint = (
-                    suggestion(name, self.reference) if self.reference else "Omit at=."
-                )
+                hint = suggestion(name, self.reference) if self.reference else "Omit at=."
                 raise DataError(f"The mean curves have no covariate {name!r}. {hint}")
             if np.ndim(value):
                 raise DataError(f"Give {name!r} a single value.")
@@ -128,9 +120,7 @@ class Design:
         """The distinct rows of membership covariates, and each curve's among them."""
         if len(self.membership) == 1:
             return np.ones((1, 1)), np.zeros(len(curves), dtype=np.int8)
-        matrix = self.membership.evaluate(
-            curve_rows(curves, self.membership.variables())
-        )
+        matrix = self.membership.evaluate(curve_rows(curves, self.membership.variables()))
         distinct, index = np.unique(matrix, axis=0, return_inverse=True)
         return distinct @ self.membership_scaling, index.ravel()
 
@@ -141,9 +131,7 @@ def side_by_side(fixed: ModelMatrix, random: ModelMatrix, rows: Rows) -> Array:
     return np.hstack([matrix, random.evaluate(rows)]) if len(random) else matrix
 
 
-def observation_rows(
-    curves: FunctionalData, variables: list[str], axis: TimeAxis
-) -> Rows:
+def observation_rows(curves: FunctionalData, variables: list[str], axis: TimeAxis) -> Rows:
     """Some variables of every observation, with time as numbers."""
     names = curves.names
     columns = {name: curves._column(name) for name in variables}

@@ -71,9 +71,7 @@ class Frame:
             )
         # When one curve fits all data exactly, the residual is rounding error.
         scale = float(np.sqrt(max(residual, 1e-10 * overall)))
-        return cls(
-            rotation, pooled, scale, (columns @ rotation).T @ columns[:, deviating]
-        )
+        return cls(rotation, pooled, scale, (columns @ rotation).T @ columns[:, deviating])
 
     def layout(self, n_specific: int, n_common: int) -> Layout:
         """The roles of D's columns."""
@@ -86,7 +84,7 @@ def triangular_factor(matrix: Array, y: Array, weights: Array) -> Array:
     for start in range(0, len(y), _CHUNK):
         rows = slice(start, start + _CHUNK)
         chunk = np.column_stack([matrix[rows], y[rows]]) * np.sqrt(weights[rows, None])
-        triangle = np.linalg.qr(np.vstack([chunk, triangle]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([chunk, triangle]), mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None]
 
 

@@ -7,13 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.statistics import (
-    CACHED_VALUES,
-    Block,
-    GridBlock,
-    RaggedBlock,
-    packed_rows,
-)
+from fdaclust.core.statistics import CACHED_VALUES, Block, GridBlock, RaggedBlock, packed_rows
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
 
@@ -63,21 +57,16 @@ class GridReader:
             mean = np.full(len(y), 1 / len(y)) @ y
             if np.isfinite(mean).all():
                 y = y - mean
-                counts, observed = (
-                    np.full(len(mean), len(y)),
-                    np.ones(len(y), dtype=bool),
-                )
+                counts, observed = (np.full(len(mean), len(y)), np.ones(len(y), dtype=bool))
             else:
                 seen = ~np.isnan(raw[start : start + len(y)])
                 bad = (seen & ~np.isfinite(y)).any(axis=1)
                 if bad.any():
                     raise NotFinite(first_row + start + np.flatnonzero(bad))
-                counts, observed = seen.sum(axis=0), seen.any(axis=1)
+                counts, observed = seen.sum(axis=0), np.asarray(seen.any(axis=1))
                 mean = np.where(seen, y, 0).sum(axis=0) / np.maximum(counts, 1)
                 y = np.where(seen, y - mean, 0)
-            parts.append(
-                GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed)
-            )
+            parts.append(GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed))
         return GridSummary.combine(parts)
 
     def reduce(

@@ -12,12 +12,7 @@ from fdaclust.curves import FunctionalData
 from fdaclust.curves.time_axis import TimeAxis
 from fdaclust.design import reduce
 from fdaclust.design.design import Design, curve_rows, observation_rows, side_by_side
-from fdaclust.design.frame import (
-    Dependent,
-    Frame,
-    inverse_of_independent,
-    triangular_factor,
-)
+from fdaclust.design.frame import Dependent, Frame, inverse_of_independent, triangular_factor
 from fdaclust.design.specification import Specification
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
 from fdaclust.formula.expression import Expression
@@ -38,18 +33,10 @@ def learn_design(
         summary = reduce.summarise_grid(curves, formula.response)
         seen, n = summary.counts > 0, _count_observed(curves, summary.observed)
         rows = Rows({time: axis.encode(curves._stored(time))[seen]}, int(seen.sum()))
-        y, counts, within = (
-            summary.means[seen],
-            summary.counts[seen],
-            summary.squares.sum(),
-        )
+        y, counts, within = (summary.means[seen], summary.counts[seen], summary.squares.sum())
     else:
         rows = observation_rows(curves, spec.variables, axis)
-        y, counts, within = (
-            rows.numbers(Expression(formula.response)),
-            np.ones(rows.size),
-            0,
-        )
+        y, counts, within = (rows.numbers(Expression(formula.response)), np.ones(rows.size), 0)
 
     times = rows.columns[time]
     given: dict[str, Factor] = {}
@@ -64,9 +51,7 @@ def learn_design(
     if summary is None:
         reduce.check_memory(n, len(fixed))
     _warn_beyond_domains(fixed, rows)
-    deviating = [
-        i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}
-    ]
+    deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
     if len(random):
         _independent(random, rows, "The random effects")
         deviating = list(range(len(fixed), len(fixed) + len(random)))
@@ -159,8 +144,7 @@ def _unsupported(matrix: ModelMatrix, column: int, rows: Rows, what: str) -> Mod
                 )
                 shown = factor.text if factor.expression.call else repr(factor.basis)
                 return ModelError(
-                    f"{shown} has {size} basis functions, {cause}. "
-                    f"{_workable(x, size, name)}"
+                    f"{shown} has {size} basis functions, {cause}. {_workable(x, size, name)}"
                 )
     return ModelError(
         f"{what} cannot be estimated: in these data the column {matrix.labels[column]} "
@@ -196,9 +180,7 @@ def _reference(factors: tuple[Factor, ...], rows: Rows, time: str) -> dict[str, 
             if isinstance(factor, Categorical) or values.dtype.kind not in "iuf":
                 levels = pd.Categorical(values).remove_unused_categories().categories
                 first = levels.tolist()[0]
-                reference[name] = (
-                    first if isinstance(first, int | float) else str(first)
-                )
+                reference[name] = first if isinstance(first, int | float) else str(first)
             else:
                 reference[name] = float(np.mean(values))
     reference.pop(time, None)

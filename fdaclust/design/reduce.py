@@ -114,9 +114,7 @@ def _reduce_grid(
     return Statistics(blocks), orthonormal
 
 
-def _reduce_ragged(
-    design: Design, curves: FunctionalData, profile: Array
-) -> Statistics:
+def _reduce_ragged(design: Design, curves: FunctionalData, profile: Array) -> Statistics:
     size = design.layout.dimension + 1
     check_memory(len(curves), size)
     blocks = []

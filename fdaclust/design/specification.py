@@ -85,9 +85,7 @@ def specify(
     response = Expression(formula.response).variables
     for name in response + variables_of(own + formula.random + shared + logit):
         if name not in known:
-            raise FormulaError(
-                f"The data have no column {name!r}. {suggestion(name, known)}"
-            )
+            raise FormulaError(f"The data have no column {name!r}. {suggestion(name, known)}")
     if id and formula.group and id != formula.group:
         raise FormulaError(f"id={id!r} contradicts | {formula.group}. Keep one.")
     id = id or formula.group or defaults.id

@@ -144,9 +144,7 @@ class Expression:
                 )
         elif name not in _FUNCTIONS:
             known = [*sorted(_TERM_CALLS), *_FUNCTIONS]
-            raise FormulaError(
-                f"Formulas have no function {name!r}. {suggestion(name, known)}"
-            )
+            raise FormulaError(f"Formulas have no function {name!r}. {suggestion(name, known)}")
         elif node.keywords or _FUNCTIONS[name][1] not in (None, len(node.args)):
             raise FormulaError(
                 f"In {self.text}, {name}() takes {_FUNCTIONS[name][1] or 'only'} "

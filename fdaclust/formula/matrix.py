@@ -44,9 +44,7 @@ class ModelMatrix:
                 is_factor = isinstance(learned[text], Categorical)
                 margin = frozenset(term) - {text}
                 # Without its margin a factor keeps every level, and so spans it.
-                ranges[term].append(
-                    range(is_factor and margin in spanned, widths[text])
-                )
+                ranges[term].append(range(is_factor and margin in spanned, widths[text]))
                 if is_factor:
                     spanned.add(margin)
             spanned.add(frozenset(term))
@@ -71,8 +69,7 @@ class ModelMatrix:
         """The name of each column."""
         names = [factor.labels() for factor in self.factors]
         return [
-            ":".join(names[f][j] for f, j in column) or "(Intercept)"
-            for column in self.columns
+            ":".join(names[f][j] for f, j in column) or "(Intercept)" for column in self.columns
         ]
 
     def variables(self, column: Column | None = None) -> list[str]:
@@ -128,9 +125,7 @@ class ModelMatrix:
             power = dict(column)[f] + skipped
             rest = frozenset(pair for pair in column if pair[0] != f)
             for lower in range(power + 1):
-                source = index.get(
-                    rest | {(f, lower - skipped)} if lower >= skipped else rest
-                )
+                source = index.get(rest | {(f, lower - skipped)} if lower >= skipped else rest)
                 if source is None or target < n_specific <= source:
                     return None
                 expansion[source, target] = powers[lower, power]

@@ -42,9 +42,7 @@ def parse(text: str) -> Formula:
     fixed, bars = _take_random_effects(right)
     groups += [group for _, group in bars]
     if any(len(group) != 1 or group[0].kind != "name" for group in groups):
-        raise FormulaError(
-            f"After | comes the one column that names curves, {_EXAMPLE}."
-        )
+        raise FormulaError(f"After | comes the one column that names curves, {_EXAMPLE}.")
     names = {group[0].name for group in groups}
     if len(names) > 1:
         raise FormulaError(
@@ -75,9 +73,7 @@ def variables_of(terms: Terms) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _take_random_effects(
-    tokens: list[Token],
-) -> tuple[list[Token], list[list[list[Token]]]]:
+def _take_random_effects(tokens: list[Token]) -> tuple[list[Token], list[list[list[Token]]]]:
     """Separate the fixed terms from each `(terms | group)`."""
     if any(token.text == "||" for token in tokens):
         raise FormulaError("Uncorrelated random effects are not available. Use one |.")
@@ -152,8 +148,7 @@ def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, str]]:
         i = end + 1
     if len(pieces) > MAX_FORMULA_TOKENS:
         raise FormulaError(
-            f"The terms are longer than the limit of {MAX_FORMULA_TOKENS} tokens. "
-            "Use fewer."
+            f"The terms are longer than the limit of {MAX_FORMULA_TOKENS} tokens. Use fewer."
         )
     return " ".join(pieces), {short: text for text, short in placeholders.items()}
 

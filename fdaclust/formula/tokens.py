@@ -37,13 +37,7 @@ class Token(NamedTuple):
 
 def quote(name: str) -> str:
     """Write a column's name as a formula needs it."""
-    if re.fullmatch(_NAME, name) and name not in {
-        "TRUE",
-        "FALSE",
-        "True",
-        "False",
-        "pi",
-    }:
+    if re.fullmatch(_NAME, name) and name not in {"TRUE", "FALSE", "True", "False", "pi"}:
         return name
     return "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
 
@@ -70,9 +64,7 @@ def tokenize(text: str) -> list[Token]:
             )
         kind, position = str(match.lastgroup), match.end()
         piece = match[kind]
-        if piece in _CLOSING.values() and (
-            not opened or _CLOSING[text[opened.pop()]] != piece
-        ):
+        if piece in _CLOSING.values() and (not opened or _CLOSING[text[opened.pop()]] != piece):
             raise _pointing(text, position - 1, "This bracket closes nothing.")
         tokens.append(Token(kind, piece, len(opened)))
         if piece in _CLOSING:

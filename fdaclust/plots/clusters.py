@@ -33,9 +33,7 @@ def plot_clusters(state: State, ax: Any, panels: bool = False) -> Any:
         lines.draw(each, labels[chosen] == index + 1, style.colour(index))
         _draw_mean(each, state, index, ranges[index], band=panels or k <= _MOST_BANDS)
         if panels:
-            _label(
-                each, state, f"Cluster {index + 1} ({counted(sizes[index], 'curve')})"
-            )
+            _label(each, state, f"Cluster {index + 1} ({counted(sizes[index], 'curve')})")
     if panels:
         _keep_outer_labels(axes, ax is None)
         return axes
@@ -46,7 +44,7 @@ def plot_clusters(state: State, ax: Any, panels: bool = False) -> Any:
     wild = labels[chosen] == 0
     if wild.any():
         axes[0].set_ylim(axes[0].get_ylim())  # wild curves may leave the frame
-        lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.7, zorder=0)
+        lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.4, zorder=0)
     _legend(axes[0], sizes, int((state.reduced.observed & ~state.used).sum()))
     return axes[0]
 
@@ -63,16 +61,12 @@ def plot_means(
     for index, span in enumerate(_time_ranges(state, state.data, labels)):
         if span is not None:
             times = np.linspace(*span, _POINTS)
-            found = prediction.bands(state, times, at, band, level, False).isel(
-                cluster=index
-            )
+            found = prediction.bands(state, times, at, band, level, False).isel(cluster=index)
             x = style.positions(state.design.axis, times)
             _shade(ax, x, found["lower"].values, found["upper"].values, index, 0.2)
             _line(ax, x, found["mean"].values, index, state.parameters.k)
     _label(
-        ax,
-        state,
-        f"Cluster means with {100 * level:g}% {band} bands{_reference(state, at)}",
+        ax, state, f"Cluster means with {100 * level:g}% {band} bands{_reference(state, at)}"
     )
     _legend(ax, np.bincount(labels, minlength=state.parameters.k + 1)[1:], 0)
     return ax
@@ -91,16 +85,12 @@ def plot_forecast(
     likeliest = int(posterior.argmax())
     ranges = _time_ranges(state, state.data, state.labels * state.used)
     end = max((ranges[likeliest] or design.domain)[1], seen.max())
-    times = (
-        np.linspace(seen.min(), end, _POINTS) if t is None else design.axis.encode(t)
-    )
+    times = np.linspace(seen.min(), end, _POINTS) if t is None else design.axis.encode(t)
     found = prediction.forecast(state, scored, times, level).isel(curve=0)
     x = style.positions(design.axis, times)
     _shade(ax, x, found["lower"].values, found["upper"].values, likeliest, 0.2)
     ax.plot(x, found["mean"].values, **style.line_style(likeliest))
-    ax.plot(
-        style.positions(design.axis, seen), design.response_values(rows), "ko", ms=4
-    )
+    ax.plot(style.positions(design.axis, seen), design.response_values(rows), "ko", ms=4)
     _label(
         ax,
         state,
@@ -110,16 +100,12 @@ def plot_forecast(
     return ax
 
 
-def plot_iterations(
-    state: State, ax: Any, iterations: Sequence[int] | None = None
-) -> Array:
+def plot_iterations(state: State, ax: Any, iterations: Sequence[int] | None = None) -> Array:
     """The partition as it stood at some rows of the history."""
     last = len(state.path) - 1
     if iterations is None:
         iterations = sorted({min(i, last) for i in (0, 1, 2, 4, 8, last)})
-    if not len(iterations) or any(
-        i not in range(-last - 1, last + 1) for i in iterations
-    ):
+    if not len(iterations) or any(i not in range(-last - 1, last + 1) for i in iterations):
         raise ModelError(f"iterations must list rows of the history, from 0 to {last}.")
     _, curves = sample_by_cluster(state)
     lines, scored = _lines(state, curves), state.score(curves)
@@ -127,9 +113,7 @@ def plot_iterations(
     for each, iteration in zip(axes, iterations, strict=True):
         parameters = state.path[iteration]
         if iteration % (last + 1) != last:
-            parameters = parameters.take(
-                np.argsort(-parameters.logits[:, 0], kind="stable")
-            )
+            parameters = parameters.take(np.argsort(-parameters.logits[:, 0], kind="stable"))
         labels = replace(scored, parameters=parameters).labels().values
         then = replace(state, parameters=parameters)
         for index, span in enumerate(_time_ranges(then, curves, labels)):
@@ -158,9 +142,7 @@ def sample_by_cluster(state: State) -> tuple[Array, FunctionalData]:
 
 def _lines(state: State, curves: FunctionalData) -> Lines:
     design = state.design
-    return Lines.of(
-        curves, design.axis, design.response_values(design.observations(curves))
-    )
+    return Lines.of(curves, design.axis, design.response_values(design.observations(curves)))
 
 
 def _time_ranges(
@@ -171,9 +153,7 @@ def _time_ranges(
         positions, curves = sample_by_cluster(state)
         labels = labels[positions]
     times = state.design.axis.encode(curves._stored(curves.names.time))
-    starts = (
-        np.zeros(len(curves), int) if curves._on_grid else starts_of(curves.lengths)
-    )
+    starts = np.zeros(len(curves), int) if curves._on_grid else starts_of(curves.lengths)
     first, last = times[starts], times[starts + curves.lengths - 1]
     members = (labels == cluster for cluster in state.clusters)
     return [(first[m].min(), last[m].max()) if m.any() else None for m in members]
@@ -199,34 +179,18 @@ def _draw_mean(
     _line(ax, x, mean, index, state.parameters.k if numbered and not band else 1)
 
 
-def _shade(
-    ax: Axes, x: Array, low: Array, high: Array, index: int, alpha: float
-) -> None:
+def _shade(ax: Axes, x: Array, low: Array, high: Array, index: int, alpha: float) -> None:
     ax.fill_between(x, low, high, color=style.colour(index), alpha=alpha, linewidth=0)
 
 
 def _line(ax: Axes, x: Array, y: Array, index: int, among: int) -> None:
     """Among many, a line also carries its number, staggered to avoid its neighbours'."""
-    ax.plot(
-        x,
-        y,
-        **style.line_style(index),
-        path_effects=_HALO,
-        zorder=3,
-        label=str(index + 1),
-    )
+    ax.plot(x, y, **style.line_style(index), path_effects=_HALO, zorder=3, label=str(index + 1))
     if among > _MOST_BANDS:
         at = int((index + 0.5) / among * len(x))
         box = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": style.colour(index)}
         ax.text(
-            x[at],
-            y[at],
-            str(index + 1),
-            size=7,
-            ha="center",
-            va="center",
-            bbox=box,
-            zorder=4,
+            x[at], y[at], str(index + 1), size=7, ha="center", va="center", bbox=box, zorder=4
         )
 
 
@@ -255,7 +219,6 @@ def _legend(ax: Axes, sizes: Array, n_wild: int) -> None:
 def _reference(state: State, at: Mapping[str, Any] | None = None) -> str:
     settings = {**state.design.reference, **(at or {})}
     listed = [
-        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
-        for k, v in settings.items()
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items()
     ]
     return f"\nat {', '.join(listed)}" if listed else ""

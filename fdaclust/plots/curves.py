@@ -27,20 +27,17 @@ class Lines:
     @classmethod
     def of(cls, curves: FunctionalData, axis: TimeAxis, values: Array) -> "Lines":
         x = style.positions(axis, axis.encode(curves._column(curves.names.time)))
-        return cls(
-            np.split(np.column_stack([x, values]), np.cumsum(curves.lengths)[:-1])
-        )
+        return cls(np.split(np.column_stack([x, values]), np.cumsum(curves.lengths)[:-1]))
 
     def draw(self, ax: Axes, chosen: Array, colour: str, **options: Any) -> None:
         """Fainter as there are more. A curve of one point would be invisible as a line."""
         alpha = float(np.clip(3.5 / np.sqrt(len(self.points)), 0.15, 0.6))
         curves = [self.points[i] for i in np.flatnonzero(chosen)]
-        options = {"color": colour, "alpha": alpha, "linewidth": 0.7} | options
-        ax.add_collection(LineCollection(curves, **options))
+        look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0.7}
+        ax.add_collection(LineCollection(curves, **(look | options)))
         if single := [each[0] for each in curves if len(each) == 1]:
-            ax.scatter(
-                *np.transpose(single), s=6, color=colour, alpha=2 * alpha / 1.2, lw=0
-            )
+            x, y = np.transpose(single)
+            ax.scatter(x, y, s=6, color=colour, alpha=1.5 * alpha, linewidths=0)
         ax.autoscale_view()
 
 

@@ -41,7 +41,8 @@ def plot_criteria(state: State, ax: Axes | None) -> Axes:
     # A scouting model that runs on alone would jump to another scale.
     reach = max(c.k for c in eligible if c.rank or not chosen.rank)
     best = {c.k: c for c in sorted(eligible, key=lambda c: -c.bic) if c.k <= reach}
-    ks, styles, names = sorted(best), [], ["AIC", "BIC", "ICL"]
+    ks, names = sorted(best), ["AIC", "BIC", "ICL"]
+    styles: list[dict[str, Any]] = []
     for index, (name, marker) in enumerate(zip(names, "^os", strict=True)):
         styles.append({"color": style.colour(index), "marker": marker, "markersize": 4})
         ax.plot(ks, [getattr(best[k], name.lower()) for k in ks], **styles[-1])
@@ -64,9 +65,7 @@ def plot_posterior(state: State, ax: Axes | None) -> Axes:
             ax.plot(100 * shares, np.quantile(own, 1 - shares), **each)
     ax.set_ylim(0, 1.03)
     style.legend(ax, styles, list(map(str, state.clusters)), "Cluster")
-    style.label(
-        ax, "Share of the cluster's curves (%), surest first", "Posterior probability"
-    )
+    style.label(ax, "Share of the cluster's curves (%), surest first", "Posterior probability")
     return ax
 
 
@@ -81,14 +80,9 @@ def plot_residuals(state: State, ax: Axes | None) -> Axes:
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     edges = np.unique(np.quantile(x, np.linspace(0, 1, 21)[:-1], method="lower"))
     bins = np.searchsorted(edges, x, side="right") - 1
-    centre, mean = (
-        np.bincount(bins, each) / np.bincount(bins) for each in (x, residuals)
-    )
+    centre, mean = (np.bincount(bins, each) / np.bincount(bins) for each in (x, residuals))
     ax.plot(centre, mean, color="black")
-    y, title = (
-        f"Residual of {design.response_label}",
-        "Residuals by cluster, and their mean",
-    )
+    y, title = (f"Residual of {design.response_label}", "Residuals by cluster, and their mean")
     style.label_time(ax, design.axis, design.names.time, y, title)
     return ax
 
@@ -100,12 +94,8 @@ def plot_qq(state: State, ax: Axes | None) -> Axes:
     ax, (_, residuals, labels) = style.one_axes(ax), _residuals(state)
     observed = np.sort(residuals / tables.sigma(state)[labels - 1])
     expected = ndtri((np.arange(len(observed)) + 0.5) / len(observed))
-    ax.scatter(
-        expected, observed, s=7, color=style.colour(0), linewidths=0, rasterized=True
-    )
-    quartiles = np.column_stack(
-        [ndtri([0.25, 0.75]), np.quantile(observed, [0.25, 0.75])]
-    )
+    ax.scatter(expected, observed, s=7, color=style.colour(0), linewidths=0, rasterized=True)
+    quartiles = np.column_stack([ndtri([0.25, 0.75]), np.quantile(observed, [0.25, 0.75])])
     ax.axline(*map(tuple, quartiles), color=style.GREY, linewidth=0.8)
     name = state.design.response_label
     style.label(ax, "Normal quantile", "Residual / sigma", f"Residuals of {name}")

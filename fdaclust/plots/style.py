@@ -48,9 +48,7 @@ def several_axes(given: Any, count: int, share: bool = True) -> Array:
         if len(axes) < count:
             raise ModelError(f"This plot needs {count} axes, but ax= has {len(axes)}.")
         return axes[:count]
-    columns = (
-        count if count <= 3 else 2 if count == 4 else min(int(np.ceil(count**0.5)), 5)
-    )
+    columns = count if count <= 3 else 2 if count == 4 else min(int(np.ceil(count**0.5)), 5)
     rows = -(-count // columns)
     _, grid = plt.subplots(
         rows,

@@ -70,8 +70,6 @@ def read_curves(
     marks = [na_values] if isinstance(na_values, str | int | float) else na_values
     try:
         table = read_table(Path(path).expanduser(), roles, header, sep, encoding, sheet)
-        return to_curves(
-            table, roles, layout, Conventions.of(table, decimal, dayfirst, marks)
-        )
+        return to_curves(table, roles, layout, Conventions.of(table, decimal, dayfirst, marks))
     except FileFormatError as error:
         raise FileFormatError(f"{path}: {error}") from None

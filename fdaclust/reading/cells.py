@@ -44,9 +44,7 @@ class Cells:
         return pd.api.types.infer_dtype(self.values, skipna=True) == "string"
 
     def complain(self, text: str, problem: str) -> FileFormatError:
-        line = self.lines[
-            np.argmax((self.values == text).to_numpy(bool, na_value=False))
-        ]
+        line = self.lines[np.argmax((self.values == text).to_numpy(bool, na_value=False))]
         return FileFormatError(f"line {line}, column {self.name!r}: {text!r} {problem}")
 
 
@@ -62,22 +60,13 @@ class Conventions:
 
     @classmethod
     def of(
-        cls,
-        table: Table,
-        decimal: str | None,
-        dayfirst: bool | None,
-        na_values: Iterable[Any],
+        cls, table: Table, decimal: str | None, dayfirst: bool | None, na_values: Iterable[Any]
     ) -> "Conventions":
         texts = (
-            c
-            for column in table.columns
-            for c in column.iloc[:1000]
-            if isinstance(c, str)
+            c for column in table.columns for c in column.iloc[:1000] if isinstance(c, str)
         )
         missing = _MISSING | {str(mark).strip().casefold() for mark in na_values}
-        return cls(
-            decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, missing
-        )
+        return cls(decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, missing)
 
     def numbers(self, cells: Cells) -> Any:
         if not cells.is_text:
@@ -121,8 +110,7 @@ class Conventions:
         if (cells.values == "").any():
             raise cells.complain("", "names no curve. Fill in every id.")
         if all(
-            re.fullmatch(r"0|-?[1-9][0-9]{0,17}", t)
-            for t in cells.values.dropna().unique()
+            re.fullmatch(r"0|-?[1-9][0-9]{0,17}", t) for t in cells.values.dropna().unique()
         ):
             return pd.to_numeric(cells.values)
         return cells.values
@@ -138,9 +126,7 @@ class Conventions:
         try:
             return self.times(cells)
         except FileFormatError as error:
-            numeric = [
-                t for t in texts if any(p.fullmatch(t) for p in _NUMBER.values())
-            ]
+            numeric = [t for t in texts if any(p.fullmatch(t) for p in _NUMBER.values())]
             if 2 * labels.isin(numeric).sum() > labels.count():
                 warn(f"Read {cells.name!r} as text, not numbers; {error}", DataWarning)
             return labels
@@ -155,19 +141,13 @@ class Conventions:
             # Of two marks the commoner holds, and the other is reported as a stray.
             return max(
                 sorted(shown),
-                key=lambda m: sum(
-                    bool(_NUMBER[m].fullmatch(t)) for t in texts.values()
-                ),
+                key=lambda m: sum(bool(_NUMBER[m].fullmatch(t)) for t in texts.values()),
             )
-        doubtful = next(
-            (text for text, t in texts.items() if _EITHER.fullmatch(t)), None
-        )
+        doubtful = next((text for text, t in texts.items() if _EITHER.fullmatch(t)), None)
         if doubtful is None:
             return "."
         mark = "," if "," in doubtful else "."
-        if self.marks == {mark} or (
-            mark == "." and not self.marks and not self.prefers_comma
-        ):
+        if self.marks == {mark} or (mark == "." and not self.marks and not self.prefers_comma):
             return mark
         if mark == "," and self.marks == {"."} and not self.prefers_comma:
             return "."
@@ -176,9 +156,7 @@ class Conventions:
         )
 
     def _dates(self, cells: Cells, texts: list[str]) -> pd.Series:
-        parts = {
-            text: match for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))
-        }
+        parts = {text: match for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))}
         dayfirst = self._is_day_first(cells, parts) if parts else False
         stamps = {}
         for text in texts:
@@ -186,9 +164,7 @@ class Conventions:
             if match := parts.get(text):
                 first, _, second, year, clock = match.groups()
                 day, month = (first, second) if dayfirst else (second, first)
-                year = (
-                    year if len(year) == 4 else ("20" if year < "69" else "19") + year
-                )
+                year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
                 spelt = f"{year}-{int(month):02}-{int(day):02}{clock or ''}"
             try:
                 if not looks_like_date(text):
@@ -197,9 +173,7 @@ class Conventions:
             except ValueError:
                 raise cells.complain(text, "is not a date. Correct it.") from None
             if (stamps[text].tzinfo is None) != (stamps[texts[0]].tzinfo is None):
-                raise cells.complain(
-                    text, "and the first time differ in having a zone."
-                )
+                raise cells.complain(text, "and the first time differ in having a zone.")
         offsets = {stamp.utcoffset() for stamp in stamps.values()}
         dates = pd.to_datetime(list(stamps.values()), utc=len(offsets) > 1)
         return cells.values.map(pd.Series(dates, index=texts))
@@ -217,8 +191,7 @@ class Conventions:
         if doubtful is None:
             return True
         raise cells.complain(
-            doubtful,
-            "may have its day or its month first. Pass dayfirst=True or False.",
+            doubtful, "may have its day or its month first. Pass dayfirst=True or False."
         )
 
 
@@ -230,9 +203,7 @@ def looks_like_date(text: str) -> bool:
 def looks_like_time(text: str) -> bool:
     """Whether a header is a number, a date or a duration."""
     patterns = *_NUMBER.values(), _DURATION
-    return bool(text) and (
-        looks_like_date(text) or any(p.fullmatch(text) for p in patterns)
-    )
+    return bool(text) and (looks_like_date(text) or any(p.fullmatch(text) for p in patterns))
 
 
 def _marks_shown(texts: Iterable[str]) -> frozenset[str]:
@@ -240,8 +211,6 @@ def _marks_shown(texts: Iterable[str]) -> frozenset[str]:
     shown = set()
     for text in texts:
         if "." in text or "," in text:
-            readings = [
-                mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)
-            ]
+            readings = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
             shown.update(readings if len(readings) == 1 else [])
     return frozenset(shown)

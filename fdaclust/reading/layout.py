@@ -45,9 +45,7 @@ def _detect(table: Table, roles: Roles) -> str:
     if table.has_header and not _timed_groups(table):
         return "long"
     has_id = _locate(table, roles.id, ID_NAMES) is not None
-    time_is_first = (
-        fold(next(filter(None, table.names), "")) in TIME_NAMES and not has_id
-    )
+    time_is_first = fold(next(filter(None, table.names), "")) in TIME_NAMES and not has_id
     if not table.has_header or (has_time and has_value) or time_is_first:
         raise FileFormatError(
             "its layout is ambiguous. Pass layout='long' (a row an observation), 'wide' "
@@ -79,16 +77,12 @@ def _read_long(table: Table, roles: Roles, conventions: Conventions) -> Function
         table.require(name) if name else _locate(table, None, usual)
         for name, usual in zip(roles, (ID_NAMES, TIME_NAMES, VALUE_NAMES), strict=True)
     ]
-    spare = [
-        i for i, n in enumerate(table.names) if i not in found and not _is_row_names(n)
-    ]
+    spare = [i for i, n in enumerate(table.names) if i not in found and not _is_row_names(n)]
     if found.count(None) == 1 == len(spare):
         found[found.index(None)] = spare.pop()
     positions = [position for position in found if position is not None]
     if len(positions) < 3:
-        unknown = [
-            f"{r}=" for r, p in zip(Roles._fields, found, strict=True) if p is None
-        ]
+        unknown = [f"{r}=" for r, p in zip(Roles._fields, found, strict=True) if p is None]
         raise FileFormatError(
             f"pass {' and '.join(unknown)} to choose among the columns "
             f"{listing(list(filter(None, table.names)), most=20)}, or layout= if the "
@@ -109,9 +103,7 @@ def _covariates(
 ) -> dict[str, Any]:
     names = [*taken, *(table.names[i] for i in positions)]
     if repeated := [name for name in names[len(taken) :] if names.count(name) > 1]:
-        raise FileFormatError(
-            f"several columns are called {repeated[0]!r}. Rename them."
-        )
+        raise FileFormatError(f"several columns are called {repeated[0]!r}. Rename them.")
     return {table.names[i]: conventions.covariate(_cells(table, i)) for i in positions}
 
 
@@ -121,14 +113,10 @@ def _timed_groups(table: Table) -> dict[str, dict[int, str]]:
     for position, name in enumerate(table.names):
         if looks_like_time(name):
             groups[""][position] = name
-        elif match := re.fullmatch(
-            r"X(\d{4})\.(\d\d)\.(\d\d)", name
-        ):  # R mangles dates
+        elif match := re.fullmatch(r"X(\d{4})\.(\d\d)\.(\d\d)", name):  # R mangles dates
             groups[""][position] = "-".join(match.groups())
         elif (match := _NUMBERED.fullmatch(name)) and not _is_row_names(name):
-            groups[fold(f"{match[1]} {match[3]}".replace("-", " "))][position] = match[
-                2
-            ]
+            groups[fold(f"{match[1]} {match[3]}".replace("-", " "))][position] = match[2]
     return {stem: group for stem, group in groups.items() if len(group) > 1}
 
 
@@ -164,18 +152,12 @@ def _read_wide(table: Table, roles: Roles, conventions: Conventions) -> Function
             "id" if _is_row_names(table.names[position]) else table.names[position]
         )
     headers = pd.Series(list(timed.values()), dtype=object)
-    times = conventions.times(
-        Cells(headers, "header", np.full(len(timed), table.lines[0] - 1))
-    )
-    curves = _from_columns(
-        table, list(timed), conventions, roles, times, ids, by_row=True
-    )
+    times = conventions.times(Cells(headers, "header", np.full(len(timed), table.lines[0] - 1)))
+    curves = _from_columns(table, list(timed), conventions, roles, times, ids, by_row=True)
     spare = [i for i in others if i != position and not _is_row_names(table.names[i])]
     covariates = _covariates(table, spare, list(curves.names), conventions)
     kept = curves.ids if ids is None else pd.Index(ids).get_indexer(curves.ids)
-    return curves._assign(
-        {n: variable("curve", c.iloc[kept]) for n, c in covariates.items()}
-    )
+    return curves._assign({n: variable("curve", c.iloc[kept]) for n, c in covariates.items()})
 
 
 def _find_id(table: Table, others: list[int]) -> int | None:
@@ -196,21 +178,13 @@ def _find_id(table: Table, others: list[int]) -> int | None:
     )
 
 
-def _read_transposed(
-    table: Table, roles: Roles, conventions: Conventions
-) -> FunctionalData:
+def _read_transposed(table: Table, roles: Roles, conventions: Conventions) -> FunctionalData:
     position = (
-        table.require(roles.time)
-        if roles.time
-        else _locate(table, None, TIME_NAMES) or 0
+        table.require(roles.time) if roles.time else _locate(table, None, TIME_NAMES) or 0
     )
-    positions = [
-        i for i, n in enumerate(table.names) if i != position and not _is_row_names(n)
-    ]
+    positions = [i for i, n in enumerate(table.names) if i != position and not _is_row_names(n)]
     headers = pd.Series([table.names[i] for i in positions], dtype=object)
-    ids = conventions.ids(Cells(headers, "header", np.ones(len(headers), int))).rename(
-        roles.id
-    )
+    ids = conventions.ids(Cells(headers, "header", np.ones(len(headers), int))).rename(roles.id)
     roles = roles._replace(time=roles.time or table.names[position])
     times = conventions.times(_cells(table, position))
     return _from_columns(table, positions, conventions, roles, times, ids, by_row=False)
@@ -226,9 +200,7 @@ def _from_columns(
     by_row: bool,
 ) -> FunctionalData:
     cells = [_cells(table, position) for position in positions]
-    matrix = np.array(
-        [as_numbers(conventions.numbers(each), each.name) for each in cells]
-    )
+    matrix = np.array([as_numbers(conventions.numbers(each), each.name) for each in cells])
     curves = FunctionalData.from_wide(
         matrix.T if by_row else matrix, pd.Series(times).rename(roles.time or "t"), ids
     )

@@ -66,16 +66,12 @@ def _decode(content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:4096]
     if not marked and 4 * head.count(0) > len(head):
-        marked = (
-            "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        )
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or marked or "utf-8")
     except (UnicodeError, LookupError) as error:
         if encoding or marked:
-            raise FileFormatError(
-                f"cannot decode it ({error}). Check encoding=."
-            ) from None
+            raise FileFormatError(f"cannot decode it ({error}). Check encoding=.") from None
         text = _guess_code_page(content)
     if "\0" in text:
         raise FileFormatError("this is no table of text. For a saved fit, use fc.load.")
@@ -88,13 +84,9 @@ def _guess_code_page(content: bytes) -> str:
 
     if b"\0" in content:
         return "\0"
-    words = list(
-        dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content))
-    )
+    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)))
     # Detectors err on a few accented letters, and these nearly always mean Western.
-    is_western = not any(
-        re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", w) for w in words
-    )
+    is_western = not any(re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", w) for w in words)
     guess = None if is_western else from_bytes(b" ".join(words[:500])).best()
     name = "cp1252" if is_western else guess.encoding if guess else "latin-1"
     try:
@@ -122,8 +114,7 @@ def _split(text: str, sep: str) -> Iterator[Row]:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
             if reader.line_num > number + 5 or (
-                reader.line_num > number
-                and any(c.count(sep) > 1 and "\n" in c for c in raw)
+                reader.line_num > number and any(c.count(sep) > 1 and "\n" in c for c in raw)
             ):
                 raise csv.Error("a quotation mark is never closed")
             if any(cells):
@@ -147,14 +138,10 @@ def _regularity(text: str, sep: str) -> float:
     width, count = counts.most_common(1)[0]
     # Rows that end early, and R's header without its row names, count for half.
     partly = sum(
-        n
-        for each, n in counts.items()
-        if each != width and (sep != " " or each == width - 1)
+        n for each, n in counts.items() if each != width and (sep != " " or each == width - 1)
     )
     return (
-        count
-        + partly / 2
-        + (len(widths) / 2 if sep == "\t" and count > len(widths) / 2 else 0)
+        count + partly / 2 + (len(widths) / 2 if sep == "\t" and count > len(widths) / 2 else 0)
     )
 
 
@@ -162,9 +149,7 @@ def _read_parquet(content: bytes) -> Table:
     try:
         frame = as_long_frame(pd.read_parquet(io.BytesIO(content)))
     except ImportError:
-        raise FileFormatError(
-            "Parquet needs: pip install 'fdaclust[parquet]'"
-        ) from None
+        raise FileFormatError("Parquet needs: pip install 'fdaclust[parquet]'") from None
     except (OSError, ValueError) as error:
         raise FileFormatError(f"the Parquet file is damaged ({error}).") from None
     columns = [frame[name].reset_index(drop=True) for name in frame.columns]
@@ -182,9 +167,7 @@ def _read_workbook(content: bytes, sheet: str | int | None) -> list[Row]:
         book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {each.title: _sheet_rows(each) for each in book.worksheets}
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
-        raise FileFormatError(
-            f"this is no readable .xlsx workbook ({error})."
-        ) from None
+        raise FileFormatError(f"this is no readable .xlsx workbook ({error}).") from None
     filled = [title for title, rows in sheets.items() if rows]
     if sheet is None and len(filled) <= 1:
         return sheets[filled[0]] if filled else []
@@ -198,9 +181,7 @@ def _read_workbook(content: bytes, sheet: str | int | None) -> list[Row]:
 def _sheet_rows(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # some programs record a size that is too small
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
-    texts = (
-        Row(number, [_cell_text(cell) for cell in cells]) for number, cells in rows
-    )
+    texts = (Row(number, [_cell_text(cell) for cell in cells]) for number, cells in rows)
     return [row for row in texts if any(row.cells)]
 
 

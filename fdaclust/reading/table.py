@@ -54,16 +54,10 @@ class Table:
         """The position of a column: by its exact name, or else ignoring case and spaces."""
         for matches in (
             [i for i, each in enumerate(self.names) if each == name],
-            [
-                i
-                for i, each in enumerate(self.names)
-                if each and fold(each) == fold(name)
-            ],
+            [i for i, each in enumerate(self.names) if each and fold(each) == fold(name)],
         ):
             if len(matches) > 1:
-                raise FileFormatError(
-                    f"several columns are called {name!r}. Rename them."
-                )
+                raise FileFormatError(f"several columns are called {name!r}. Rename them.")
             if matches:
                 return matches[0]
         return None
@@ -78,16 +72,11 @@ class Table:
 
 def fold(name: str) -> str:
     """A name without its letter case or its way of parting words."""
-    return (
-        re.sub(r"[\s_.]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
-    )
+    return re.sub(r"[\s_.]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
 def from_rows(
-    rows: list[Row],
-    wanted: Iterable[str | None],
-    header: bool | None,
-    separator: str = "",
+    rows: list[Row], wanted: Iterable[str | None], header: bool | None, separator: str = ""
 ) -> Table:
     """Skip what stands above the header, and line the other rows up under it."""
     if not rows:
@@ -103,15 +92,11 @@ def from_rows(
         _check_is_header(first, body)
     if separator == " " and not names[0] and first.cells[0]:
         names = names[1:]
-    if all(len(row.cells) == len(names) + 1 for row in body) and any(
-        r.cells[-1] for r in body
-    ):
+    if all(len(row.cells) == len(names) + 1 for row in body) and any(r.cells[-1] for r in body):
         names = _with_row_names(names, body)
     for row in body:
         # Blanks cannot mark an empty cell, so a short row's values have no sure place.
-        if any(row.cells[len(names) :]) or (
-            separator == " " and len(row.cells) < len(names)
-        ):
+        if any(row.cells[len(names) :]) or (separator == " " and len(row.cells) < len(names)):
             raise FileFormatError(
                 f"line {row.line} has {len(row.cells)} cells, but the header on line "
                 f"{first.line} has {len(names)}. Mend that line, or pass sep=."
@@ -138,15 +123,10 @@ def _header_position(rows: list[Row], wanted: set[str]) -> int:
     width = Counter(filled).most_common(1)[0][0]
     if len(wanted) > 1:
         for position, row in enumerate(rows):
-            if (
-                wanted <= set(map(fold, row.cells))
-                and abs(filled[position] - width) <= 1
-            ):
+            if wanted <= set(map(fold, row.cells)) and abs(filled[position] - width) <= 1:
                 return position
     for position, (row, below) in enumerate(pairwise(rows)):
-        gap, gap_below = (
-            abs(count - width) for count in filled[position : position + 2]
-        )
+        gap, gap_below = (abs(count - width) for count in filled[position : position + 2])
         named, named_below = (
             (wanted | ID_NAMES) & set(map(fold, r.cells)) for r in (row, below)
         )
@@ -177,9 +157,7 @@ def _check_is_header(first: Row, body: list[Row]) -> None:
     steps = np.diff(times)
     is_even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3)
     data_are_whole = all(
-        c.isdigit() or not _NUMBER.fullmatch(c)
-        for r in body[:_PREAMBLE]
-        for c in r.cells
+        c.isdigit() or not _NUMBER.fullmatch(c) for r in body[:_PREAMBLE] for c in r.cells
     )
     is_named = (
         starts_with_word
@@ -191,9 +169,7 @@ def _check_is_header(first: Row, body: list[Row]) -> None:
         )
     )
     rises = np.all(steps > 0)
-    if is_named or (
-        rises and (is_even or ((times % 1 == 0).all() and not data_are_whole))
-    ):
+    if is_named or (rises and (is_even or ((times % 1 == 0).all() and not data_are_whole))):
         return
     raise FileFormatError(
         f"line {first.line} ({listing(cells, most=4)}) may be a header of times or a row "

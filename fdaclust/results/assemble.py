@@ -41,9 +41,7 @@ def assemble(
     # Equal sizes differ by rounding alone, so break their ties by the first coordinate.
     order = np.lexsort((solution.parameters.components.mean[:, 0], -sizes.round(9)))
     parameters, expected = solution.parameters.take(order), solution.expected
-    expected = expected._replace(
-        points=expected.points[order], weights=expected.weights[order]
-    )
+    expected = expected._replace(points=expected.points[order], weights=expected.weights[order])
     solution = replace(solution, parameters=parameters, expected=expected)
 
     set_aside = None
@@ -69,9 +67,7 @@ def assemble(
         notes[text] = FitWarning
     notes |= dict.fromkeys(doubts(solution, outcome.capped), FitWarning)
 
-    candidates = tuple(
-        Candidate.of(s, scale, objection) for s, objection in outcome.verdicts
-    )
+    candidates = tuple(Candidate.of(s, scale, objection) for s, objection in outcome.verdicts)
     n_points = round(expected.points.sum())
     record = Record(
         call,
@@ -81,16 +77,12 @@ def assemble(
         options.control,
         Candidate.of(solution, scale),
         candidates,
-        explain_choice(
-            options.method, options.criterion, options.ks, candidates, outcome
-        ),
+        explain_choice(options.method, options.criterion, options.ks, candidates, outcome),
         tuple(notes),
         bool(solution.converged),
         n_points,
         tuple(solution.curves.tolist()),
-        tuple(
-            float(step.objective - n_points * np.log(scale)) for step in solution.steps
-        ),
+        tuple(float(step.objective - n_points * np.log(scale)) for step in solution.steps),
         tuple(float(step.penalty) for step in solution.steps),
     )
     path = (*(step.parameters for step in solution.steps[:-1]), parameters)

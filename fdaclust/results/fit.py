@@ -193,7 +193,8 @@ class Fit:
         "confidence" bands cover the cluster's mean; "prediction" bands, an observation
         of a new curve of that cluster.
 
-        >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", fc.datasets.load_sleepstudy(), k=1)
+        >>> sleep = fc.datasets.load_sleepstudy()
+        >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", sleep, k=1)
         >>> fit.mean_bands([0])["upper"].values.round(1)
         array([[264.4]])
         """
@@ -209,9 +210,7 @@ class Fit:
     def residuals(self) -> xr.DataArray:
         """The response less `fitted`; NaN for a row that was left out."""
         curves, fitted, observed = self._fitted
-        return prediction.in_input_order(
-            self._state, curves, observed - fitted, "residual"
-        )
+        return prediction.in_input_order(self._state, curves, observed - fitted, "residual")
 
     def predict(self, new: Any) -> xr.DataArray:
         """The likeliest cluster of each new curve, however few its points.

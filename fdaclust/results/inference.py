@@ -36,13 +36,9 @@ class Inference:
         values, vectors = np.linalg.eigh(units[:, None] * self.observed * units)
         # Flat directions get a huge variance, so anything that leans on them shows it.
         self._open = values < _FLAT
-        self._root = (
-            units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
-        )
+        self._root = units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
 
-    def spread(
-        self, positions: Array, gradient: Array, sandwich: bool = False
-    ) -> Spread:
+    def spread(self, positions: Array, gradient: Array, sandwich: bool = False) -> Spread:
         """Of `gradient @ parameters[positions]`, where a position of -1 is constant."""
         free = positions >= 0
         loads = gradient[..., free] @ self._root[positions[free]]
@@ -79,9 +75,7 @@ def normal_quantile(level: float) -> float:
     from scipy.special import ndtri
 
     if not isinstance(level, int | float) or not 0 < level < 1:
-        raise ModelError(
-            f"level must lie between 0 and 1, such as 0.95, not {level!r}."
-        )
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(ndtri((1 + level) / 2))
 
 
@@ -92,8 +86,6 @@ def wald_table(estimate: Array, error: Array, index: pd.Index) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate.ravel() / error.ravel()
     p = 2 * ndtr(-np.abs(z))
-    stars = np.array(["***", "**", "*", ".", ""])[
-        np.searchsorted([0.001, 0.01, 0.05, 0.1], p)
-    ]
+    stars = np.array(["***", "**", "*", ".", ""])[np.searchsorted([0.001, 0.01, 0.05, 0.1], p)]
     columns = {"estimate": estimate.ravel(), "error": error.ravel(), "z": z, "p": p}
     return pd.DataFrame(columns | {"stars": stars}, index=index)

@@ -1,6 +1,6 @@
 """Mean curves, fitted values, forecasts and simulated curves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from fdaclust.results.state import Scored, State, frozen, over_curves
 
 _GRID_POINTS = 200
 _FORECAST_CELLS = 100_000  # curves times times, at once
-_INVERSES = {
+_INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
     "log2": np.exp2,
     "log10": lambda y: 10**y,
@@ -31,11 +31,7 @@ _INVERSES = {
 def resolve_times(state: State, t: Any) -> tuple[Array, Any]:
     """Times as numbers, and as the coordinate that labels them; None spans the data."""
     design = state.design
-    times = (
-        np.linspace(*design.domain, _GRID_POINTS)
-        if t is None
-        else design.encode_times(t)
-    )
+    times = np.linspace(*design.domain, _GRID_POINTS) if t is None else design.encode_times(t)
     return times, design.axis.decode(times)
 
 
@@ -59,12 +55,7 @@ def curve_sd(state: State, rows: Array) -> Array:
 
 
 def bands(
-    state: State,
-    t: Any,
-    at: Mapping[str, Any] | None,
-    kind: str,
-    level: float,
-    sandwich: bool,
+    state: State, t: Any, at: Mapping[str, Any] | None, kind: str, level: float, sandwich: bool
 ) -> xr.Dataset:
     check_choice("kind", kind, ["confidence", "prediction"])
     design, z = state.design, normal_quantile(level)
@@ -73,9 +64,7 @@ def bands(
     error = design.frame.scale * np.array([each.error for each in spreads])
     if kind == "prediction":
         error = np.hypot(error, curve_sd(state, rows))
-    return xr.Dataset(
-        {"mean": mean, "lower": mean - z * error, "upper": mean + z * error}
-    )
+    return xr.Dataset({"mean": mean, "lower": mean - z * error, "upper": mean + z * error})
 
 
 def in_memory(state: State, scored: Scored) -> tuple[Scored, Block]:
@@ -85,9 +74,7 @@ def in_memory(state: State, scored: Scored) -> tuple[Scored, Block]:
     return scored, scored.statistics.gather(np.arange(len(scored.curves)))
 
 
-def fitted_and_observed(
-    state: State, scored: Scored
-) -> tuple[FunctionalData, Array, Array]:
+def fitted_and_observed(state: State, scored: Scored) -> tuple[FunctionalData, Array, Array]:
     """Each curve's best prediction in its likeliest cluster, and the response itself."""
     scored, block = in_memory(state, scored)
     design, components = state.design, state.parameters.components
@@ -134,9 +121,7 @@ def forecast(state: State, scored: Scored, t: Any, level: float) -> xr.Dataset:
     parts, height = [], max(_FORECAST_CELLS // len(times), 1)
     for start in range(0, len(curves), height):
         chosen = np.arange(start, min(start + height, len(curves)))
-        columns = {
-            name: each[chosen].repeat(len(times)) for name, each in covariates.items()
-        }
+        columns = {name: each[chosen].repeat(len(times)) for name, each in covariates.items()}
         columns[design.names.time] = np.tile(times, len(chosen))
         rows = design.coordinates(Rows(columns, len(chosen) * len(times)))
         rows = rows.reshape(len(chosen), len(times), -1)
@@ -150,9 +135,7 @@ def forecast(state: State, scored: Scored, t: Any, level: float) -> xr.Dataset:
     )
 
 
-def _predictive(
-    state: State, scored: Scored, block: Block, rows: Array, level: float
-) -> Array:
+def _predictive(state: State, scored: Scored, block: Block, rows: Array, level: float) -> Array:
     """The mean and limits of a mixture over clusters of the conditional normals."""
     design, means, variances = state.design, [], []
     for k in range(state.parameters.k):
@@ -166,9 +149,7 @@ def _predictive(
         variances.append(variance * (1 + (reach * rows).sum(axis=-1)) + estimation)
     weights = scored.model.posterior(block, state.parameters)[..., None]
     centre, sd = np.array(means), design.frame.scale * np.sqrt(variances)
-    limits = [
-        _mixture_quantile(weights, centre, sd, (1 + s * level) / 2) for s in (-1, 1)
-    ]
+    limits = [_mixture_quantile(weights, centre, sd, (1 + s * level) / 2) for s in (-1, 1)]
     return np.array([(weights * centre).sum(axis=0), *limits])
 
 
@@ -211,9 +192,6 @@ def simulate(state: State, seed: int) -> FunctionalData:
     if design.response in undo:
         y = undo[design.response](y)
     else:
-        curves, value = (
-            curves._renamed({value: design.response_label}),
-            design.response_label,
-        )
+        curves, value = (curves._renamed({value: design.response_label}), design.response_label)
     label = "label_" if "label" in design.variables else "label"
     return curves._assign({value: wrap("obs", y, {}), label: wrap("curve", labels, {})})

@@ -57,9 +57,7 @@ class Candidate(NamedTuple):
 
     @property
     def relative_entropy(self) -> float:
-        return (
-            1 - self.entropy / (self.n * float(np.log(self.k))) if self.k > 1 else 1.0
-        )
+        return 1 - self.entropy / (self.n * float(np.log(self.k))) if self.k > 1 else 1.0
 
 
 @dataclass(frozen=True)
@@ -96,8 +94,6 @@ def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.Da
         "relative_entropy",
         "smallest",
     ]
-    table = pd.DataFrame(
-        {name: [getattr(c, name) for c in candidates] for name in names}
-    )
+    table = pd.DataFrame({name: [getattr(c, name) for c in candidates] for name in names})
     table.insert(1, "covariance", covariances)
     return table

@@ -63,9 +63,7 @@ def as_text(sections: Sequence[Section]) -> str:
         return "\n".join(lines)
 
     return "\n\n".join(
-        "\n".join(
-            paragraph(p) if isinstance(p, Paragraph) else table(p) for p in section
-        )
+        "\n".join(paragraph(p) if isinstance(p, Paragraph) else table(p) for p in section)
         for section in sections
     )
 
@@ -80,9 +78,7 @@ def as_html(sections: Sequence[Section]) -> str:
             parts.append(f"<p><b>{html.escape(part.title)}</b></p>")
             parts.append(_simple(part, html.escape).as_html())
     # The classes keep a notebook from typesetting a $ in a name as mathematics.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
-    )
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
 def as_latex(sections: Sequence[Section]) -> str:
@@ -119,9 +115,7 @@ def _simple(table: Table, escape: Callable[[str], str]) -> Any:
 
 def _within_width(table: Table) -> list[Table]:
     """Shorten long names, and cut a wide table into several."""
-    grid = [
-        [" ".join(cell.split()) for cell in row] for row in [table.headers, *table.rows]
-    ]
+    grid = [[" ".join(cell.split()) for cell in row] for row in [table.headers, *table.rows]]
     grid[0] = [_shorten(header, 24) for header in grid[0]]
     widths = [max(map(len, column)) + _GAP for column in zip(*grid, strict=True)]
     room = max(WIDTH - sum(widths[1:]), 28)

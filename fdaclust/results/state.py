@@ -34,23 +34,17 @@ class Scored:
     def posterior(self) -> xr.DataArray:
         k = self.parameters.k
         values = self._each(_posterior, np.empty((k, 0))).T
-        return over_curves(
-            self.curves, values, "posterior", cluster=np.arange(1, k + 1)
-        )
+        return over_curves(self.curves, values, "posterior", cluster=np.arange(1, k + 1))
 
     def labels(self) -> xr.DataArray:
-        return over_curves(
-            self.curves, self._each(_labels, np.empty(0, int)), "cluster"
-        )
+        return over_curves(self.curves, self._each(_labels, np.empty(0, int)), "cluster")
 
     def log_density(self, scale: float) -> xr.DataArray:
         values = self._each(partial(_log_density, scale=scale), np.empty(0))
         return over_curves(self.curves, values, "log_density")
 
     def _each(self, function: Callable[..., Array], like: Array) -> Any:
-        return self.statistics.lazily(
-            partial(function, self.model, self.parameters), like
-        )
+        return self.statistics.lazily(partial(function, self.model, self.parameters), like)
 
 
 def _posterior(model: Mixture, parameters: Parameters, block: Block) -> Array:
@@ -61,15 +55,11 @@ def _labels(model: Mixture, parameters: Parameters, block: Block) -> Array:
     return (model.posterior(block, parameters).argmax(axis=0) + 1) * (block.lengths > 0)
 
 
-def _log_density(
-    model: Mixture, parameters: Parameters, block: Block, scale: float
-) -> Array:
+def _log_density(model: Mixture, parameters: Parameters, block: Block, scale: float) -> Array:
     return model.log_density(block, parameters) - block.lengths * np.log(scale)
 
 
-def over_curves(
-    curves: FunctionalData, values: Any, name: str, **more: Any
-) -> xr.DataArray:
+def over_curves(curves: FunctionalData, values: Any, name: str, **more: Any) -> xr.DataArray:
     """Label an array whose first axis runs over these curves."""
     ids = wrap("curve", curves.ids, {})
     return frozen(xr.DataArray(values, {"curve": ids, **more}, ["curve", *more], name))

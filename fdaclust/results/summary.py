@@ -24,7 +24,8 @@ class Summary:
     `tables` holds the unrounded DataFrames: "criteria", "clusters", "posterior",
     "variance", "coefficients", and where the model has them "common" and "membership".
 
-    >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", fc.datasets.load_sleepstudy(), k=1)
+    >>> sleep = fc.datasets.load_sleepstudy()
+    >>> fit = fc.regmix("Reaction ~ Days + (Days | Subject)", sleep, k=1)
     >>> fit.summary().tables["coefficients"][["estimate", "error"]].round(2)
                          estimate  error
     cluster term
@@ -102,9 +103,7 @@ def _partition(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
     sections: list[Section] = []
     if state.parameters.k > 1:
         clusters, posterior = found["clusters"], found["posterior"]
-        odds = [
-            "> 1000" if x > 1000 else _fixed(x, 1) for x in clusters["odds_correct"]
-        ]
+        odds = ["> 1000" if x > 1000 else _fixed(x, 1) for x in clusters["odds_correct"]]
         columns = {
             "Size": [f"{size:,}" for size in clusters["size"]],
             "Proportion": [_fixed(x, 3) for x in clusters["proportion"]],
@@ -115,11 +114,7 @@ def _partition(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
         shares = {str(k): [_fixed(x, 3) for x in posterior[k]] for k in posterior}
         sections += [
             [_table("Clusters", clusters.index, columns)],
-            [
-                _table(
-                    "Mean posterior by assigned cluster (rows)", posterior.index, shares
-                )
-            ],
+            [_table("Mean posterior by assigned cluster (rows)", posterior.index, shares)],
         ]
     if state.record.final.rank or state.parameters.k == 1:
         variance = found["variance"]
@@ -140,9 +135,7 @@ def _partition(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
 def _estimates(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
     sections: list[Section] = []
     for k, table in found["coefficients"].groupby("cluster"):
-        title = (
-            f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
-        )
+        title = f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
         sections.append([_wald(title, table.droplevel("cluster"))])
     if "common" in found:
         sections.append([_wald("Coefficients common to all clusters", found["common"])])
@@ -158,10 +151,7 @@ def _footnotes(state: State, found: dict[str, pd.DataFrame], sandwich: bool) -> 
     notes = [_STARS, f"Errors come from {source}, and are conditional on the chosen K."]
     if any(each["error"].isna().any() for each in found.values() if "error" in each):
         notes.append("NA: the data do not identify this parameter.")
-    return [
-        Paragraph(text)
-        for text in (*notes, *(f"Note: {n}" for n in state.record.notes))
-    ]
+    return [Paragraph(text) for text in (*notes, *(f"Note: {n}" for n in state.record.notes))]
 
 
 def _wald(title: str, table: pd.DataFrame) -> Table:
@@ -175,15 +165,12 @@ def _wald(title: str, table: pd.DataFrame) -> Table:
     }
     if "odds_ratio" in table:
         columns["Odds ratio"] = [
-            f"{x:.3g}" if np.isfinite(x) else "NA"
-            for x in table["odds_ratio"].mask(unknown)
+            f"{x:.3g}" if np.isfinite(x) else "NA" for x in table["odds_ratio"].mask(unknown)
         ]
     return _table(title, table.index, columns)
 
 
-def _table(
-    title: str, names: pd.Index | list[str], columns: dict[str, list[str]]
-) -> Table:
+def _table(title: str, names: pd.Index | list[str], columns: dict[str, list[str]]) -> Table:
     rows = list(zip(map(str, names), *columns.values(), strict=True))
     return Table(title, ["", *columns], rows)
 
@@ -195,9 +182,7 @@ def _numbers(values: pd.Series) -> list[str]:
     decimals = max(3 - typical, 0)
     return [
         f"{x:.3e}"
-        if np.isfinite(x)
-        and x != 0
-        and (decimals > 7 or not 10.0**-decimals <= abs(x) < 1e8)
+        if np.isfinite(x) and x != 0 and (decimals > 7 or not 10.0**-decimals <= abs(x) < 1e8)
         else _fixed(x, min(decimals, 7))
         for x in values
     ]

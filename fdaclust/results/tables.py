@@ -18,17 +18,13 @@ def errors(state: State, sandwich: bool) -> Array:
     """Their standard errors."""
     rows = state.design.frame.scale * state.design.to_coefficients
     clusters = range(state.parameters.k)
-    return np.array(
-        [state.inference.of_mean(k, rows, sandwich).error for k in clusters]
-    )
+    return np.array([state.inference.of_mean(k, rows, sandwich).error for k in clusters])
 
 
 def proportions(state: State) -> Array:
     """π; with membership covariates, its average over the curves."""
     logits = state.parameters.logits
-    weights = (
-        np.exp(logits[:, 0]) if logits.shape[1] == 1 else np.array(state.record.sizes)
-    )
+    weights = np.exp(logits[:, 0]) if logits.shape[1] == 1 else np.array(state.record.sizes)
     return weights / weights.sum()
 
 
@@ -40,9 +36,7 @@ def sigma(state: State) -> Array:
 def random_covariance(state: State) -> tuple[list[str], Array]:
     """The terms in which curves deviate, and G in them, (K, terms, terms)."""
     labels, to_terms = state.design.to_random_effects
-    loadings = (
-        state.design.frame.scale * to_terms @ state.parameters.components.loadings
-    )
+    loadings = state.design.frame.scale * to_terms @ state.parameters.components.loadings
     return labels, loadings @ loadings.mT * np.ones((state.parameters.k, 1, 1))
 
 
@@ -136,10 +130,7 @@ def variance_components(state: State, sandwich: bool) -> pd.DataFrame:
             for i in range(j if len(design.random) else 0):
                 rows[name, label][f"corr {labels[i]}"] = units[j] @ units[i]
         root = np.sqrt(variance[group])
-        at, slope = (
-            inference.positions.variance[[group]],
-            np.array([scale / (2 * root)]),
-        )
+        at, slope = (inference.positions.variance[[group]], np.array([scale / (2 * root)]))
         noise = float(inference.spread(at, slope, sandwich).error)
         rows[name, "Residual"] = {"sd": scale * root, "error": noise}
     index = pd.MultiIndex.from_tuples(rows, names=["cluster", "component"])

@@ -69,9 +69,7 @@ def explain_choice(
             f"{'higher' if gap >= 0 else 'lower'} by {abs(gap):,.1f}"
         )
         if gap < 0:
-            why = _BECAUSE.get(
-                rival.objection, "the added clusters stand well clear of chance"
-            )
+            why = _BECAUSE.get(rival.objection, "the added clusters stand well clear of chance")
             text += f", but {why}"
         text += "."
     if k > chosen.k:

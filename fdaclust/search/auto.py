@@ -34,17 +34,13 @@ def fit_auto(problem: Problem) -> Outcome:
     if strays.size:
         wild[~wild] = tame.data.collect(partial(_belongs, outcome.solution, strays))
         outcome = _search_and_finish(replace(problem, data=problem.data.where(~wild)))
-    return (
-        _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
-    )
+    return _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
 
 
 def _readmit(problem: Problem, outcome: Outcome, wild: Array) -> Outcome:
     """Take back the isolated curves that the chosen model explains after all."""
     solution, still_wild = outcome.solution, wild.copy()
-    still_wild[wild] = ~problem.data.where(wild).collect(
-        partial(is_explained, solution)
-    )
+    still_wild[wild] = ~problem.data.where(wild).collect(partial(is_explained, solution))
     if still_wild.sum() == wild.sum():
         return outcome._replace(wild=wild)
     fuller = replace(problem, data=problem.data.where(~still_wild))
@@ -62,7 +58,7 @@ def _search_and_finish(problem: Problem) -> Outcome:
     scope, small = problem.scope, problem.on_sample
     limit = max(scope.ks, default=problem.control.max_k)
     # Clusters past the limit cannot be chosen, but they can be merged and compared with.
-    top = min(limit + (1 < limit and bool(scope.ks)), len(problem.sample))
+    top = min(limit + (limit > 1 and bool(scope.ks)), len(problem.sample))
     robust = _robust_start(small)
     seeds = [Neighbourhood(robust, problem.sample)] if robust else []
     ladder = Ladder(
@@ -80,9 +76,7 @@ def _search_and_finish(problem: Problem) -> Outcome:
         if len(problem.data) > len(small.data):
             solution = add_rare_clusters(problem, solution, limit)
         others = verdicts[place + 1 :]
-        first = Verdict(
-            solution if solution.n == chosen.n else chosen, verdict.objection
-        )
+        first = Verdict(solution if solution.n == chosen.n else chosen, verdict.objection)
         hit = len(scope.ks) != 1 and limit < len(problem.sample) and solution.k >= limit
         pressed = not scope.ks and problem.rule.leader(ladder.solutions).k >= limit
         # The robust EM saw the sample alone, so its objective is not on this scale.
@@ -98,9 +92,7 @@ def _search_and_finish(problem: Problem) -> Outcome:
 
 def _robust_start(problem: Problem) -> Solution | None:
     try:
-        return problem.robust(
-            problem.model.with_covariance(Covariance()), _ROBUST_TOLERANCE
-        )
+        return problem.robust(problem.model.with_covariance(Covariance()), _ROBUST_TOLERANCE)
     except Collapse:
         return None
 
@@ -113,22 +105,14 @@ def _settle(ladder: Ladder, top: int) -> list[Verdict]:
     while verdicts := rule.judge(ladder.solutions, scope):
         chosen = verdicts[0].solution
         k, shared = chosen.k, chosen.model.covariance.shared
-        restarts = _RESTARTS_AT_GIVEN_K if is_given else _RESTARTS
-        moves = {(k, k): partial(ladder.polish, k, restarts, (True, False))}
-        if not is_given:
-            # A better fit one step down is the likeliest thing to change the choice.
-            below = {(k, k - 1): partial(ladder.polish, k - 1, 0, (True, shared))}
-            moves = (
-                below
-                | moves
-                | {(k, k + 1): partial(ladder.polish, k + 1, 0, (True, shared))}
-            )
-        move = next(
-            (key for key in moves if key not in done and 1 < key[1] <= top), None
-        )
-        if move is not None:
-            done.add(move)
-            moves[move]()
+        # A better fit one step down is the likeliest thing to change the choice.
+        around = [k] if is_given else [k - 1, k, k + 1]
+        if todo := [j for j in around if (k, j) not in done and 1 < j <= top]:
+            done.add((k, todo[0]))
+            if is_given:
+                ladder.polish(k, _RESTARTS_AT_GIVEN_K, (True, False))
+            else:
+                ladder.polish(todo[0], _RESTARTS * (todo[0] == k), [shared])
             continue
         first, last = (0, 0) if is_given else rule.to_explore(chosen, ladder.solutions)
         if first == last or (chosen, first, last) in done:

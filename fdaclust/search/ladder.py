@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,10 +76,10 @@ class Ladder:
                 self._step(_SCOUT, k, offered)
                 if self._scout_has_elbow(k - 1):
                     for track in self.tracks[1:]:
-                        if not self.best(track, k - 1):
+                        if track.shared and not self.best(track, k - 1):
                             self._step(track, k - 1, [])
             for track in self.tracks[1:]:
-                if self._is_near_leader(track, k):
+                if self._is_near_leader(track, k) and not self._is_spent(track, k):
                     self._step(track, k, offered)
             if not self._at(k):
                 return
@@ -103,27 +103,25 @@ class Ladder:
                     proposals = [] if is_fresh else below.splits(2)
                     self._race(covariance, proposals + [below.peel()] * shared)
 
-    def polish(self, k: int, restarts: int, sharing: Sequence[bool]) -> None:
-        """Try harder at one K: merge from above, split from below, and start afresh."""
-        fresh = [
-            Proposal(kmeans_start(self.block, k, self.rng)) for _ in range(restarts)
-        ]
+    def polish(self, k: int, restarts: int, favoured: Sequence[bool]) -> None:
+        """Try harder at one K: merge from above, split from below, and start afresh.
+
+        Most of the effort goes to the tracks whose sharing is `favoured`.
+        """
+        fresh = [Proposal(kmeans_start(self.block, k, self.rng)) for _ in range(restarts)]
         for track in self.tracks:
-            here, above, below = (self.best(track, k + step) for step in (0, 1, -1))
-            start = here or below or above
-            if (
-                start is None
-                or track.shared not in sharing
-                or self._is_outclassed(track, k)
-            ):
+            if self._is_outclassed(track, k):
                 continue
-            covariance = start.solution.model.covariance
-            proposals = fresh + self._borrowed(k, covariance)
-            if above and self._is_new(above, covariance, "merge"):
-                proposals += above.merges(2)
-            if below and self._is_new(below, covariance, "split again"):
-                proposals += below.splits(3)
-            self._race(covariance, proposals, effort=_POLISH_EFFORT)
+            above, below = self.best(track, k + 1), self.best(track, k - 1)
+            covariance = self._covariance_near(track, k)
+            proposals, is_favoured = (self._borrowed(k, covariance), track.shared in favoured)
+            if is_favoured or (restarts and not self._is_spent(track, k)):
+                proposals = fresh + proposals
+                if above and self._is_new(above, covariance, "merge"):
+                    proposals += above.merges(2)
+                if below and self._is_new(below, covariance, "split again"):
+                    proposals += below.splits(3)
+            self._race(covariance, proposals, _POLISH_EFFORT if is_favoured else 1)
             self._tune_rank(track, k)
 
     def _is_outclassed(self, track: Track, k: int) -> bool:
@@ -136,9 +134,7 @@ class Ladder:
         scout = self.best(_SCOUT, k)
         if track != _SCOUT or scout is None:
             return False
-        return max(merits) - self.rule.merit(scout.solution) > _OUTCLASSED * len(
-            self.block
-        )
+        return max(merits) - self.rule.merit(scout.solution) > _OUTCLASSED * len(self.block)
 
     def best(self, track: Track, k: int) -> Neighbourhood | None:
         """The track's best solution with k clusters; a sound one if there is any."""
@@ -177,9 +173,7 @@ class Ladder:
     def _leader(self, shared: bool) -> Solution | None:
         """The leader among sound solutions that share, or that do not."""
         among = [
-            e.solution
-            for (_, c, ok), e in self.found.items()
-            if ok and c.shared == shared
+            e.solution for (_, c, ok), e in self.found.items() if ok and c.shared == shared
         ]
         return self.rule.leader(among) if among else None
 
@@ -203,29 +197,51 @@ class Ladder:
         charge = self.rule.hurdle(last.solution, leader)
         size = last.solution.model.n_parameters(k) - last.solution.df
         pace = max(self._scout_gain(k - 1), self._scout_gain(k - 2)) - charge * size
-        behind = self.rule.merit(leader, charge) - self.rule.merit(
-            last.solution, charge
-        )
+        behind = self.rule.merit(leader, charge) - self.rule.merit(last.solution, charge)
         # Gains only shrink, so suppose that they fade to nothing by the top.
         return pace > 0 and behind < pace * (top + 1 - k) / 2
 
     def _step(self, track: Track, k: int, offered: list[Proposal]) -> None:
-        below = next(
-            (b for j in range(k - 1, 0, -1) if (b := self.best(track, j))), None
-        )
-        rank = below.solution.model.covariance.rank if below else track.ranks.start
-        covariance = Covariance(rank, track.shared)
+        below = self.best(track, k - 1)
+        covariance = self._covariance_near(track, k)
         proposals = [Proposal(np.ones((1, len(self.block))))]
         if k > 1:
             proposals = offered + self._borrowed(k, covariance)
-            if below and below.solution.k == k - 1:
-                # A track that already groups by spread will be refused; spend little on it.
-                is_idle = not track.shared and differs_in_spread_alone(below.solution)
-                proposals += below.splits(1 if is_idle else 2)
+            proposals += below.splits(2) if below else []
             if track == _SCOUT and self._is_near_leader(track, k):
                 proposals.append(Proposal(kmeans_start(self.block, k, self.rng)))
         self._race(covariance, proposals)
         self._tune_rank(track, k)
+
+    def _covariance_near(self, track: Track, k: int) -> Covariance:
+        """The track's covariance with the rank that served best at or next to K."""
+        known = [self.best(track, k + step) for step in (0, -1, 1)]
+        known += sorted(self._at(k), key=lambda each: -self.rule.merit(each.solution))
+        known += [self.best(track, j) for j in range(k - 2, 0, -1)]
+        ranks = (each.solution.model.covariance.rank for each in known if each)
+        return Covariance(
+            next((r for r in ranks if r in track.ranks), track.ranks.start), track.shared
+        )
+
+    def _is_spent(self, track: Track, k: int) -> bool:
+        """Whether separate covariances have stopped being worth their cost in time.
+
+        They are if they keep grouping by spread, or fit no better than chance would
+        make them. Polishing still tries them wherever the choice falls.
+        """
+        if track.shared or True not in self.scope.sharing or k <= 2 + _PATIENCE:
+            return False
+        for size in range(k - _PATIENCE, k):
+            own = self.best(track, size)
+            if own is None:
+                return True
+            solution = own.solution
+            rivals = [e.solution for e in self._at(size) if e.solution.model.covariance.shared]
+            is_dull = any(s.criterion("aic") < solution.criterion("aic") for s in rivals)
+            by_spread = self.rule.criterion == "auto" and differs_in_spread_alone(solution)
+            if not (is_dull or by_spread):
+                return False
+        return True
 
     def _tune_rank(self, track: Track, k: int) -> None:
         """Add or remove factors of G while that pays."""
@@ -238,9 +254,7 @@ class Ladder:
             else:
                 return
 
-    def _promising_ranks(
-        self, track: Track, current: Neighbourhood
-    ) -> list[Covariance]:
+    def _promising_ranks(self, track: Track, current: Neighbourhood) -> list[Covariance]:
         solution, rank = current.solution, current.solution.model.covariance.rank
         charge = self.rule.charge(solution.n, solution.k)
         hopes = {}
@@ -253,12 +267,10 @@ class Ladder:
         ranks = [max(hopes, key=hopes.__getitem__), rank - 1, rank + 1]
         return [Covariance(r, track.shared) for r in ranks if hopes.get(r, 0) > 0]
 
-    def _race(
-        self, covariance: Covariance, proposals: list[Proposal], effort: int = 1
-    ) -> None:
+    def _race(self, covariance: Covariance, proposals: list[Proposal], effort: int = 1) -> None:
         """Run each proposal briefly, and the best on until one of them ends sound."""
         model = self.model.with_covariance(covariance)
-        options = {"tol": _TOLERANCE / effort**2, "tick": self.tick}
+        options: dict[str, Any] = {"tol": _TOLERANCE / effort**2, "tick": self.tick}
         run = partial(run_em, model, self.data, max_iter=effort * _TRIAL_ITERATIONS)
         trials = []
         for proposal in distinct(proposals):
@@ -271,9 +283,7 @@ class Ladder:
                 continue
             try:
                 if not trial.converged:
-                    trial = resume(
-                        trial, self.data, max_iter=effort * _ITERATIONS, **options
-                    )
+                    trial = resume(trial, self.data, max_iter=effort * _ITERATIONS, **options)
             except Collapse:
                 continue
             self.record(Neighbourhood(trial, self.block))

@@ -17,11 +17,7 @@ def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
             return fit_auto(problem)
         if method == "robust":
             return fit_robust(problem)
-        return (
-            fit_em(problem, start)
-            if isinstance(start, str)
-            else fit_from(problem, start)
-        )
+        return fit_em(problem, start) if isinstance(start, str) else fit_from(problem, start)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

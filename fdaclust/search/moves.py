@@ -129,9 +129,7 @@ class Neighbourhood:
         gains = sizes @ (excess - 1 - np.log(excess)) / 2
         loadings = self.components.loadings
         explained = np.linalg.eigvalsh(loadings.mT @ expected @ loadings)
-        excess = 1 / (
-            1 - np.clip(explained / np.maximum(sizes, 1)[:, None], 0, 1 - 1e-9)
-        )
+        excess = 1 / (1 - np.clip(explained / np.maximum(sizes, 1)[:, None], 0, 1 - 1e-9))
         losses = sizes @ (excess - 1 - np.log(excess)) / 2
         rank = len(losses)
         return {rank + j + 1: gain for j, gain in enumerate(gains.cumsum())} | {
@@ -207,9 +205,7 @@ def _two_normals(x: Array, labels: Array, k: int) -> tuple[Array, Array]:
         share = 1 / (1 + np.exp(-np.clip(logit, -30, 30)))
     softplus = np.maximum(logit, 0) - np.log(np.maximum(share, 1 - share))
     two = (
-        softplus @ average
-        + np.log1p(-weight)
-        - (np.log(within) + (1 + lower**2) / within) / 2
+        softplus @ average + np.log1p(-weight) - (np.log(within) + (1 + lower**2) / within) / 2
     )
     # One normal, with the model's unit variance unless the cluster is tighter.
     ratio = np.maximum(variance, 1)

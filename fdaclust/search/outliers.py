@@ -32,9 +32,7 @@ def find_wild(data: Statistics, rng: np.random.Generator) -> Array:
     neighbours = smallest_cluster(len(reference))
     usual = np.quantile(_isolation(reference, reference.own_fits, neighbours), 0.9)
     usual = max(usual, 1e-3)  # of the pooled spread, for data without noise
-    landmarks = (
-        _spread_out(reference, neighbours, usual) if len(data) > _REFERENCE else None
-    )
+    landmarks = _spread_out(reference, neighbours, usual) if len(data) > _REFERENCE else None
     screen = partial(_is_far, reference.own_fits, landmarks, neighbours, usual)
     far = data.order[data.collect(screen)[data.order]]
     wild[far] = True
@@ -44,9 +42,9 @@ def find_wild(data: Statistics, rng: np.random.Generator) -> Array:
         group = data.where(wild)
         fellows = group.sample(_REFERENCE, rng)
         many = max(neighbours, len(fellows) // 10)
-        wild[wild] = group.collect(
-            partial(_isolation, fits=fellows.own_fits, rank=many)
-        ) > (_TIGHT * usual)
+        wild[wild] = group.collect(partial(_isolation, fits=fellows.own_fits, rank=many)) > (
+            _TIGHT * usual
+        )
     return wild
 
 
@@ -55,9 +53,7 @@ def is_explained(solution: Solution, block: Block) -> Array:
     from scipy.special import chdtri
 
     components = solution.parameters.components
-    distances = [
-        Residuals(block, *components.cluster(k)).distance for k in range(solution.k)
-    ]
+    distances = [Residuals(block, *components.cluster(k)).distance for k in range(solution.k)]
     return np.min(distances, axis=0) < chdtri(block.lengths, _FALSE_ALARM / solution.n)
 
 
@@ -94,9 +90,7 @@ def _spread_out(reference: Block, rank: int, usual: float) -> Array:
     ordinary = _isolation(reference, fits, rank) <= usual
     chosen, nearest = [int(ordinary.argmax())], np.inf
     for _ in range(_LANDMARKS - 1):
-        nearest = np.minimum(
-            nearest, reference.rss(fits[chosen[-1:]])[0] / reference.lengths
-        )
+        nearest = np.minimum(nearest, reference.rss(fits[chosen[-1:]])[0] / reference.lengths)
         chosen.append(int(np.where(ordinary, nearest, 0).argmax()))
     return fits[chosen]
 
@@ -108,9 +102,6 @@ def _is_far(
     if landmarks is not None:
         # A landmark has its neighbours within `usual`, so they bound the isolation
         # of the curves around it, which spares almost all the full comparison.
-        far = (
-            block.rss(landmarks).min(axis=0)
-            > ((_WILD - 1) * usual) ** 2 * block.lengths
-        )
+        far = block.rss(landmarks).min(axis=0) > ((_WILD - 1) * usual) ** 2 * block.lengths
     far[far] = _isolation(block.take(np.flatnonzero(far)), fits, rank) > _WILD * usual
     return far

@@ -49,13 +49,7 @@ class Problem:
         """Run EM on all of `data`."""
         tol, max_iter = self.control.tol * len(self.data), self.control.max_iter
         return run_em(
-            model,
-            self.data,
-            start,
-            tol=tol,
-            max_iter=max_iter,
-            plain=plain,
-            tick=self.tick,
+            model, self.data, start, tol=tol, max_iter=max_iter, plain=plain, tick=self.tick
         )
 
     def robust(self, model: Mixture, tol: float | None = None) -> Solution:

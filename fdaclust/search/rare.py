@@ -20,9 +20,7 @@ _APART = 6.0  # the Mahalanobis distance at which two clusters all but cease to 
 
 def add_rare_clusters(problem: Problem, solution: Solution, limit: int) -> Solution:
     """Add clusters grown from the worst-fitted curves, while they are clearly real."""
-    while solution.k < limit and solution.k + 1 in (
-        problem.scope.ks or [solution.k + 1]
-    ):
+    while solution.k < limit and solution.k + 1 in (problem.scope.ks or [solution.k + 1]):
         try:
             start = _grown_from_misfits(problem, solution)
             larger = start and problem.converge(solution.model, start)
@@ -52,9 +50,7 @@ def _grown_from_misfits(problem: Problem, solution: Solution) -> Parameters | No
     parent, labels[len(problem.sample) :] = labels[-1], k
     near = solution.parameters.components.take(np.append(np.arange(k), parent))
     start = model.start(block, from_labels(labels, k + 1), near)
-    trial = run_em(
-        model, Statistics([block]), start, tol=0.1, max_iter=20, tick=problem.tick
-    )
+    trial = run_em(model, Statistics([block]), start, tol=0.1, max_iter=20, tick=problem.tick)
     return trial.parameters if _stands_apart(trial) else None
 
 

@@ -98,9 +98,7 @@ class Rule:
         """The largest K whose best model beats every smaller K's."""
         bests = self._best_by_k(solutions)
         return next(
-            best
-            for i, best in reversed(list(enumerate(bests)))
-            if self._beats(best, bests[:i])
+            best for i, best in reversed(list(enumerate(bests))) if self._beats(best, bests[:i])
         )
 
     def judge(self, solutions: Sequence[Solution], scope: Scope) -> list[Verdict]:
@@ -126,15 +124,9 @@ class Rule:
         asked.sort(key=lambda s: (s is not chosen, -self.merit(s, charge)))
         return [Verdict(s, objections.get(s, "")) for s in asked]
 
-    def to_explore(
-        self, chosen: Solution, solutions: Sequence[Solution]
-    ) -> tuple[int, int]:
+    def to_explore(self, chosen: Solution, solutions: Sequence[Solution]) -> tuple[int, int]:
         """The range of K over which its family's gains would confirm the choice."""
-        if (
-            self.criterion != "auto"
-            or chosen.k == 1
-            or self._is_plain(chosen, solutions)
-        ):
+        if self.criterion != "auto" or chosen.k == 1 or self._is_plain(chosen, solutions):
             return chosen.k, chosen.k
         first, last = self._window(chosen, _family(chosen, solutions))
         # Gains that are already too small to matter need not be followed further.
@@ -155,33 +147,19 @@ class Rule:
         )
         return list({s.k: s for s in ranked}.values())
 
-    def _beats(
-        self, one: Solution, others: Sequence[Solution], least: float = 0
-    ) -> bool:
+    def _beats(self, one: Solution, others: Sequence[Solution], least: float = 0) -> bool:
         """Whether `one` clears its hurdle against each, at a charge of at least `least`."""
-        charges = (
-            (other, max(self.hurdle(one, other), least)) for other in reversed(others)
-        )
+        charges = ((other, max(self.hurdle(one, other), least)) for other in reversed(others))
         return all(self.merit(other, c) < self.merit(one, c) for other, c in charges)
 
-    def _objections(
-        self, solutions: Sequence[Solution], scope: Scope
-    ) -> dict[Solution, str]:
+    def _objections(self, solutions: Sequence[Solution], scope: Scope) -> dict[Solution, str]:
         objections = {s: TOO_FEW_CURVES for s in solutions if not is_sound(s)}
-        own = [
-            s
-            for s in solutions
-            if not s.model.covariance.shared and s not in objections
-        ]
+        own = [s for s in solutions if not s.model.covariance.shared and s not in objections]
         # A call that fixes both K and the form of G asks for that model's maximum.
         is_open = len(scope.ks) != 1 or len(scope.ranks) > 1
         if own and len(scope.sharing) > 1 and is_open:
             at_k = [s for s in own if (s.k,) == scope.ks]
-            if any(
-                differs_in_spread_alone(self.leader(each))
-                for each in (own, at_k)
-                if each
-            ):
+            if any(differs_in_spread_alone(self.leader(each)) for each in (own, at_k) if each):
                 objections |= {s: BY_SPREAD for s in own if s.k > 1}
         return objections
 
@@ -206,10 +184,7 @@ class Rule:
         return leader
 
     def _stands_out(
-        self,
-        members: list[Solution],
-        rivals: list[Solution],
-        solutions: Sequence[Solution],
+        self, members: list[Solution], rivals: list[Solution], solutions: Sequence[Solution]
     ) -> bool:
         """Whether one family's models at one K beat all simpler rivals."""
         best = max(members, key=self.merit)
@@ -233,9 +208,7 @@ class Rule:
         slope = max(rates[len(rates) // 2 :], default=0.0)
         usual = self.charge(best.n, best.k) * self._dispersion(best, solutions)
         charge = max(usual, _SLOPE_FACTOR * slope)
-        return self._beats(
-            max(members, key=lambda s: self.merit(s, charge)), simpler, charge
-        )
+        return self._beats(max(members, key=lambda s: self.merit(s, charge)), simpler, charge)
 
     def _dispersion(self, best: Solution, solutions: Sequence[Solution]) -> float:
         """How much unequal noise inflates chance gains under a shared covariance.
@@ -249,26 +222,19 @@ class Rule:
         leader = self.leader(own)
         if not differs_in_spread_alone(leader):
             return 1.0
-        shares, variance = (
-            leader.curves / leader.n,
-            leader.parameters.components.variance,
-        )
+        shares, variance = (leader.curves / leader.n, leader.parameters.components.variance)
         return float(shares @ variance**2 / (shares @ variance) ** 2)
 
     def _is_plain(self, best: Solution, solutions: Sequence[Solution]) -> bool:
         """Whether the plainest covariance beat richer ones at this K, shared or not."""
-        others = [
-            s for s in solutions if s.k == best.k and s is not best and is_sound(s)
-        ]
+        others = [s for s in solutions if s.k == best.k and s is not best and is_sound(s)]
         return (
             best.model.covariance == PLAIN
             and any(s.model.covariance.rank for s in others)
             and all(best.criterion("bic") < s.criterion("bic") for s in others)
         )
 
-    def _later_rates(
-        self, best: Solution, solutions: Sequence[Solution]
-    ) -> list[float]:
+    def _later_rates(self, best: Solution, solutions: Sequence[Solution]) -> list[float]:
         """What a parameter gains from the start of `_window` to each K explored in it."""
         family = _family(best, solutions)
         usual = self.charge(best.n, best.k)

@@ -1,6 +1,7 @@
 """The paper's two algorithms as methods: the best of several starts, and the robust EM."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -67,9 +68,10 @@ def _halvings(problem: Problem, solution: Solution) -> Iterator[Array]:
 def _best_of(problem: Problem, starts: Iterator[Array]) -> Solution | None:
     """Run every start briefly on the sample, and the best few to convergence."""
     model, small, control = problem.model, problem.on_sample, problem.control
-    options = {"tol": control.tol * len(small.data), "tick": problem.tick}
+    options: dict[str, Any] = {"tol": control.tol * len(small.data), "tick": problem.tick}
     brief = min(_PLAIN_ITERATIONS, control.max_iter)
-    trials, finished = [], []
+    trials: list[Solution] = []
+    finished: list[Solution] = []
     for posterior in starts:
         try:
             first = model.start(problem.sample, posterior)
@@ -83,9 +85,7 @@ def _best_of(problem: Problem, starts: Iterator[Array]) -> Solution | None:
             break
         try:
             if not trial.converged:
-                trial = resume(
-                    trial, small.data, max_iter=control.max_iter - brief, **options
-                )
+                trial = resume(trial, small.data, max_iter=control.max_iter - brief, **options)
             finished.append(trial)
         except Collapse:
             continue
@@ -102,9 +102,7 @@ def _best_of(problem: Problem, starts: Iterator[Array]) -> Solution | None:
 def _starts(problem: Problem, k: int, kind: str) -> Iterator[Array]:
     for number in range(problem.control.n_starts if k > 1 else 1):
         use_kmeans = kind == "kmeans" or (kind == "mixed" and number % 2 == 0)
-        yield (kmeans_start if use_kmeans else random_start)(
-            problem.sample, k, problem.rng
-        )
+        yield (kmeans_start if use_kmeans else random_start)(problem.sample, k, problem.rng)
 
 
 def _standing(solution: Solution) -> tuple[bool, float]:

@@ -32,10 +32,7 @@ def save(item: FunctionalData | Fit, path: str | os.PathLike[str]) -> None:
         "fdaclust": json.dumps(description, default=lambda scalar: scalar.item()),
     }
     checked = {
-        name: {
-            "fletcher32": bool(each.size) and each.dtype != object,
-            "_FillValue": None,
-        }
+        name: {"fletcher32": bool(each.size) and each.dtype != object, "_FillValue": None}
         for name, each in variables.items()
     }
     dataset = xr.Dataset(variables, attrs=attrs)
@@ -86,14 +83,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             return Fit(fits.decode(stored, description["fit"], data))
     except FileFormatError:
         raise
-    except (
-        OSError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-    ) as error:
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise FileFormatError(
             f"{path} is truncated or damaged ({error}). Copy it again, or save it anew."
         ) from error

@@ -15,12 +15,7 @@ from fdaclust.curves.columns import wrap
 from fdaclust.errors import DataError, FileFormatError
 
 _SAFE_NAME = re.compile(r"(?!fit_|column_)[A-Za-z][A-Za-z0-9_.]{0,100}")
-_CF_UNITS = {
-    "s": "seconds",
-    "ms": "milliseconds",
-    "us": "microseconds",
-    "ns": "nanoseconds",
-}
+_CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
@@ -33,9 +28,7 @@ def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]
             values, kind = _encode_objects(each.values, str(name))
         elif each.dtype.kind in "mM":
             unit = _CF_UNITS.get(np.datetime_data(each.dtype)[0], "days")
-            attrs["units"] = unit + (
-                " since 1970-01-01" if each.dtype.kind == "M" else ""
-            )
+            attrs["units"] = unit + (" since 1970-01-01" if each.dtype.kind == "M" else "")
             values = each.values.view(np.int64)
         elif each.dtype.kind == "b":
             values = values.astype(np.int8)
@@ -48,9 +41,7 @@ def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]
     return variables, {"names": data.names, "variables": described}
 
 
-def decode(
-    stored: xr.Dataset, description: dict[str, Any], path: Path
-) -> FunctionalData:
+def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> FunctionalData:
     """Undo `encode`. Curves that were lazy stay so, read from `path` as needed."""
     variables = {}
     for each in description["variables"]:
@@ -82,7 +73,7 @@ def _reopen_lazily(path: Path, name: str) -> xr.Variable:
         raise FileFormatError(
             f"{path} holds lazy curves. Run: pip install 'fdaclust[dask]'"
         ) from None
-    chunks = {"curve": "auto", "grid": -1}
+    chunks: dict[str, Any] = {"curve": "auto", "grid": -1}
     opened = xr.open_dataset(path, engine="h5netcdf", decode_cf=False, chunks={})
     return xr.Variable(("curve", "grid"), opened.variables[name].chunk(chunks).data)
 
@@ -90,9 +81,7 @@ def _reopen_lazily(path: Path, name: str) -> xr.Variable:
 def _encode_objects(values: Array, name: str) -> tuple[Array, str]:
     if all(isinstance(item, str) and item.isprintable() and item for item in values):
         return values, "text"
-    return np.array(
-        [json.dumps(_to_json(item, name)) for item in values], object
-    ), "json"
+    return np.array([json.dumps(_to_json(item, name)) for item in values], object), "json"
 
 
 def _to_json(item: Any, name: str) -> Any:

@@ -34,9 +34,7 @@ def encode(state: State) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     design, record = state.design, state.record
     parts = [part for step in state.path for part in (*step.components, step.logits)]
     variables = {
-        "fit_path": xr.Variable(
-            "fit_value", np.concatenate([p.ravel() for p in parts])
-        ),
+        "fit_path": xr.Variable("fit_value", np.concatenate([p.ravel() for p in parts])),
         # For readers in other languages; loading does not use these two.
         "fit_params": xr.Variable(("fit_cluster", "fit_term"), tables.estimates(state)),
         "fit_labels": xr.Variable("curve", state.labels),
@@ -69,9 +67,7 @@ def encode(state: State) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
 
 def decode(stored: xr.Dataset, saved: dict[str, Any], data: FunctionalData) -> State:
     """Undo `encode`."""
-    frame = {
-        name: np.array(values, dtype=float) for name, values in saved["frame"].items()
-    }
+    frame = {name: np.array(values, dtype=float) for name, values in saved["frame"].items()}
     fixed, random, membership = (_decode_matrix(saved[name]) for name in _MATRICES)
     design = Design(
         data.names,
@@ -84,21 +80,13 @@ def decode(stored: xr.Dataset, saved: dict[str, Any], data: FunctionalData) -> S
         membership,
         np.array(saved["membership_scaling"], dtype=float),
         saved["reference"],
-        Frame(
-            frame["rotation"],
-            frame["pooled"],
-            float(frame["scale"]),
-            frame["deviation"],
-        ),
+        Frame(frame["rotation"], frame["pooled"], float(frame["scale"]), frame["deviation"]),
     )
     path = _decode_path(stored["fit_path"].values, saved["path_shapes"])
     if path[-1].components.mean.shape[1] != design.layout.dimension:
         raise ValueError("the parameters do not match the design")
     told = _tupled(saved["record"])
-    told["control"], told["final"] = (
-        Control(**told["control"]),
-        Candidate(**told["final"]),
-    )
+    told["control"], told["final"] = (Control(**told["control"]), Candidate(**told["final"]))
     told["candidates"] = tuple(Candidate(**each) for each in told["candidates"])
     set_aside, kept_rows = (
         stored[name].values.astype(bool) if name in stored else None
@@ -111,8 +99,7 @@ def _decode_path(values: Array, shapes: list[list[int]]) -> tuple[Parameters, ..
     pieces = np.split(values, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
     parts = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
     return tuple(
-        Parameters(Components(*parts[i : i + 3]), parts[i + 3])
-        for i in range(0, len(parts), 4)
+        Parameters(Components(*parts[i : i + 3]), parts[i + 3]) for i in range(0, len(parts), 4)
     )
 
 
@@ -128,9 +115,7 @@ def _encode_matrix(matrix: ModelMatrix) -> dict[str, Any]:
 
 def _decode_matrix(saved: dict[str, Any]) -> ModelMatrix:
     columns = tuple(tuple((f, j) for f, j in column) for column in saved["columns"])
-    return ModelMatrix(
-        tuple(map(_decode_factor, saved["factors"])), columns, saved["n_common"]
-    )
+    return ModelMatrix(tuple(map(_decode_factor, saved["factors"])), columns, saved["n_common"])
 
 
 def _decode_factor(saved: dict[str, Any]) -> Factor:
@@ -145,16 +130,12 @@ def _decode_factor(saved: dict[str, Any]) -> Factor:
 def _encode_basis(basis: Basis) -> dict[str, Any]:
     settings = asdict(basis)
     for name, value in settings.items():
-        if not all(
-            isinstance(v, str | int | float | None) for v in np.ravel(value).tolist()
-        ):
+        if not all(isinstance(v, str | int | float | None) for v in np.ravel(value).tolist()):
             raise ModelError(
                 f"The basis's field {name!r} cannot be saved. Use numbers, text or "
                 "tuples of them."
             )
-    plain = {
-        k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in settings.items()
-    }
+    plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in settings.items()}
     return {"class": type(basis).__name__, "fields": plain}
 
 

@@ -39,9 +39,7 @@ def test_natural_splines_span_scipy_s(knots):
     theirs = interpolate.CubicSpline(breaks, np.eye(len(breaks)), bc_type="natural")(T)
     ours = fc.NaturalSpline(knots=knots).design_matrix(T)
     assert ours.shape == theirs.shape
-    np.testing.assert_allclose(
-        ours @ np.linalg.lstsq(ours, theirs)[0], theirs, atol=1e-10
-    )
+    np.testing.assert_allclose(ours @ np.linalg.lstsq(ours, theirs)[0], theirs, atol=1e-10)
 
 
 def test_fourier_terms_are_orthogonal_over_a_period():

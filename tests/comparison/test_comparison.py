@@ -70,14 +70,10 @@ def test_the_true_number_of_knots_is_chosen(by):
 
 def test_cross_validation_scores_held_out_curves():
     frame = lines(12)
-    choice = fc.choose_basis(
-        ["y ~ t"], frame, by="cv", folds=12, k=1, method="em", n_jobs=2
-    )
+    choice = fc.choose_basis(["y ~ t"], frame, by="cv", folds=12, k=1, method="em", n_jobs=2)
     with pytest.warns(fc.ExtrapolationWarning):
         scores = [
-            em("y ~ t", frame[frame["id"] != i], 1)
-            .log_density(frame[frame["id"] == i])
-            .item()
+            em("y ~ t", frame[frame["id"] != i], 1).log_density(frame[frame["id"] == i]).item()
             for i in range(12)
         ]
     assert choice.table["cv"].item() == pytest.approx(-2 * sum(scores))

@@ -56,9 +56,7 @@ def test_the_likelihood_is_the_textbook_one_and_never_falls(ragged, shared, cova
         control=fc.Control(n_starts=2),
     )
     values = fit.proportions.values, fit.params.values, fit.sigma.values**2
-    tau, loglik = naive.e_step(
-        naive.split(frame, quadratic), *values, fit.random_cov.values
-    )
+    tau, loglik = naive.e_step(naive.split(frame, quadratic), *values, fit.random_cov.values)
     assert fit.loglik == pytest.approx(loglik, abs=1e-7)
     np.testing.assert_allclose(fit.posterior, tau, atol=1e-8)
     assert np.diff(fit.history["objective"]).min() > -1e-8
@@ -103,9 +101,7 @@ def test_a_general_optimiser_cannot_improve_a_fit(ragged, shared):
 
 
 def test_one_cluster_is_lm():
-    fit = fc.regmix(
-        "weight ~ bs(Time, df=5)", fc.datasets.load_chickweight(), k=1, method="em"
-    )
+    fit = fc.regmix("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight(), k=1, method="em")
     assert fit.loglik == pytest.approx(R["lm"]["loglik"], abs=1e-6)
     np.testing.assert_allclose(fit.params[0], R["lm"]["params"])
 
@@ -141,10 +137,7 @@ def test_variance_components_converge_quickly_at_any_size(effects, common):
     call = {"k": 1, "method": "em", "common": common}
     fit = fc.regmix("y ~ t + (1 + t | id)", frame, **call)
     exact = fc.regmix(
-        "y ~ t + (1 + t | id)",
-        frame,
-        **call,
-        control=fc.Control(tol=1e-13, max_iter=5000),
+        "y ~ t + (1 + t | id)", frame, **call, control=fc.Control(tol=1e-13, max_iter=5000)
     )
     assert len(fit.history) < 50
     assert fit.loglik == pytest.approx(exact.loglik, abs=1e-3)
@@ -153,9 +146,7 @@ def test_variance_components_converge_quickly_at_any_size(effects, common):
 @pytest.mark.parametrize("criterion", ["bic", "aic", "icl"])
 def test_a_range_of_k_is_chosen_by_the_criterion(criterion):
     with ignoring(fc.FitWarning):
-        fit = fc.regmix(
-            "y ~ t", crossing(), k=range(1, 5), method="em", criterion=criterion
-        )
+        fit = fc.regmix("y ~ t", crossing(), k=range(1, 5), method="em", criterion=criterion)
     table = fit.selection
     assert list(table["k"]) == [1, 2, 3, 4]
     assert table[criterion].idxmin() == table["chosen"].idxmax()

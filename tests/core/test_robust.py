@@ -19,9 +19,7 @@ def test_iterations_follow_the_paper_s_equations():
     frame = lines(30, ragged=False)
     curves = naive.split(frame, lambda rows: np.vander(rows["t"], 2))
     history = robust("y ~ t", frame).history
-    np.testing.assert_allclose(
-        history[:5], list(naive.robust_steps(curves, 5)), rtol=1e-8
-    )
+    np.testing.assert_allclose(history[:5], list(naive.robust_steps(curves, 5)), rtol=1e-8)
     assert history["penalty"].iloc[-1] == 0
 
 
@@ -43,10 +41,7 @@ def test_satellite_and_yeast(public_data):
     history = robust(fc.BSpline(1, 8), fc.datasets.fetch_satellite()).history
     assert list(history["k"].iloc[[1, -1]]) == [95, 5]
     yeast = fc.datasets.fetch_yeast()
-    assert (
-        fc.rand_index(yeast.dataset["label"], robust(fc.BSpline(3, 7), yeast).labels)
-        >= 0.79
-    )
+    assert fc.rand_index(yeast.dataset["label"], robust(fc.BSpline(3, 7), yeast).labels) >= 0.79
 
 
 def test_the_three_class_simulation():
@@ -74,14 +69,10 @@ def test_with_random_effects(shared):
     assert same_partition(fit.labels, truth)
     frame = lines(150, gap=6)
     fit = robust("y ~ t + (t | id)", frame, shared=shared, membership="~ x")
-    assert (
-        fc.adjusted_rand_index(frame.groupby("id")["label"].first(), fit.labels) > 0.9
-    )
+    assert fc.adjusted_rand_index(frame.groupby("id")["label"].first(), fit.labels) > 0.9
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "robust"}, {"method": "em", "k": 3}, {}]
-)
+@pytest.mark.parametrize("options", [{"method": "robust"}, {"method": "em", "k": 3}, {}])
 def test_sparse_real_curves(public_data, options):
     bone = pd.read_csv(public_data / "bone.csv")
     for formula, data in [

@@ -113,10 +113,7 @@ def test_summary_and_reprs():
     [
         (lambda: FunctionalData.from_long(crossing(), value="Y"), "Did you mean 'y'"),
         (lambda: FunctionalData.from_long(crossing().assign(y="a")), "entry 1 is 'a'"),
-        (
-            lambda: FunctionalData.from_long(crossing().assign(id=None)),
-            "missing in row 1",
-        ),
+        (lambda: FunctionalData.from_long(crossing().assign(id=None)), "missing in row 1"),
         (lambda: FunctionalData.from_long(crossing().iloc[:0]), "no curves"),
         (lambda: FunctionalData.from_long("file.csv"), "read_curves"),
         (lambda: FunctionalData.from_wide([[1, 2], [3]]), "from_ragged"),

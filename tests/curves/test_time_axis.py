@@ -33,12 +33,9 @@ def test_times_go_through_to_means_forecasts_and_files(kind, tmp_path):
     ):
         means = each.mean_curves(some)
         np.testing.assert_allclose(means, plain.mean_curves([2, 8]))
-        assert list(means.indexes["time"]) == list(
-            pd.Index(each.data.to_long()["t"][[2, 8]])
-        )
+        assert list(means.indexes["time"]) == list(pd.Index(each.data.to_long()["t"][[2, 8]]))
     np.testing.assert_allclose(
-        fit.forecast(frame[:3], some)["upper"],
-        plain.forecast(crossing()[:3], [2, 8])["upper"],
+        fit.forecast(frame[:3], some)["upper"], plain.forecast(crossing()[:3], [2, 8])["upper"]
     )
 
 

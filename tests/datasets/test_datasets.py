@@ -29,11 +29,7 @@ def test_waveforms_share_u_within_a_curve_or_do_not(u, correlation):
 
 
 def test_fetched_shapes(public_data):
-    for name, n, m in [
-        ("phoneme", 1000, 150),
-        ("yeast", 384, 17),
-        ("satellite", 472, 70),
-    ]:
+    for name, n, m in [("phoneme", 1000, 150), ("yeast", 384, 17), ("satellite", 472, 70)]:
         curves = getattr(fc.datasets, f"fetch_{name}")()
         assert (len(curves), set(curves.lengths)) == (n, {m})
 

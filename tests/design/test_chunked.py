@@ -74,9 +74,7 @@ def test_a_worker_may_be_restarted_midway(on_cluster, monkeypatch):
         calls.append(1)
         if len(calls) == 3:
             held = on_cluster.has_what()
-            on_cluster.restart_workers(
-                [max(held, key=lambda worker: len(held[worker]))]
-            )
+            on_cluster.restart_workers([max(held, key=lambda worker: len(held[worker]))])
         return maximise(*arguments)
 
     monkeypatch.setattr(Mixture, "maximise", restart_at_the_third_step)

@@ -16,9 +16,7 @@ ROWS = Rows({name: FRAME[name].to_numpy() for name in FRAME}, len(FRAME))
 
 def textbook(terms, rows=ROWS):
     parsed = parse_terms(terms)
-    factors = {
-        f: learn_factor(f, ROWS, np.ones(ROWS.size)) for term in parsed for f in term
-    }
+    factors = {f: learn_factor(f, ROWS, np.ones(ROWS.size)) for term in parsed for f in term}
     matrix = ModelMatrix.of(parsed, factors)
     return matrix.evaluate(rows) @ np.linalg.inv(matrix.to_textbook)
 
@@ -82,14 +80,12 @@ def test_time_is_the_variable_under_the_basis_or_else_the_first_number():
         ("y ~ g + t + x", {}, "t"),
         ("y ~ x + t", {"time": "t"}, "t"),
     ]:
-        assert (
-            fc.regmix(formula, frame, k=1, method="em", **options).data.names.time
-            == time
-        )
+        assert fc.regmix(formula, frame, k=1, method="em", **options).data.names.time == time
     pbcseq = fc.datasets.load_pbcseq()
-    assert fc.regmix("albumin ~ age + day", pbcseq, k=1, method="em").data.names[
-        1:
-    ] == ("day", "albumin")
+    assert fc.regmix("albumin ~ age + day", pbcseq, k=1, method="em").data.names[1:] == (
+        "day",
+        "albumin",
+    )
 
 
 @pytest.mark.parametrize(
@@ -111,7 +107,8 @@ def test_a_formula_never_runs_code(term, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-PIECES = "y t x g id ~ + - * : / ^ | ( ) , = 0 1 2 .5 1e999 bs( poly( ns( I( c( log( factor( df= raw= TRUE ` ' [ ] %in% 'a' > "
+PIECES = """y t x g id ~ + - * : / ^ | ( ) , = 0 1 2 .5 1e999 ` ' [ ] %in% 'a' >
+bs( poly( ns( I( c( log( factor( df= raw= TRUE"""
 soup = st.lists(st.sampled_from(PIECES.split()), max_size=9).map(" ".join)
 
 

@@ -22,9 +22,7 @@ KINDS = [
 def fit():
     """Its names would be invalid as Matplotlib's mathematics."""
     frame = crossing().assign(id=lambda f: "$a_$" + f["id"].astype(str))
-    return fc.regmix(
-        "`$y^$` ~ `$t_$`", frame.rename(columns={"t": "$t_$", "y": "$y^$"})
-    )
+    return fc.regmix("`$y^$` ~ `$t_$`", frame.rename(columns={"t": "$t_$", "y": "$y^$"}))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -27,9 +27,7 @@ def rows(curves):
 
 def numbered(text, corner):
     header, *body = text.splitlines()
-    return "\n".join(
-        [corner + header, *(f'"{i + 1}",{line}' for i, line in enumerate(body))]
-    )
+    return "\n".join([corner + header, *(f'"{i + 1}",{line}' for i, line in enumerate(body))])
 
 
 FORMS = {
@@ -67,21 +65,15 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, form, text, names
 
 
 def test_a_code_page_is_guessed_aloud(read):
-    with pytest.warns(fc.DataWarning, match="cp1252.*encoding="):
+    with pytest.warns(fc.DataWarning, match=r"cp1252.*encoding="):
         assert rows(read(LONG.encode("cp1252"))) == EXPECTED
-    assert (
-        read(LONG.replace("Zoë", "Зоя").encode("cp1251"), encoding="cp1251").ids[0]
-        == "Зоя"
-    )
+    assert read(LONG.replace("Zoë", "Зоя").encode("cp1251"), encoding="cp1251").ids[0] == "Зоя"
 
 
 @pytest.mark.parametrize("mark", ["NA", ".", "", "#N/A", "-99.0"])
 def test_missing_values(read, mark):
-    assert (
-        rows(read(WIDE.replace("-3", mark), na_values=[-99]))
-        == EXPECTED[:2] + EXPECTED[3:]
-    )
-    with pytest.warns(fc.DataWarning, match="1 row.*'b'"):
+    assert rows(read(WIDE.replace("-3", mark), na_values=[-99])) == EXPECTED[:2] + EXPECTED[3:]
+    with pytest.warns(fc.DataWarning, match=r"1 row.*'b'"):
         assert len(rows(read(LONG.replace("-3", mark), na_values=[-99]))) == 3
 
 
@@ -114,27 +106,15 @@ def test_wide_headers(read, headers, times):
         ('id,t,y\na,1,"1,234"\n', "decimal", ",", ["a", 1, 1.234]),
         ('id,t,y\na,1,"1,234"\n', "decimal", ".", ["a", 1, 1234]),
         ("id;t;y\na;0,5;1.234\n", "decimal", ",", ["a", 0.5, 1234]),
-        (
-            "id,t,y\na,01/02/2024,1\n",
-            "dayfirst",
-            True,
-            ["a", pd.Timestamp("2024-02-01"), 1],
-        ),
-        (
-            "id,t,y\na,01/02/2024,1\n",
-            "dayfirst",
-            False,
-            ["a", pd.Timestamp("2024-01-02"), 1],
-        ),
+        ("id,t,y\na,01/02/2024,1\n", "dayfirst", True, ["a", pd.Timestamp("2024-02-01"), 1]),
+        ("id,t,y\na,01/02/2024,1\n", "dayfirst", False, ["a", pd.Timestamp("2024-01-02"), 1]),
         ("id,t,y,x1,x2\na,5,6,7,8\n", "layout", "long", ["a", 5, 6]),
         ("time,P1,P2\n0,5,6\n1,7,8\n", "layout", "transposed", ["P1", 0, 5]),
         ("id,bp1,bp2,hr1,hr2\na,5,6,7,8\n", "value", "hr", ["a", 1, 7]),
         ("0.1,0.7,0.9\n0.2,0.3,0.8\n", "header", True, [0, 0.1, 0.2]),
     ],
 )
-def test_an_ambiguity_names_the_argument_that_settles_it(
-    read, text, argument, answer, first
-):
+def test_an_ambiguity_names_the_argument_that_settles_it(read, text, argument, answer, first):
     with pytest.raises(fc.FileFormatError, match=f"{argument}="):
         read(text)
     assert rows(read(text, **{argument: answer}))[0] == first
@@ -190,16 +170,9 @@ def test_excel_and_parquet(tmp_path, monkeypatch):
     with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
         frame[:1].to_excel(book, sheet_name="old")
         frame.to_excel(book, sheet_name="new")
-    for name, options in [
-        ("a.parquet", {}),
-        ("a.xlsx", {}),
-        ("two.xlsx", {"sheet": "new"}),
-    ]:
-        assert (
-            rows(fc.read_curves(tmp_path / name, **options))
-            == frame.to_numpy().tolist()
-        )
-    with pytest.raises(fc.FileFormatError, match="sheet=.*'old', 'new'"):
+    for name, options in [("a.parquet", {}), ("a.xlsx", {}), ("two.xlsx", {"sheet": "new"})]:
+        assert rows(fc.read_curves(tmp_path / name, **options)) == frame.to_numpy().tolist()
+    with pytest.raises(fc.FileFormatError, match=r"sheet=.*'old', 'new'"):
         fc.read_curves(tmp_path / "two.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(fc.FileFormatError, match=r"fdaclust\[excel\]"):

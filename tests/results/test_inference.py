@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -26,15 +27,11 @@ def test_one_cluster_has_the_errors_of_least_squares():
         [clustered.bse, clustered.tvalues, clustered.pvalues],
         rtol=1e-6,
     )
-    np.testing.assert_allclose(
-        fit.conf_int(0.9, sandwich=True)[0], clustered.conf_int(0.1)
-    )
+    np.testing.assert_allclose(fit.conf_int(0.9, sandwich=True)[0], clustered.conf_int(0.1))
 
 
 def test_sleepstudy_has_lme4_s_errors():
-    fit = fc.regmix(
-        "Reaction ~ Days + (Days | Subject)", fc.datasets.load_sleepstudy(), k=1
-    )
+    fit = fc.regmix("Reaction ~ Days + (Days | Subject)", fc.datasets.load_sleepstudy(), k=1)
     np.testing.assert_allclose(fit.bse[0], R["sleepstudy"]["bse"], rtol=1e-3)
     variance = fit.summary().tables["variance"].loc["1"]
     np.testing.assert_allclose(
@@ -44,12 +41,8 @@ def test_sleepstudy_has_lme4_s_errors():
 
 def test_the_error_of_a_standard_deviation_is_the_balanced_anova_one():
     fit = fc.regmix("y ~ 1 + (1 | id)", lines(60, ragged=False), k=1, time="t")
-    (between, noise), errors = (
-        fit.summary().tables["variance"][["sd", "error"]].to_numpy().T
-    )
-    of_variance = (
-        np.sqrt(2 / 60 * ((noise**2 + 6 * between**2) ** 2 + noise**4 / 5)) / 6
-    )
+    (between, noise), errors = fit.summary().tables["variance"][["sd", "error"]].to_numpy().T
+    of_variance = np.sqrt(2 / 60 * ((noise**2 + 6 * between**2) ** 2 + noise**4 / 5)) / 6
     np.testing.assert_allclose(
         errors, [of_variance / (2 * between), noise / np.sqrt(2 * 60 * 5)], rtol=1e-5
     )
@@ -58,10 +51,7 @@ def test_the_error_of_a_standard_deviation_is_the_balanced_anova_one():
 def test_errors_count_the_uncertainty_of_membership():
     frame = lines(300, gap=0.2, effects=0)
     fit = fc.regmix("y ~ t", frame, k=2, method="em")
-    x, weights = (
-        sm.add_constant(frame["t"]).to_numpy(),
-        fit.posterior.values[frame["id"], 0],
-    )
+    x, weights = (sm.add_constant(frame["t"]).to_numpy(), fit.posterior.values[frame["id"], 0])
     naive = fit.sigma.values[0] * np.sqrt(np.diag(np.linalg.inv((x.T * weights) @ x)))
     assert np.all(fit.bse[0] > 1.02 * naive)
 
@@ -89,20 +79,12 @@ def test_common_effects_are_one_parameter(rich_fit):
 
 def test_bands_match_least_squares():
     frame = crossing()
-    fit, ols = (
-        fc.regmix("y ~ t", frame, k=1, method="em"),
-        smf.ols("y ~ t", frame).fit(),
-    )
+    fit, ols = (fc.regmix("y ~ t", frame, k=1, method="em"), smf.ols("y ~ t", frame).fit())
     expected = ols.get_prediction(pd.DataFrame({"t": [0, 4.5]}))
-    for kind, error in [
-        ("confidence", expected.se_mean),
-        ("prediction", expected.se_obs),
-    ]:
+    for kind, error in [("confidence", expected.se_mean), ("prediction", expected.se_obs)]:
         band = fit.mean_bands([0, 4.5], kind=kind)
         np.testing.assert_allclose(
-            (band["upper"] - band["mean"])[0],
-            1.959964 * error * np.sqrt(198 / 200),
-            rtol=1e-6,
+            (band["upper"] - band["mean"])[0], 1.959964 * error * np.sqrt(198 / 200), rtol=1e-6
         )
 
 
@@ -114,9 +96,7 @@ def test_a_cluster_that_ends_early_fits_and_is_unidentified_later(options):
     assert fit.k == 2
     assert np.isfinite(fit.params).all()
     np.testing.assert_array_equal(fit.bse.isnull(), [[0, 0, 0, 0], [0, 0, 0, 1]])
-    np.testing.assert_array_equal(
-        fit.mean_bands([2, 8])["upper"].isnull(), [[0, 0], [0, 1]]
-    )
+    np.testing.assert_array_equal(fit.mean_bands([2, 8])["upper"].isnull(), [[0, 0], [0, 1]])
     assert np.isfinite(fc.regmix(fc.BSpline(1, 2), frame, method="robust").params).all()
     assert "NA: the data do not identify" in str(fit.summary())
     for kind in ("clusters", "means"):

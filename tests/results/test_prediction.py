@@ -23,20 +23,14 @@ def test_new_curves_may_lie_on_another_grid_or_have_no_names():
         fit.log_density(fc.FunctionalData.from_wide(values[:, :3])), expected
     )
     np.testing.assert_array_equal(fit.predict(values), fit.labels)
-    other = fc.FunctionalData.from_long(
-        frame.rename(columns={"kg": "cm"}), "who", "day", "cm"
-    )
+    other = fc.FunctionalData.from_long(frame.rename(columns={"kg": "cm"}), "who", "day", "cm")
     with pytest.raises(fc.DataError, match="no column 'kg'"):
         fit.predict(other)
 
 
 def test_a_forecast_is_the_mixture_of_conditional_normals():
     fit = fc.regmix(
-        "y ~ t + (t | id)",
-        lines(3000),
-        k=2,
-        method="em",
-        control=fc.Control(n_starts=2),
+        "y ~ t + (t | id)", lines(3000), k=2, method="em", control=fc.Control(n_starts=2)
     )
     new = {"id": ["a", "a"], "t": [0.1, 0.3], "y": [1.6, 2.3]}
     x, means, sds = np.vander([0.1, 0.3, 0.9], 2, increasing=True), [], []
@@ -47,10 +41,7 @@ def test_a_forecast_is_the_mixture_of_conditional_normals():
         gain = np.linalg.solve(v[:2, :2], v[:2, 2])
         means.append(x[2] @ beta + gain @ (new["y"] - x[:2] @ beta))
         sds.append(np.sqrt(v[2, 2] - gain @ v[:2, 2]))
-    weights, found = (
-        fit.predict_proba(new).values[0],
-        fit.forecast(new, [0.9], level=0.9),
-    )
+    weights, found = (fit.predict_proba(new).values[0], fit.forecast(new, [0.9], level=0.9))
     assert weights.min() > 0.1
     assert found["mean"].item() == pytest.approx(weights @ means)
     # With so many curves, the error of the estimates widens the interval very little.
@@ -70,19 +61,12 @@ def test_fitted_values_follow_the_input_s_rows_and_mark_dropped_ones():
     beta = fit.params.sel(cluster=fit.labels.sel(curve=kept["id"].to_numpy())).values
     expected = beta[:, 0] + beta[:, 1] * kept["t"] + beta[:, 2] * kept["x"]
     np.testing.assert_allclose(fit.fitted[kept.index], expected)
-    np.testing.assert_allclose(
-        fit.residuals[kept.index], kept["y"] - expected, atol=1e-10
-    )
+    np.testing.assert_allclose(fit.residuals[kept.index], kept["y"] - expected, atol=1e-10)
 
 
 def test_simulated_curves_give_the_parameters_back():
     frame = lines(2000, gap=5).assign(y=lambda f: np.exp(f["y"]))
-    call = {
-        "k": 2,
-        "method": "em",
-        "membership": "~ x",
-        "control": fc.Control(n_starts=2),
-    }
+    call = {"k": 2, "method": "em", "membership": "~ x", "control": fc.Control(n_starts=2)}
     fit = fc.regmix("log(y) ~ t + (t | id)", frame, **call)
     drawn = fit.simulate(seed=1)
     np.testing.assert_array_equal(drawn.lengths, fit.data.lengths)
@@ -91,13 +75,10 @@ def test_simulated_curves_give_the_parameters_back():
     assert fc.adjusted_rand_index(drawn.dataset["label"], again.labels) > 0.9
     first, second = (each.params.values[:, 0].argsort() for each in (fit, again))
     assert np.all(
-        abs(again.params.values[second] - fit.params.values[first])
-        < 4 * fit.bse.values[first]
+        abs(again.params.values[second] - fit.params.values[first]) < 4 * fit.bse.values[first]
     )
     np.testing.assert_allclose(again.sigma[second], fit.sigma[first], rtol=0.06)
-    np.testing.assert_allclose(
-        again.random_cov[second], fit.random_cov[first], atol=0.35
-    )
+    np.testing.assert_allclose(again.random_cov[second], fit.random_cov[first], atol=0.35)
 
 
 def test_a_fit_cannot_be_changed(rich_fit):

@@ -24,9 +24,7 @@ def test_the_summary_has_every_part_within_80_columns(rich_fit):
 
 
 def test_many_clusters_long_names_and_extreme_units_stay_within_80_columns():
-    name = (
-        "days since the patient first came to the clinic for an assessment of any kind"
-    )
+    name = "days since the patient first came to the clinic for an assessment of any kind"
     frame = (
         on_unit_grid(1e12 * splines([20] * 15, spread=5)[0])
         .to_long()

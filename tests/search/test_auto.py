@@ -23,9 +23,9 @@ def ari(fit):
 def test_the_default_finds_k_and_the_covariance(sizes, options, covariance, dropout):
     values, truth = splines(sizes, **options)
     if dropout:
-        values[
-            np.arange(30) >= np.random.default_rng(0).integers(15, 31, (len(truth), 1))
-        ] = np.nan
+        values[np.arange(30) >= np.random.default_rng(0).integers(15, 31, (len(truth), 1))] = (
+            np.nan
+        )
     fit = fc.regmix(BASIS, on_unit_grid(values))
     assert fit.k == len(sizes)
     assert fit.selection.query("chosen")["covariance"].item() == covariance
@@ -89,11 +89,7 @@ def test_the_summary_explains_the_choice():
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"control": fc.Control(max_k=4)},
-        {"k": range(2, 5)},
-        {"k": [3, 4], "method": "em"},
-    ],
+    [{"control": fc.Control(max_k=4)}, {"k": range(2, 5)}, {"k": [3, 4], "method": "em"}],
 )
 def test_hitting_the_largest_k_is_a_warning(options):
     with pytest.warns(fc.FitWarning, match="K = 4, the largest tried"):

@@ -43,18 +43,14 @@ def test_a_loaded_or_unpickled_fit_is_the_same(rich_fit, saved):
         pd.testing.assert_frame_equal(again.selection, rich_fit.selection)
         pd.testing.assert_frame_equal(again.history, rich_fit.history)
         assert all(
-            pixels(again, kind) == pixels(rich_fit, kind)
-            for kind in ("clusters", "iterations")
+            pixels(again, kind) == pixels(rich_fit, kind) for kind in ("clusters", "iterations")
         )
 
 
 def test_in_a_new_process(rich_fit, saved):
     script = "import sys, fdaclust; print(fdaclust.load(sys.argv[1]).summary())"
     result = subprocess.run(
-        [sys.executable, "-c", script, saved],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-c", script, saved], capture_output=True, text=True, check=True
     )
     assert result.stdout == f"{rich_fit.summary()}\n"
 
@@ -62,9 +58,7 @@ def test_in_a_new_process(rich_fit, saved):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_opens_whole(version):
     fit = fc.load(FIXTURES / f"format_{version}.nc")
-    for name, values in json.loads(
-        (FIXTURES / f"format_{version}.json").read_text()
-    ).items():
+    for name, values in json.loads((FIXTURES / f"format_{version}.json").read_text()).items():
         np.testing.assert_allclose(
             np.asarray(getattr(fit, name), float), values, rtol=1e-6, atol=1e-9
         )
@@ -90,9 +84,7 @@ def test_curves_keep_every_kind_of_column(tmp_path):
     )
     curves = fc.FunctionalData.from_long(frame)
     curves.save(tmp_path / "curves.nc")
-    pd.testing.assert_frame_equal(
-        fc.load(tmp_path / "curves.nc").to_long(), curves.to_long()
-    )
+    pd.testing.assert_frame_equal(fc.load(tmp_path / "curves.nc").to_long(), curves.to_long())
 
 
 def test_xarray_reads_the_file_by_itself(rich_fit, saved):
@@ -156,9 +148,7 @@ def test_a_user_s_basis_is_saved_by_name(tmp_path):
 
     fit = fc.regmix(Step(4.5), crossing(), k=2)
     fit.save(tmp_path / "fit.nc")
-    xr.testing.assert_equal(
-        fc.load(tmp_path / "fit.nc").mean_curves(), fit.mean_curves()
-    )
+    xr.testing.assert_equal(fc.load(tmp_path / "fit.nc").mean_curves(), fit.mean_curves())
     edit(tmp_path / "fit.nc", '"Step"', '"Stair"')
     with pytest.raises(fc.FileFormatError, match="Define or import"):
         fc.load(tmp_path / "fit.nc")
