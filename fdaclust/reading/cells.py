@@ -13,6 +13,7 @@ from fdaclust.errors import DataWarning, FileFormatError, warn
 from fdaclust.reading.table import Table
 
 _MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
+_TYPESET = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: thousands, or decimals
 _NUMBER = {
     mark: re.compile(
@@ -72,7 +73,7 @@ class Conventions:
         if not cells.is_text:
             return cells.values
         texts = self._distinct(cells)
-        signed = {text: text.strip().replace("−", "-") for text in texts}
+        signed = {text: text.strip().translate(_TYPESET) for text in texts}
         mark = self.decimal or self._decimal_mark(cells, signed)
         values = {}
         for text, clean in signed.items():

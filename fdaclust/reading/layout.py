@@ -78,7 +78,9 @@ def _read_long(table: Table, roles: Roles, conventions: Conventions) -> Function
         for name, usual in zip(roles, (ID_NAMES, TIME_NAMES, VALUE_NAMES), strict=True)
     ]
     spare = [i for i, n in enumerate(table.names) if i not in found and not _is_row_names(n)]
-    if found.count(None) == 1 == len(spare):
+    if found.count(None) == 1 == len(spare) and (
+        found[0] is not None or _parts_curves(table, spare[0], found[1])
+    ):
         found[found.index(None)] = spare.pop()
     positions = [position for position in found if position is not None]
     if len(positions) < 3:
@@ -96,6 +98,12 @@ def _read_long(table: Table, roles: Roles, conventions: Conventions) -> Function
     }
     frame |= _covariates(table, spare, names, conventions)
     return FunctionalData.from_long(frame, *names)
+
+
+def _parts_curves(table: Table, id: int, time: int | None) -> bool:
+    """Whether a column can be the id: a mere group would repeat most of its times."""
+    pairs = pd.DataFrame({"id": table.columns[id], "time": table.columns[time or 0]})
+    return bool(pairs.duplicated().mean() < 0.5)
 
 
 def _covariates(

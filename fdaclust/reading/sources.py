@@ -73,6 +73,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
         if encoding or marked:
             raise FileFormatError(f"cannot decode it ({error}). Check encoding=.") from None
         text = _guess_code_page(content)
+    if 0 < text.count("\0") < len(text) / 100:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FileFormatError(f"line {line} holds a NUL character. Remove it.")
     if "\0" in text:
         raise FileFormatError("this is no table of text. For a saved fit, use fc.load.")
     return text
@@ -84,6 +87,12 @@ def _guess_code_page(content: bytes) -> str:
 
     if b"\0" in content:
         return "\0"
+    lenient = content.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f]", lenient)) > 4 * lenient.count("\ufffd"):
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise FileFormatError(
+            f"it is UTF-8 but for a stray byte on line {line}. Mend that, or pass encoding=."
+        )
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)))
     # Detectors err on a few accented letters, and these nearly always mean Western.
     is_western = not any(re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", w) for w in words)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.errors import FileFormatError, listing, suggestion
+from fdaclust.errors import DataWarning, FileFormatError, listing, suggestion, warn
 
 ID_NAMES = frozenset(
     {"id", "ids", "idnum", "subject", "subject id", "subj", "patient", "patient id"}
@@ -28,6 +28,7 @@ TIME_NAMES = frozenset(
 )
 VALUE_NAMES = frozenset({"y", "value", "values", "response", "outcome"})
 
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 _PREAMBLE = 100  # rows, within which the header must come
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 
@@ -83,6 +84,11 @@ def from_rows(
         raise FileFormatError("the file is empty.")
     start = _header_position(rows[:_PREAMBLE], {fold(name) for name in wanted if name})
     first, body = rows[start], rows[start + (header is not False) :]
+    while body and fold(next(filter(None, body[-1].cells))).rstrip(":") in _TOTALS:
+        if sum(row.cells[0] == body[-1].cells[0] for row in body) > 1:
+            break
+        last = body.pop()
+        warn(f"Left out line {last.line}, a summary: {listing(last.cells, 3)}.", DataWarning)
     if not body:
         raise FileFormatError(f"no data follow the header on line {first.line}.")
     names = [first.cells[0].removeprefix("#").strip(), *first.cells[1:]]

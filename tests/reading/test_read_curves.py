@@ -144,12 +144,20 @@ def test_a_bare_matrix(read):
         ("id,t,y,y\na,1,2,3\n", "value="),
         ("id,t,y\n", "no data"),
         ("", "empty"),
+        ("site,t,y\n" + "north,1,2\n" * 3, "pass id="),
+        ((LONG + "Zoë,3,1\n" * 3).encode() + b"\xff,1,1", "stray byte on line 9"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "no table of text"),
     ],
 )
 def test_nothing_is_misread_in_silence(read, text, message):
     with pytest.raises(fc.FileFormatError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("text", [LONG, WIDE])
+def test_a_row_of_totals_is_no_curve(read, text):
+    with pytest.warns(fc.DataWarning, match="a summary: 'Total'"):
+        assert rows(read(text + "Total,6,1201\n")) == EXPECTED
 
 
 def test_a_stray_word_in_a_covariate_is_reported(read):
