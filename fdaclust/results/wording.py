@@ -72,6 +72,11 @@ def explain_choice(
             why = _BECAUSE.get(rival.objection, "the added clusters stand well clear of chance")
             text += f", but {why}"
         text += "."
+    if any(each.objection == rule.BY_SPREAD and each.bic < chosen.bic for each in candidates):
+        text += (
+            " Separate covariances fit better, but group the curves by spread; "
+            "shared=False insists on them."
+        )
     if k > chosen.k:
         text += f" All curves then showed {counted(k - chosen.k, 'rare cluster')} more."
     if outcome.robust_k:
