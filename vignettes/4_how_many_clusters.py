@@ -32,7 +32,6 @@ def side_by_side(model, curves):
     for ax, method in zip(axes, ["robust", "auto"], strict=True):
         fit = fc.regmix(model, curves, method=method)
         fit.plot(ax=ax).set_title(f'method="{method}": K = {fit.k}', loc="left")
-    return fit
 
 
 side_by_side(basis, uneven)
@@ -40,24 +39,26 @@ side_by_side(basis, uneven)
 # %% [markdown]
 # ## It cuts one population into bands
 #
-# In a study of sleep deprivation (Belenky et al. 2003), some people were slower than others
-# on every day. The paper's model has no other way to say so than with more clusters.
+# A chick that is heavy on one day is heavy on the next. The paper's model has no other way to
+# say so than with more clusters.
 
 # %%
-sleep = fc.datasets.load_sleepstudy()
-fit = side_by_side("Reaction ~ Days", sleep)
+side_by_side("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight())
 
 # %% [markdown]
 # ## What the default does
 #
 # It starts from the robust EM's solution, then splits, merges and restarts, over K and over
-# the ways in which a curve may stray from its cluster. `selection` lists what it compared.
+# the ways in which a curve may stray from its cluster. `selection` lists what it compared,
+# here for reaction times under sleep deprivation (Belenky et al. 2003).
 
 # %%
+sleep = fc.datasets.load_sleepstudy()
+fit = fc.regmix("Reaction ~ Days", sleep)
 print(fit.selection.query("k <= 2")[["k", "covariance", "bic", "note"]].round(1).to_string())
 
 # %% [markdown]
-# The lowest BIC here belongs to a model with a cluster of two erratic people. The default
+# The lowest BIC here belongs to a model that sets the erratic sleepers apart. The default
 # passes over it, and keeps the single population with a random line for each person that
 # lme4's users know. It is BIC with [guards](../docs/choosing-k.md), since real curves follow
 # no Gaussian model and BIC spends clusters on every flaw. The more curves, the more flaws

@@ -31,7 +31,7 @@ class Lines:
 
     def draw(self, ax: Axes, chosen: Array, colour: str, **options: Any) -> None:
         """Fainter as there are more. A curve of one point would be invisible as a line."""
-        alpha = float(np.clip(3.5 / np.sqrt(len(self.points)), 0.15, 0.6))
+        alpha = float(np.clip(3.5 / np.sqrt(len(self.points)), 0.12, 0.6))
         curves = [self.points[i] for i in np.flatnonzero(chosen)]
         look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0.7}
         ax.add_collection(LineCollection(curves, **(look | options)))
@@ -54,7 +54,8 @@ def plot_data(data: FunctionalData, ax: Axes | None, by: str | None) -> Axes:
             )
     ax, axis = style.one_axes(ax), TimeAxis.of(shown._stored(names.time))
     lines = Lines.of(shown, axis, shown._column(names.value))
-    styles = [style.line_style(i) for i in range(len(groups.categories))]
+    count = len(groups.categories)
+    styles = [style.line_style(i) | {"color": style.colour(i)} for i in range(count)]
     for code, each in enumerate(styles):
         lines.draw(ax, groups.codes == code, each["color"], linestyle=each["linestyle"])
     lines.draw(ax, groups.codes < 0, style.GREY)

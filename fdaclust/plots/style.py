@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from fdaclust._typing import Array
@@ -27,9 +28,10 @@ def colour(index: int) -> str:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Once the colours run out, they return with another dash."""
+    """A mean's line: darker than its curves. Colours that return have another dash."""
     dash = _DASHES[index // len(_COLOURS) % len(_DASHES)]
-    return {"color": colour(index), "linestyle": dash, "linewidth": 2.2}
+    darker = tuple(0.75 * channel for channel in to_rgb(colour(index)))
+    return {"color": darker, "linestyle": dash, "linewidth": 2.2}
 
 
 def one_axes(ax: Axes | None) -> Axes:
