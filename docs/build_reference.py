@@ -57,8 +57,8 @@ def entry(name, item, level):
 def render():
     parts = [
         "# Reference",
-        "Generated from the docstrings. The examples assume `import fdaclust as fc`, and NumPy,\n"
-        "pandas and xarray as `np`, `pd` and `xr`.",
+        "Generated from the docstrings. The examples assume `import fdaclust as fc`,\n"
+        "and NumPy, pandas and xarray as `np`, `pd` and `xr`.",
     ]
     for title, names in SECTIONS.items():
         parts.append(f"## {title}")

@@ -1,12 +1,14 @@
 """`regmix`: the front door, over the stages design, statistics, search and results."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fdaclust.bases import Basis
 from fdaclust.control import Control
+from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.parameters import Covariance
 from fdaclust.design.design import Design
@@ -22,6 +24,7 @@ from fdaclust.search.methods import solve
 from fdaclust.search.problem import Outcome, Problem
 from fdaclust.search.rule import Rule
 
+_RESCALINGS = 2  # each gains five digits
 _SWAMPED = 1e-6  # the share of the pooled variance below which rounding would show
 
 
@@ -98,9 +101,10 @@ def regmix(
 
     with progress_bar("regmix", options.control.progress) as bar:
         outcome = _solve(options, design, reduced, bar.update)
-        if _is_swamped(outcome):
-            tame = curves.isel(np.flatnonzero(reduced.observed)[~np.asarray(outcome.wild)])
-            design = learn_design(spec, tame, time_unit)[0]
+        for _ in range(_RESCALINGS):
+            if not _is_swamped(outcome):
+                break
+            design = _centred_on(outcome.solution, design)
             reduced = reduce(design, curves)
             outcome = _solve(options, design, reduced, bar.update)
 
@@ -149,6 +153,14 @@ def _solve(
             f"for its {design.layout.n_specific} coefficients and its variance. Use "
             f"{remedy}a smaller basis."
         ) from None
+
+
+def _centred_on(solution: Solution, design: Design) -> Design:
+    """The design with the centre and the scale of the curves that a solution fitted."""
+    mean, variance, _ = solution.parameters.components
+    pooled = design.in_units(solution.curves @ mean / solution.n)
+    scale = design.frame.scale * float(np.sqrt(variance.max()))
+    return replace(design, frame=replace(design.frame, pooled=pooled, scale=scale))
 
 
 def _is_swamped(outcome: Outcome) -> bool:

@@ -46,7 +46,7 @@ def test_one_curve_with_a_factor(rich_fit):
 def test_too_many_clusters_are_real_or_reported(method, recwarn):
     fit = fc.regmix(SPLINE, crossing(), k=5, method=method)
     assert fit.k == 5
-    assert len(set(fit.labels.values)) == 5 or any("Cluster" in str(w.message) for w in recwarn)
+    assert len(set(fit.labels.values)) == 5 or any("luster" in str(w.message) for w in recwarn)
     assert "Coefficients of cluster 5" in str(fit.summary())
     assert len(fit.plot(panels=True)) == 5
 

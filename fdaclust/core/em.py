@@ -12,6 +12,8 @@ from fdaclust.core.mixture import Collapse, Expectation, Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.statistics import Statistics
 
+_ROUNDING = 1e-12  # relative
+
 
 class Step(NamedTuple):
     """One row of a fit's history; the objective is loglik - λ n H(π)."""
@@ -83,15 +85,19 @@ def run_em(
     steps = [Step(parameters, expected.loglik)]
     extrapolator, converged = _Squarem(model, data), False
     while len(steps) <= max_iter and not converged:
-        parameters = model.maximise(expected, parameters)
+        updated = model.maximise(expected, parameters)
         ahead = len(steps) - plain
         leap = None
         if ahead > 0 and ahead % 2 == 0:
-            leap = extrapolator.leap(steps[-2], steps[-1], parameters)
-        parameters, expected = leap or (parameters, model.expect(data, parameters))
-        steps.append(Step(parameters, expected.loglik))
-        if not np.isfinite(expected.loglik):
+            leap = extrapolator.leap(steps[-2], steps[-1], updated)
+        updated, reached = leap or (updated, model.expect(data, updated))
+        if not np.isfinite(reached.loglik):
             raise Collapse(np.array([expected.curves.argmin()]))
+        if reached.loglik < expected.loglik - _ROUNDING * abs(expected.loglik):
+            # EM cannot descend, so rounding has taken over: this is as far as it gets.
+            return Solution(model, parameters, expected, True, tuple(steps))
+        parameters, expected = updated, reached
+        steps.append(Step(parameters, expected.loglik))
         # A slow plain step gains little however far the maximum is, so judge a pair.
         recent = steps[-3 if ahead > 1 else -2].objective
         converged = expected.loglik - recent < tol * (1 if ahead > 1 else 1e-3)

@@ -30,22 +30,27 @@ def solve_stacked(normal: Array, target: Array, n_local: int, weights: Array) ->
     return solution
 
 
-def invert_in_place(matrices: Array) -> Array:
-    """Invert positive definite (g, r, r, n) matrices; return their log determinants.
+def sweep(matrices: Array, vectors: Array) -> Array:
+    """Overwrite (g, r, r, n) matrices A with A⁻¹, and (K, r, n) vectors b with A⁻¹b.
 
-    Gauss-Jordan sweeps over the long last axis beat LAPACK's call per small matrix.
+    Returns b'A⁻¹b - log |A|. Gauss-Jordan steps over the long last axis beat LAPACK's
+    call for each small matrix. b is eliminated alongside, because multiplying it by
+    the inverse would lose all precision when there is little noise.
     """
-    log_determinant = np.zeros(matrices.shape[::3])
+    result = np.zeros(vectors.shape[::2])
     for j in range(matrices.shape[1]):
         pivot = np.maximum(matrices[:, j, j], 1e-300)
-        log_determinant += np.log(pivot)
         column = matrices[:, :, j].copy()
+        solved = vectors[:, j] / pivot
+        result += solved * vectors[:, j] - np.log(pivot)
+        vectors -= column * solved[:, None]
+        vectors[:, j] = solved
         matrices[:, :, j] = 0
         matrices[:, j, j] = 1
         row = matrices[:, j] / pivot[:, None]
         matrices -= column[:, :, None] * row[:, None]
         matrices[:, j] = row
-    return log_determinant
+    return result
 
 
 def inverse_root(matrices: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.component import Component, Moments
-from fdaclust.core.linalg import inverse_root, invert_in_place, solve_stacked
+from fdaclust.core.linalg import inverse_root, solve_stacked, sweep
 from fdaclust.core.parameters import VARIANCE_FLOOR, Components, Covariance
 from fdaclust.core.residuals import Residuals
 from fdaclust.core.statistics import RaggedBlock, form_weights, packed_rows, residual_contrast
@@ -42,11 +42,9 @@ class RaggedComponent(Component):
         # One product reads the table once for all three.
         stacked = [each.reshape(-1, len(block.table)) for each in (weights, outer, inner)]
         values = np.concatenate(stacked) @ block.table
-        log_density, pull = values[:k], values[k : k + k * rank].reshape(k, rank, n)
+        log_density, factors = values[:k], values[k : k + k * rank].reshape(k, rank, n)
         covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
-        log_determinant = invert_in_place(covariance)
-        factors = np.einsum("...abn,...bn->...an", covariance, pull)
-        log_density += 0.5 * (np.einsum("kan,kan->kn", factors, pull) - log_determinant)
+        log_density += 0.5 * sweep(covariance, factors)
         return log_density, (factors, covariance)
 
     def moments(self, block: RaggedBlock, posterior: Array, latent: Latent) -> Moments:

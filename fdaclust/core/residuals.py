@@ -21,13 +21,19 @@ class Residuals:
         self.block, self.mean, self.gram = block, mean, block.gram
         self.projection = block.cross.T - self.gram @ mean  # D_i' r_i
         self._reach = self.gram @ loadings
-        inner = loadings.T @ self._reach + variance * np.eye(loadings.shape[1])
-        self._inner_inverse = np.linalg.inv(inner)
+        self._inner = loadings.T @ self._reach + variance * np.eye(loadings.shape[1])
+
+    @cached_property
+    def _inner_inverse(self) -> Array:
+        return np.linalg.inv(self._inner)
 
     @cached_property
     def factors(self) -> Array:
         """E[u_i | y_i], (n, r)."""
-        return apply(self._inner_inverse, self.projection @ self.loadings)
+        pull = self.projection @ self.loadings
+        if len(self._inner) == 1:
+            return np.linalg.solve(self._inner[0], pull.T).T
+        return np.linalg.solve(self._inner, pull[..., None])[..., 0]
 
     @property
     def deviation(self) -> Array:

@@ -65,7 +65,7 @@ def assemble(
     if lost := sorted(set(options.ks) - {each.solution.k for each in outcome.verdicts}):
         text = f"No fit was found for k = {listing(lost)}: a cluster ran out of points."
         notes[text] = FitWarning
-    notes |= dict.fromkeys(doubts(solution, outcome.capped), FitWarning)
+    notes |= dict.fromkeys(doubts(solution, outcome), FitWarning)
 
     candidates = tuple(Candidate.of(s, scale, objection) for s, objection in outcome.verdicts)
     n_points = round(expected.points.sum())

@@ -154,17 +154,19 @@ class Fit:
     def selection(self) -> pd.DataFrame:
         """Every model compared, by K. `chosen` marks this one, and `note` says why."""
         record = self._state.record
-        candidates = list(record.candidates)
+        name = record.criterion.upper()
+        is_open = len({each.k for each in record.candidates}) > 1
+        why = "largest K that stands out" if is_open else "lowest BIC"
+        why = why if name == "AUTO" else f"lowest {name}"
+        candidates = [record.candidates[0]._replace(objection=f"kept: {why}")]
+        if record.final.n != candidates[0].n:
+            candidates.insert(0, record.final._replace(objection="refitted on all curves used"))
+        candidates += record.candidates[1:]
         kinds = [describe_covariance(each, self._state.design) for each in candidates]
         table = criteria_table(candidates, kinds)
-        table["chosen"] = table.index == 0
-        name = record.criterion.upper()
-        why = "largest K that stands out" if name == "AUTO" else f"lowest {name}"
-        if table["k"].nunique() == 1:
-            why = "lowest BIC" if name == "AUTO" else why
-        table["note"] = [f"kept: {why}", *(each.objection for each in candidates[1:])]
+        table = table.assign(chosen=table.index == 0, note=[c.objection for c in candidates])
         table = table.sort_values(["k", "chosen", "bic"], ascending=[True, False, True])
-        return table.drop_duplicates(["k", "covariance"]).reset_index(drop=True)
+        return table.drop_duplicates(["k", "covariance", "n"]).reset_index(drop=True)
 
     def mean_curves(
         self, t: Any = None, *, at: Mapping[str, Any] | None = None

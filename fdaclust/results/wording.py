@@ -7,7 +7,7 @@ from fdaclust.design.design import Design
 from fdaclust.errors import counted, listing
 from fdaclust.results.record import Candidate
 from fdaclust.search import rule
-from fdaclust.search.contrast import contrasts
+from fdaclust.search.contrast import OTHER_KIND, contrasts
 from fdaclust.search.problem import Outcome
 
 _DUPLICATE = 1e-3  # a Bhattacharyya distance at which even 1,000 curves tell nothing
@@ -77,38 +77,48 @@ def explain_choice(
             " Separate covariances fit better, but group the curves by spread; "
             "shared=False insists on them."
         )
-    if k > chosen.k:
-        text += f" All curves then showed {counted(k - chosen.k, 'rare cluster')} more."
     if outcome.robust_k:
         text += f" The robust EM alone found K = {outcome.robust_k}."
     return text
 
 
-def doubts(solution: Solution, capped: int) -> list[str]:
+def doubts(solution: Solution, outcome: Outcome) -> list[str]:
     """What a reader must know before trusting the clusters, which are in final order."""
     found = []
-    if capped:
+    if outcome.capped:
         found.append(
-            f"The criterion was still improving at K = {capped}, the largest tried. "
+            f"The criterion was still improving at K = {outcome.capped}, the largest tried. "
             "Allow more with a wider k= or Control(max_k=...)."
         )
+    refused = [s for s, objection in outcome.verdicts if objection == rule.BY_SPREAD]
+    if refused and solution.model.covariance.shared:
+        sd = np.sqrt(refused[0].parameters.components.variance)
+        if sd.max() > OTHER_KIND * sd.min():
+            found.append(
+                f"Some curves are over {OTHER_KIND} times noisier than others, and dominate "
+                "this fit. Look for a code for missing values, transform the response, or "
+                "use shared=False."
+            )
     component = solution.model.component
     floored = component.without_variance(solution.parameters.components)
     small = solution.thin | (solution.curves < min(1.5, solution.n / solution.k / 2))
     for flags, text in [
         (
             floored,
-            "Cluster {} fits its curves exactly. Its variance is held at a small floor, "
-            "so the likelihood and the standard errors mean little.",
+            "fits its curves exactly, or to 1e-5 of the data's spread. Its "
+            "variance is held at that floor, so the likelihood and the errors mean little. "
+            "If the curves' levels differ hugely, take logarithms or centre them.",
         ),
         (
             small & ~floored,
-            "Cluster {} is all but empty: it has too few curves or points to be trusted. "
+            "is all but empty: it has too few curves or points to be trusted. "
             "Use a smaller k or a smaller basis.",
         ),
     ]:
         if flags.any():
-            found.append(text.format(listing((np.flatnonzero(flags) + 1).tolist())))
+            numbers = (np.flatnonzero(flags) + 1).tolist()
+            subject = "Cluster" if len(numbers) == 1 else "Each of the clusters"
+            found.append(f"{subject} {listing(numbers)} {text}")
     distance, spread = contrasts(solution)
     alike = np.argwhere(np.triu(distance**2 / 8 + spread < _DUPLICATE, 1)) + 1
     if len(alike):

@@ -9,14 +9,14 @@ from fdaclust._typing import Array
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.parameters import Covariance
-from fdaclust.core.statistics import Block
 from fdaclust.search.ladder import Ladder
 from fdaclust.search.moves import Neighbourhood
-from fdaclust.search.outliers import find_wild, is_explained, stray_clusters
+from fdaclust.search.outliers import find_strays, find_wild, is_explained
 from fdaclust.search.problem import Outcome, Problem
-from fdaclust.search.rare import add_rare_clusters
+from fdaclust.search.rare import find_misfits, is_better
 from fdaclust.search.rule import Verdict
 
+_FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
 _RESTARTS = 2
 _RESTARTS_AT_GIVEN_K = 6
 _ROBUST_TOLERANCE = 0.05  # its solution is only a start here
@@ -30,9 +30,9 @@ def fit_auto(problem: Problem) -> Outcome:
     wild = find_wild(problem.data, problem.rng)
     tame = replace(problem, data=problem.data.where(~wild))
     outcome = _search_and_finish(tame)
-    strays = stray_clusters(outcome.solution, int(wild.sum()))
-    if strays.size:
-        wild[~wild] = tame.data.collect(partial(_belongs, outcome.solution, strays))
+    strays = find_strays(tame.data, outcome.solution, int(wild.sum()))
+    if strays.any():
+        wild[~wild] = strays
         outcome = _search_and_finish(replace(problem, data=problem.data.where(~wild)))
     return _readmit(problem, outcome, wild) if wild.any() else outcome._replace(wild=wild)
 
@@ -40,7 +40,9 @@ def fit_auto(problem: Problem) -> Outcome:
 def _readmit(problem: Problem, outcome: Outcome, wild: Array) -> Outcome:
     """Take back the isolated curves that the chosen model explains after all."""
     solution, still_wild = outcome.solution, wild.copy()
-    still_wild[wild] = ~problem.data.where(wild).collect(partial(is_explained, solution))
+    still_wild[wild] = ~problem.data.where(wild).collect(
+        partial(is_explained, solution, _FALSE_ALARM)
+    )
     if still_wild.sum() == wild.sum():
         return outcome._replace(wild=wild)
     fuller = replace(problem, data=problem.data.where(~still_wild))
@@ -49,12 +51,21 @@ def _readmit(problem: Problem, outcome: Outcome, wild: Array) -> Outcome:
     return outcome._replace(solution=final, wild=still_wild)
 
 
-def _belongs(solution: Solution, clusters: Array, block: Block) -> Array:
-    labels = solution.model.posterior(block, solution.parameters).argmax(axis=0)
-    return np.isin(labels, clusters)
-
-
 def _search_and_finish(problem: Problem) -> Outcome:
+    """If a sample stood in for the data, search again with the curves it served badly."""
+    first = _search(problem)
+    is_sampled = len(problem.sample) < len(problem.data) and problem.scope.ks != (1,)
+    misfits = find_misfits(problem, first.solution) if is_sampled else None
+    if misfits is None:
+        return first
+    try:
+        second = _search(replace(problem, added=misfits))
+    except Collapse:
+        return first
+    return second if is_better(second.solution, first.solution) else first
+
+
+def _search(problem: Problem) -> Outcome:
     scope, small = problem.scope, problem.on_sample
     limit = max(scope.ks, default=problem.control.max_k)
     # Clusters past the limit cannot be chosen, but they can be merged and compared with.
@@ -73,8 +84,6 @@ def _search_and_finish(problem: Problem) -> Outcome:
             solution = problem.converge(chosen.model, chosen.parameters)
         except Collapse:
             continue
-        if len(problem.data) > len(small.data):
-            solution = add_rare_clusters(problem, solution, limit)
         others = verdicts[place + 1 :]
         first = Verdict(solution if solution.n == chosen.n else chosen, verdict.objection)
         hit = len(scope.ks) != 1 and limit < len(problem.sample) and solution.k >= limit

@@ -5,14 +5,17 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.em import Solution
 
+OTHER_KIND = 10  # curves so many times noisier are of another kind, whatever their shape
 _BIMODAL = 2  # the Mahalanobis distance beyond which two like normals have two modes
 
 
 def differs_in_spread_alone(solution: Solution) -> bool:
     """Whether two clusters make one mode, and their covariances tell them apart best."""
     distance, spread = contrasts(solution)
-    pairs = np.triu_indices(solution.k, 1)
-    return bool(np.any(((distance < _BIMODAL) & (spread > distance**2 / 8))[pairs]))
+    sd = np.sqrt(solution.parameters.components.variance) * np.ones(solution.k)
+    comparable = np.maximum.outer(sd, sd) < OTHER_KIND * np.minimum.outer(sd, sd)
+    one_mode = (distance < _BIMODAL) & (spread > distance**2 / 8) & comparable
+    return bool(np.triu(one_mode, 1).any())
 
 
 def contrasts(solution: Solution) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Find wild curves: those far from every other curve, whatever the clusters are.
 
 The screen needs no fitted mixture, so every model is compared on the same curves.
+Distances are root mean squares, from a curve's points to another's fitted curve.
 """
 
 from functools import partial
@@ -10,72 +11,106 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.em import Solution
 from fdaclust.core.residuals import Residuals
-from fdaclust.core.statistics import Block, Statistics
+from fdaclust.core.statistics import Block, Statistics, masked
 from fdaclust.search.rule import smallest_cluster
 
 _WILD = 3.0  # times the distance within which nine curves in ten have neighbours
-_TIGHT = 1.25  # times that distance, for a far group to count as a cluster
-_DIFFUSE = 2.0  # times the usual spread, for a small cluster to count as strays
-_SMALL = 0.05  # the largest share that strays may have
-_FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
+_TIGHT = 1.25  # times the usual, for a group to be as tight as ordinary curves
+_APART = 2.0  # times a group's own width, for it to stand apart or to be diffuse
+_FEW = 0.025  # the share beyond which a group with a shape of its own is a cluster
+SMALL = 2 * _FEW  # the share of a small cluster
+_EXACT = 1e-3  # of the pooled spread; nearer curves are copies, such as all-zero ones
 _FEWEST = 12  # curves; with fewer, nothing is typical
 _REFERENCE = 1000  # curves that serve as neighbours
 _LANDMARKS = 32
 
 
 def find_wild(data: Statistics, rng: np.random.Generator) -> Array:
-    """Flag the curves that lie far from their nearest neighbours."""
-    wild = np.zeros(len(data), dtype=bool)
+    """Flag the curves that lie far from their nearest neighbours, and form no group."""
     if len(data) < _FEWEST:
-        return wild
+        return np.zeros(len(data), dtype=bool)
     reference = data.sample(_REFERENCE, rng)
-    neighbours = smallest_cluster(len(reference))
-    usual = np.quantile(_isolation(reference, reference.own_fits, neighbours), 0.9)
-    usual = max(usual, 1e-3)  # of the pooled spread, for data without noise
-    landmarks = _spread_out(reference, neighbours, usual) if len(data) > _REFERENCE else None
-    screen = partial(_is_far, reference.own_fits, landmarks, neighbours, usual)
-    far = data.order[data.collect(screen)[data.order]]
-    wild[far] = True
-
-    # A cluster too rare to have neighbours in the reference has them among the far.
-    if len(far) >= neighbours:
-        group = data.where(wild)
-        fellows = group.sample(_REFERENCE, rng)
-        many = max(neighbours, len(fellows) // 10)
-        wild[wild] = group.collect(partial(_isolation, fits=fellows.own_fits, rank=many)) > (
-            _TIGHT * usual
-        )
+    fits, neighbours = reference.own_fits, smallest_cluster(len(reference))
+    isolation = _isolation(reference, fits, neighbours)
+    distinct = isolation[isolation > _EXACT]
+    usual = float(np.quantile(distinct, 0.9)) if len(distinct) >= _FEWEST else _EXACT
+    landmarks = _spread_out(reference, isolation <= usual) if len(data) > _REFERENCE else None
+    wild = data.collect(partial(_is_far, fits, landmarks, neighbours, usual))
+    if wild.sum() >= neighbours:
+        far, tame = data.where(wild), fits[isolation <= _WILD * usual]
+        fellows = far.sample(_REFERENCE, rng).own_fits
+        many = int(np.ceil(_FEW * len(data) * len(fellows) / len(far)))
+        wild[wild] = ~far.collect(partial(_has_group, fellows, tame, neighbours, many, usual))
     return wild
 
 
-def is_explained(solution: Solution, block: Block) -> Array:
-    """Whether each curve could be the most extreme of its cluster's, by chance."""
+def is_explained(solution: Solution, expected_misses: float, block: Block) -> Array:
+    """Whether each curve is within the χ² limit that so many of the fitted would pass."""
     from scipy.special import chdtri
 
     components = solution.parameters.components
     distances = [Residuals(block, *components.cluster(k)).distance for k in range(solution.k)]
-    return np.min(distances, axis=0) < chdtri(block.lengths, _FALSE_ALARM / solution.n)
+    return np.min(distances, axis=0) < chdtri(block.lengths, expected_misses / solution.n)
 
 
-def stray_clusters(solution: Solution, n_wild: int) -> Array:
+def diffuse_clusters(solution: Solution, n_wild: int = 0) -> Array:
     """The small clusters that are much more spread out than any large one.
 
     One that is outnumbered by the curves already found wild is likely a chance clump
-    of their kind, and must be as tight as the others to stay.
+    of their kind, and must be as tight as the others to pass.
     """
-    expected, curves = solution.expected, solution.curves
-    mean = solution.parameters.components.mean
+    curves = solution.curves
+    allowed = np.where(curves < n_wild, _TIGHT, _APART) * _ordinary_spread(solution)
+    return np.flatnonzero((curves <= SMALL * solution.n) & (_spreads(solution) > allowed))
+
+
+def _ordinary_spread(solution: Solution) -> float:
+    large = _spreads(solution)[solution.curves > SMALL * solution.n]
+    return max(float(large.max()), _EXACT) if large.size else np.inf
+
+
+def members_of(solution: Solution, clusters: Array, block: Block) -> Array:
+    """Whether each curve's likeliest cluster is one of these."""
+    labels = solution.model.posterior(block, solution.parameters).argmax(axis=0)
+    return np.isin(labels, clusters)
+
+
+def find_strays(data: Statistics, solution: Solution, n_wild: int) -> Array:
+    """Flag the members of diffuse clusters, but for noisy ones with a shape of their own."""
+    strays, mean = np.zeros(len(data), dtype=bool), solution.parameters.components.mean
+    m = solution.expected.points.sum() / solution.n
+    for k in diffuse_clusters(solution, n_wild):
+        members = data.collect(partial(members_of, solution, np.array([k])))
+        if not members.any():
+            continue
+        spread, block = _spreads(solution)[k], data.gather(np.flatnonzero(members))
+        nearest = np.linalg.norm(np.delete(mean, k, axis=0) - mean[k], axis=1).min()
+        noise = np.sqrt(_own_squares(block).mean())
+        is_real = len(block) > _FEW * solution.n or spread < np.sqrt(_APART) * noise
+        if not (is_real and nearest / np.sqrt(m) > spread):
+            # A real cluster that took in a few strays keeps its tight core.
+            core = min(max(smallest_cluster(solution.n), len(block) // 2), len(block))
+            fits = Statistics([block]).sample(_REFERENCE, np.random.default_rng(0)).own_fits
+            isolation = _isolation(block, fits, -(-core * len(fits) // len(block)))
+            strays[members] = isolation > _TIGHT * _ordinary_spread(solution)
+    return strays
+
+
+def _spreads(solution: Solution) -> Array:
+    """The distance of each cluster's curves from its mean."""
+    expected, mean = solution.expected, solution.parameters.components.mean
     squares = solution.model.component.squared_errors(expected.moments, mean)
-    spread = np.sqrt(np.maximum(squares, 0) / expected.points)
-    small = curves <= _SMALL * curves.sum()
-    if small.all():
-        return np.empty(0, dtype=int)
-    allowed = np.where(curves < n_wild, _TIGHT, _DIFFUSE)
-    return np.flatnonzero(small & (spread > allowed * spread[~small].max()))
+    return np.sqrt(np.maximum(squares, 0) / expected.points)
+
+
+def _own_squares(block: Block) -> Array:
+    """Each curve's squared distance from its own fit."""
+    own = block.square - np.einsum("np,pn->n", block.own_fits, block.cross)
+    return np.maximum(own, 0) / block.lengths
 
 
 def _isolation(block: Block, fits: Array, rank: int) -> Array:
-    """Each curve's root mean square distance to the `rank`-th nearest of `fits`."""
+    """Each curve's distance to the `rank`-th nearest of `fits`."""
     parts = []
     for part in block.pieces(128):
         squares = np.ascontiguousarray(part.rss(fits).T)
@@ -84,11 +119,9 @@ def _isolation(block: Block, fits: Array, rank: int) -> Array:
     return np.concatenate([np.empty(0), *parts])
 
 
-def _spread_out(reference: Block, rank: int, usual: float) -> Array:
+def _spread_out(reference: Block, ordinary: Array) -> Array:
     """The fits of a few ordinary curves that between them are near most others."""
-    fits = reference.own_fits
-    ordinary = _isolation(reference, fits, rank) <= usual
-    chosen, nearest = [int(ordinary.argmax())], np.inf
+    fits, chosen, nearest = reference.own_fits, [int(ordinary.argmax())], np.inf
     for _ in range(_LANDMARKS - 1):
         nearest = np.minimum(nearest, reference.rss(fits[chosen[-1:]])[0] / reference.lengths)
         chosen.append(int(np.where(ordinary, nearest, 0).argmax()))
@@ -103,5 +136,29 @@ def _is_far(
         # A landmark has its neighbours within `usual`, so they bound the isolation
         # of the curves around it, which spares almost all the full comparison.
         far = block.rss(landmarks).min(axis=0) > ((_WILD - 1) * usual) ** 2 * block.lengths
-    far[far] = _isolation(block.take(np.flatnonzero(far)), fits, rank) > _WILD * usual
+    far[far] = _isolation(masked(block, far), fits, rank) > _WILD * usual
     return far
+
+
+def _has_group(
+    fellows: Array, tame: Array, fewest: int, many: int, usual: float, block: Block
+) -> Array:
+    """Whether far curves belong with some of their `fellows`.
+
+    A cluster is far if it is too rare to have neighbours in the reference, or is much
+    noisier than the majority. Then its members are as close as ordinary curves, or
+    compact with a gap around them, or many with one shape.
+    """
+    found = []
+    for part in block.pieces(128):
+        outside = _isolation(part, tame, 1) ** 2 if len(tame) else np.full(len(part), np.inf)
+        squares = np.sort(np.maximum(part.rss(fellows), 0) / part.lengths, axis=0)
+        grouped = squares[max(fewest, len(fellows) // 10) - 1] <= (_TIGHT * usual) ** 2
+        own, widths = _own_squares(part), squares[fewest - 1 :]
+        beyond = np.vstack([np.minimum(squares[fewest:], outside), outside])
+        is_compact = widths <= np.maximum((_WILD * usual) ** 2, _APART**2 * own)
+        grouped |= np.any(is_compact & (beyond > _APART**2 * widths), axis=0)
+        if max(many, fewest) <= len(fellows):
+            grouped |= outside - own > _APART**2 * (squares[max(many, fewest) - 1] - own)
+        found.append(grouped)
+    return np.concatenate(found)

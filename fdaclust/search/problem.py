@@ -13,7 +13,7 @@ from fdaclust.core.em import Solution, run_em
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.robust import run_robust
-from fdaclust.core.statistics import Block, Statistics
+from fdaclust.core.statistics import Block, Statistics, concatenate
 from fdaclust.search.rule import Rule, Scope, Verdict
 
 # The robust EM starts with a cluster for every curve, as far as its first E-step stays
@@ -33,17 +33,21 @@ class Problem:
     control: Control
     rng: np.random.Generator
     tick: Callable[[], object]
+    added: Block | None = None  # curves that the sample must include
 
     @cached_property
     def sample(self) -> Block:
         """The curves on which starts are compared."""
         wanted = max(self.control.sample_size, 20 * max(self.scope.ks, default=0))
-        return self.data.sample(wanted, self.rng)
+        if self.added is None:
+            return self.data.sample(wanted, self.rng)
+        drawn = self.data.sample(wanted - min(len(self.added), wanted // 2), self.rng)
+        return concatenate([drawn, self.added])
 
     @cached_property
     def on_sample(self) -> "Problem":
         """The same problem on `sample` alone."""
-        return replace(self, data=Statistics([self.sample]))
+        return replace(self, data=Statistics([self.sample]), added=None)
 
     def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
         """Run EM on all of `data`."""

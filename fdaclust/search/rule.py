@@ -23,6 +23,7 @@ TOO_LITTLE = "gains too little"
 
 _MOST_EVIDENCE = 1000  # curves
 _EVIDENCE_A_CLUSTER = 100  # curves
+_MOST_SEARCHED = 3000  # curves; a cluster found in a sample this large stays sound
 _LARGE_K = 8  # few analyses report more, so gains beyond it serve as the yardstick
 _SLOPE_FACTOR = 2  # Birgé and Massart's (2007): the best penalty is twice the least
 
@@ -47,7 +48,7 @@ class Verdict(NamedTuple):
 
 def smallest_cluster(n: int) -> int:
     """Fewer curves than this are a clump in a tail, whose chance size grows as log n."""
-    return min(max(3, int(log(n))), max(n // 4, 1))
+    return min(max(3, int(log(min(n, _MOST_SEARCHED)))), max(n // 4, 1))
 
 
 def is_sound(solution: Solution) -> bool:

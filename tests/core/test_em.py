@@ -165,6 +165,16 @@ def test_a_cluster_with_too_few_points_never_wins():
         fc.regmix("y ~ poly(t, 2)", frame, method="em", start=np.arange(21) // 10)
 
 
+@pytest.mark.parametrize("noise", [1e-3, 1e-4])
+def test_random_effects_stay_precise_with_almost_no_noise(noise):
+    rng = np.random.default_rng(0)
+    values = rng.normal(np.arange(8) + rng.normal(size=(30, 1)), noise)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    fit = fc.regmix("y ~ t + (t | id)", values, k=1, method="em")
+    assert fit.sigma.item() == pytest.approx(noise, rel=0.15)
+    assert fit.loglik == pytest.approx(fit.history["objective"].max())
+
+
 def test_many_curves_are_fitted_in_blocks_with_the_same_result(monkeypatch):
     frame, start = lines(100), np.arange(100) % 2
     call = {"method": "em", "start": start, "membership": "~ x", "covariance": 1}

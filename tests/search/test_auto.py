@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 
 import fdaclust as fc
-from tests.helpers import BASIS, crossing, lines, on_unit_grid, same_partition, splines
+from tests.helpers import (
+    BASIS,
+    crossing,
+    ignoring,
+    lines,
+    on_unit_grid,
+    same_partition,
+    splines,
+)
 
 
 def ari(fit):
@@ -113,6 +121,45 @@ def test_wild_curves_are_flagged_and_a_small_cluster_is_kept(kind):
     assert same_partition(truth[~wild], fit.labels[~wild])
     assert fit.sigma.values == pytest.approx(1, abs=0.05)
     assert fit.loglik == pytest.approx(fit.log_density(fit.data)[~wild].sum())
+
+
+@pytest.mark.parametrize("quiet", [0, 0.2])
+def test_small_noisy_clusters_beside_a_quiet_majority_are_not_wild(quiet):
+    rng, t = np.random.default_rng(0), np.arange(10.0)
+    truth = np.repeat([0, 1, 2], [950, 50, 20])
+    values = rng.normal(
+        np.array([0 * t, t, 9 - t])[truth], np.where(truth, 0.8, quiet)[:, None]
+    )
+    with ignoring(fc.FitWarning):
+        fit = fc.regmix("y ~ t", values)
+    assert same_partition(truth, fit.labels)
+    assert not fit.outliers.any()
+
+
+def test_more_wild_curves_than_the_screen_takes_do_not_hide_the_clusters():
+    values, truth = splines([30, 30])
+    values[np.arange(8), np.arange(8)] = -999
+    fit = fc.regmix(BASIS, on_unit_grid(values))
+    assert same_partition(truth[8:], fit.labels[8:])
+
+
+def test_a_wild_curve_may_alone_hold_a_level():
+    frame = crossing().assign(g=lambda f: np.where(f["id"] == 0, "rare", "usual"))
+    frame.loc[3, "y"] = 1e9
+    with pytest.warns(fc.DataWarning, match="1 wild curve"):
+        fit = fc.regmix("y ~ t", frame, membership="~ g")
+    assert fit.sigma.values == pytest.approx([0.3, 0.3], abs=0.05)
+
+
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize(("rare", "spread"), [([30] * 3, 5), ([40] * 11, 8), ([12], 3)])
+def test_several_rare_clusters(rare, spread, given):
+    values, truth = splines([10_000, 10_000, *rare], spread=spread)
+    fit = fc.regmix(BASIS, on_unit_grid(values), k=2 + len(rare) if given else None)
+    assert fit.k == 2 + len(rare)
+    assert fc.misclassification_rate(truth, fit.labels) < 2e-4
+    chosen = fit.selection.query("chosen").iloc[0]
+    assert (chosen["k"], chosen["loglik"]) == (fit.k, fit.loglik)
 
 
 def test_other_methods_flag_wild_curves_and_keep_them():
