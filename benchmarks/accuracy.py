@@ -1,6 +1,8 @@
 """How often the default call finds the right clusters, beside other tools.
 
 python benchmarks/accuracy.py [simulated] [peers] [misfit] [wild] [real]
+
+The environment variable PEER_SECONDS bounds each run of R; the default is 600.
 """
 
 import argparse
@@ -37,9 +39,12 @@ def score(tool, draw, true_k, seed):
     """K, ARI, error and the oracle's ARI of one tool on one sample."""
     case = draw(seed)
     if tool in PEERS:
+        # flexmix is too slow for a wide range, so it is told K to within one.
+        near = range(max(true_k - 1, 1), true_k + 2)
+        ks = near if tool == "flexmix" else range(1, max(true_k + 4, 10))
         try:
-            labels = PEERS[tool](case, range(1, max(true_k + 4, 10)), seed).labels
-        except (subprocess.CalledProcessError, ValueError, RuntimeError):
+            labels = PEERS[tool](case, ks, seed).labels
+        except (subprocess.SubprocessError, ValueError, RuntimeError):
             return [np.nan] * 4
         k = len(np.unique(labels))
     else:
@@ -65,7 +70,7 @@ def study(options, tool, draw, true_k, count):
 
 def brief(k, ari, true_k):
     if np.isnan(k).all():
-        return "failed"
+        return "no result"
     return f"{np.sum(k == true_k)}/{len(k)}, {np.nanmedian(ari):.2f}"
 
 
@@ -84,13 +89,22 @@ def simulated(options):
         }
 
 
+def peer_cell(tool, draw, true_k, seeds):
+    k, ari, *_ = np.array([score(tool, draw, true_k, seed) for seed in seeds]).T
+    return brief(k, ari, true_k)
+
+
 def peers(options):
-    for name, draw, true_k in scenarios():
-        row = {"scenario": name}
-        for tool in filter(available, PEERS):
-            count = options.slow_seeds if tool != "scikit-learn" else options.seeds
-            row[tool] = brief(*study(options, tool, draw, true_k, count)[:2], true_k)
-        yield row
+    tools, first = list(filter(available, PEERS)), options.first_seed
+    counts = {tool: options.slow_seeds for tool in tools} | {"scikit-learn": options.seeds}
+    tasks = (
+        delayed(peer_cell)(tool, draw, true_k, range(first, first + counts[tool]))
+        for _, draw, true_k in scenarios()
+        for tool in tools
+    )
+    cells = Parallel(options.jobs, return_as="generator")(tasks)
+    for name, _, _ in scenarios():
+        yield {"scenario": name} | {tool: next(cells) for tool in tools}
 
 
 def misfit(options):
@@ -170,7 +184,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--slow-seeds", type=int, default=2, help="for fdars and R")
+    parser.add_argument("--slow-seeds", type=int, default=1, help="for fdars and R")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()

@@ -1,6 +1,7 @@
 """Other tools, behind one interface: `tool(case, ks, seed)` gives a `Run`."""
 
 import importlib.util
+import os
 import shutil
 import subprocess
 import tempfile
@@ -98,9 +99,10 @@ def run_r(tool, frame, ks, seed):
     with tempfile.TemporaryDirectory() as folder:
         given, result = Path(folder, "in.csv"), Path(folder, "out.csv")
         frame.to_csv(given, index=False)
+        limit = float(os.environ.get("PEER_SECONDS", 600))
         script = Path(__file__).with_suffix(".R")
         command = ["Rscript", script, tool, given, result, min(ks), max(ks), seed]
-        subprocess.run(list(map(str, command)), check=True, capture_output=True)
+        subprocess.run(list(map(str, command)), check=True, capture_output=True, timeout=limit)
         table = pd.read_csv(result)
     first = table.iloc[0]
     return Run(

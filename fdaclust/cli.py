@@ -185,6 +185,7 @@ def _report(level: str, message: object) -> None:
         message = f"{message.filename}: {message.strerror}"
     text = re.sub(r"\n  (.*)\n +\^$", r" Near: \1", str(message) or "out of memory")
     text = re.sub(r"\b(dayfirst|header)=True or (\1=)?False", r"--\1 or --no-\1", text)
+    text = text.replace("shared=False", "--no-shared").replace("shared=True", "--shared")
     flags = "|".join([*_READING, "id", "time"])
     text = re.sub(
         rf"\b({flags})=('?)",

@@ -94,6 +94,8 @@ def regmix(
         **named, method=method, criterion=criterion, start=start, seed=seed, control=control
     )
     roles = {"common": common, "membership": membership, "id": id, "time": time}
+    if isinstance(data, str | Basis) and not isinstance(model, str | Basis):
+        raise ModelError("The model comes first, as in regmix('y ~ bs(t, df=5)', data).")
     table = as_input(data)
     spec = specify(model, table, **roles)
     curves, kept_rows = arrange(table, spec.names, spec.variables)

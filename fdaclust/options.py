@@ -103,9 +103,9 @@ class Options:
 def _cluster_counts(k: Any) -> tuple[int, ...]:
     if k is None:
         return ()
-    several = (
-        isinstance(k, Iterable) and not isinstance(k, str) and getattr(k, "shape", None) != ()
-    )
+    if isinstance(k, str):
+        raise ModelError(f"k must be a number or a range such as range(1, 5), not {k!r}.")
+    several = isinstance(k, Iterable) and getattr(k, "shape", None) != ()
     given = list(islice(k, MAX_CLUSTERS + 1)) if several else [k]
     if not given:
         raise ModelError("k is empty. Give a number, or a range such as range(1, 6).")

@@ -67,6 +67,15 @@ def test_limits_are_refused_before_any_large_allocation(formula, options):
         tracemalloc.stop()
 
 
+def test_a_newcomer_s_slips_are_recognised():
+    with pytest.raises(fc.ModelError, match="model comes first"):
+        fc.regmix(crossing(), "y ~ t")
+    with pytest.warns(fc.DataWarning, match="only 2 curves"):
+        fit = fc.regmix("y ~ t", crossing().assign(id=lambda f: f["id"] % 2))
+    with pytest.raises(fc.DataError, match="mean_curves"):
+        fit.predict({"t": [1, 2]})
+
+
 def test_the_same_call_gives_the_same_result():
     first, second = (fc.regmix("y ~ t", lines()) for _ in range(2))
     xr.testing.assert_identical(first.posterior, second.posterior)

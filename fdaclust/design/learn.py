@@ -20,6 +20,8 @@ from fdaclust.formula.factors import Categorical, Factor, Rows, Smooth, learn_fa
 from fdaclust.formula.matrix import ModelMatrix
 from fdaclust.formula.parse import Terms, variables_of
 
+_FEW_CURVES = 8
+
 
 def learn_design(
     spec: Specification, curves: FunctionalData, time_unit: str
@@ -39,6 +41,12 @@ def learn_design(
         y, counts, within = (rows.numbers(Expression(formula.response)), np.ones(rows.size), 0)
 
     times = rows.columns[time]
+    if n < _FEW_CURVES and counts.sum() > _FEW_CURVES * n * len(np.unique(times)):
+        warn(
+            f"{spec.names.id!r} makes only {counted(n, 'curve')}, with many values at each "
+            "time. Does it name the subjects, or a group of them?",
+            DataWarning,
+        )
     given: dict[str, Factor] = {}
     if spec.basis is not None:
         text = formula.fixed[0][0]

@@ -194,4 +194,9 @@ def conform(new: Any, training: FunctionalData, variables: list[str]) -> Functio
                 if want not in own and (role == "id" or unnamed in (have, want))
             }
         )
+    elif names.value not in data.columns:
+        raise DataError(
+            f"The new data have no column {names.value!r}, and a curve is classified by its "
+            "values. For the clusters' means at new times, use mean_curves(t)."
+        )
     return arrange(data, names, variables)[0]

@@ -79,7 +79,7 @@ def plot_forecast(
     scored = state.score(new)
     curves, design = scored.curves._loaded(), state.design
     if new is None or len(curves) != 1:
-        raise DataError("Pass one curve as new=, for example new=curves.sel(3).")
+        raise DataError("Pass one curve as new=: its rows of a table, or fit.data.sel(id).")
     ax, rows = style.one_axes(ax), design.observations(curves)
     seen, posterior = rows.columns[design.names.time], scored.posterior().values[0]
     likeliest = int(posterior.argmax())
@@ -175,7 +175,7 @@ def _draw_mean(
     x = style.positions(design.axis, times)
     if band:
         sd = prediction.curve_sd(state, rows)[index]
-        _shade(ax, x, mean - 2 * sd, mean + 2 * sd, index, 0.12)
+        _shade(ax, x, mean - 2 * sd, mean + 2 * sd, index, 0.1)
     _line(ax, x, mean, index, state.parameters.k if numbered and not band else 1)
 
 

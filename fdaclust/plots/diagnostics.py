@@ -22,6 +22,7 @@ def plot_history(state: State, ax: Any) -> Array:
     if max(counts) > 10 * min(counts):
         left.set_yscale("log")
         left.yaxis.set_major_formatter("{x:g}")
+        left.tick_params(which="minor", labelleft=False)
     else:
         left.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     style.label(left, "Iteration", "K", f"Clusters: {counts[0]} to {counts[-1]}")

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from fdaclust._typing import Array
 from fdaclust.curves.time_axis import TimeAxis
@@ -112,4 +113,6 @@ def label_time(ax: Axes, axis: TimeAxis, name: str, y: str, title: str = "") -> 
         locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, zone))
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
     label(ax, f"{name} ({axis.unit})" if axis.kind == "durations" else name, y, title)

@@ -49,7 +49,11 @@ class Fit:
 
     @property
     def labels(self) -> xr.DataArray:
-        """The likeliest cluster of each curve; lazy if the data are."""
+        """The likeliest cluster of each curve; lazy if the data are.
+
+        Curves keep their order of first appearance. `.to_series()` indexes them by id,
+        so that pandas joins them by id and not by position.
+        """
         if self.data._is_lazy:
             return self._state.training.labels()
         return over_curves(self.data, self._state.labels, "cluster")
@@ -156,7 +160,7 @@ class Fit:
         record = self._state.record
         name = record.criterion.upper()
         is_open = len({each.k for each in record.candidates}) > 1
-        why = "largest K that stands out" if is_open else "lowest BIC"
+        why = "largest K that stands out" if is_open else "lowest BIC without a note"
         why = why if name == "AUTO" else f"lowest {name}"
         candidates = [record.candidates[0]._replace(objection=f"kept: {why}")]
         if record.final.n != candidates[0].n:

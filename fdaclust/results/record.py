@@ -82,18 +82,9 @@ class Record:
 
 def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:
     """One row a model, with the figures by which models are compared."""
-    names = [
-        "k",
-        "n",
-        "loglik",
-        "df",
-        "aic",
-        "bic",
-        "icl",
-        "entropy",
-        "relative_entropy",
-        "smallest",
-    ]
+    # pandas hides the middle of a wide table, so the criteria go last.
+    names = ["k", "loglik", "df", "n", "entropy", "relative_entropy", "smallest"]
+    names += ["aic", "bic", "icl"]
     table = pd.DataFrame({name: [getattr(c, name) for c in candidates] for name in names})
     table.insert(1, "covariance", covariances)
     return table

@@ -15,6 +15,7 @@ from fdaclust.results.state import State
 from fdaclust.results.wording import describe_covariance
 
 _METHODS = {"em": "EM", "robust": "robust EM", "auto": "robust EM, then a search"}
+_SINGULAR = 1e-3  # a standard deviation, relative to the noise
 _STARS = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -121,8 +122,8 @@ def _partition(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
         is_split = len(variance.index.unique("cluster")) > 1
         names = [f"{k}: {name}" if is_split else name for k, name in variance.index]
         columns = {
-            "Std.Dev.": _numbers(variance["sd"]),
-            "Std. Error": _numbers(variance["error"]),
+            "Std.Dev.": _numbers(variance["sd"], variance["error"]),
+            "Std. Error": _numbers(variance["error"], variance["error"]),
         }
         for name in variance.columns[2:]:
             columns[name.replace("corr", "Corr.", 1)] = [
@@ -151,14 +152,24 @@ def _footnotes(state: State, found: dict[str, pd.DataFrame], sandwich: bool) -> 
     notes = [_STARS, f"Errors come from {source}, and are conditional on the chosen K."]
     if any(each["error"].isna().any() for each in found.values() if "error" in each):
         notes.append("NA: the data do not identify this parameter.")
+    if "membership" in found and found["membership"]["error"].isna().any():
+        notes.append(
+            "A covariate may separate the clusters perfectly, which makes its odds "
+            "infinite. Cross-tabulate it with the labels, and merge rare levels."
+        )
+    sd = found["variance"]["sd"]
+    if (sd / sd.groupby("cluster").transform("last") < _SINGULAR).any():
+        notes.append("A variance component is zero (a singular fit); a simpler one would do.")
+    if state.record.final.rank and not len(state.design.random):
+        notes.append("Modes are the main ways in which a curve strays from its cluster's mean.")
     return [Paragraph(text) for text in (*notes, *(f"Note: {n}" for n in state.record.notes))]
 
 
 def _wald(title: str, table: pd.DataFrame) -> Table:
     unknown = table["error"].isna()
     columns = {
-        "Estimate": _numbers(table["estimate"].mask(unknown)),
-        "Std. Error": _numbers(table["error"]),
+        "Estimate": _numbers(table["estimate"].mask(unknown), table["error"]),
+        "Std. Error": _numbers(table["error"], table["error"]),
         "z value": [_fixed(z, 2) for z in table["z"]],
         "Pr(>|z|)": [_p_value(p) for p in table["p"]],
         "": list(table["stars"]),
@@ -175,17 +186,14 @@ def _table(title: str, names: pd.Index | list[str], columns: dict[str, list[str]
     return Table(title, ["", *columns], rows)
 
 
-def _numbers(values: pd.Series) -> list[str]:
-    """A column with aligned decimals, and three or four digits for most entries."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    typical = int(np.floor(np.log10(sizes.median()))) if len(sizes) else 0
-    decimals = max(3 - typical, 0)
-    return [
-        f"{x:.3e}"
-        if np.isfinite(x) and x != 0 and (decimals > 7 or not 10.0**-decimals <= abs(x) < 1e8)
-        else _fixed(x, min(decimals, 7))
-        for x in values
-    ]
+def _numbers(values: pd.Series, errors: pd.Series | None = None) -> list[str]:
+    """A column with aligned decimals, enough for three digits of the smallest error."""
+    scale = values / 10 if errors is None or errors.isna().all() else errors
+    sizes = np.abs(scale[np.isfinite(scale) & (scale != 0)])
+    decimals = max(2 - int(np.floor(np.log10(sizes.min()))), 0) if len(sizes) else 3
+    if decimals > 7 or values.abs().max() >= 1e8:
+        return [f"{x:.3e}" if np.isfinite(x) else "NA" for x in values]
+    return [_fixed(x, decimals) for x in values]
 
 
 def _fixed(x: float, decimals: int) -> str:

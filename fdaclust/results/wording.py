@@ -12,7 +12,7 @@ from fdaclust.search.problem import Outcome
 
 _DUPLICATE = 1e-3  # a Bhattacharyya distance at which even 1,000 curves tell nothing
 _BECAUSE = {
-    rule.TOO_LITTLE: "the extra clusters gain too little beside still more of them",
+    rule.TOO_LITTLE: "so small a gain is what any further cluster brings on these data",
     rule.BY_SPREAD: "its covariances group the curves by spread and not by shape",
     rule.TOO_FEW_CURVES: "one of its clusters has too few curves",
     rule.TOO_FEW_POINTS: "one of its clusters has too few points",
@@ -54,8 +54,9 @@ def explain_choice(
             text += f" The covariance was chosen by {by}."
     else:
         tried = [each.k for each in candidates]
+        count = len({(each.k, each.covariance) for each in candidates})
         text = (
-            f"K = {chosen.k} was chosen by {by}, among {counted(len(tried), 'model')} "
+            f"K = {chosen.k} was chosen by {by}, among {counted(count, 'model')} "
             f"with K from {min(tried)} to {max(tried)}"
         )
         on_sample = chosen.n < outcome.solution.n
@@ -69,8 +70,10 @@ def explain_choice(
             f"{'higher' if gap >= 0 else 'lower'} by {abs(gap):,.1f}"
         )
         if gap < 0:
-            why = _BECAUSE.get(rival.objection, "the added clusters stand well clear of chance")
-            text += f", but {why}"
+            why = _BECAUSE.get(
+                rival.objection, "the added clusters gain clearly more than chance would"
+            )
+            text += f", but {why} (criterion='bic' drops the guards)"
         text += "."
     if any(each.objection == rule.BY_SPREAD and each.bic < chosen.bic for each in candidates):
         text += (
@@ -95,9 +98,9 @@ def doubts(solution: Solution, outcome: Outcome) -> list[str]:
         sd = np.sqrt(refused[0].parameters.components.variance)
         if sd.max() > OTHER_KIND * sd.min():
             found.append(
-                f"Some curves are over {OTHER_KIND} times noisier than others, and dominate "
-                "this fit. Look for a code for missing values, transform the response, or "
-                "use shared=False."
+                f"Some curves are over {OTHER_KIND} times noisier than others, and weigh "
+                "heavily on this fit. A more flexible basis, a transformation or shared=False "
+                "may suit them; or they may hold a code for missing values."
             )
     component = solution.model.component
     floored = component.without_variance(solution.parameters.components)

@@ -24,10 +24,10 @@ def contrasts(solution: Solution) -> tuple[Array, Array]:
     The first is the Mahalanobis distance d between the means. Bhattacharyya's distance
     is d² / 8 plus the second, which comes from the covariances.
     """
-    mean, variance, loadings = solution.parameters.components
+    mean, variance, _ = solution.parameters.components
     k, size = mean.shape
     variance = variance * np.ones(k)
-    covariance = loadings @ loadings.mT + variance[:, None, None] * np.eye(size)
+    covariance = _covariances(solution)
     pooled = (covariance[:, None] + covariance) / 2
     difference = (mean[:, None] - mean)[..., None]
     squares = (difference.mT @ np.linalg.solve(pooled, difference)).reshape(k, k)
@@ -37,3 +37,17 @@ def contrasts(solution: Solution) -> tuple[Array, Array]:
     )
     spread = (volume - np.add.outer(np.diag(volume), np.diag(volume)) / 2) / 2
     return np.sqrt(np.maximum(squares, 0)), spread
+
+
+def kurtosis_factor(separate: Solution, shared: Solution) -> float:
+    """E v² / (E v)², where v is a cluster's variance in the metric of a shared covariance."""
+    ratios = np.linalg.solve(_covariances(shared)[0], _covariances(separate))
+    sizes, shares = np.trace(ratios, axis1=1, axis2=2), separate.curves / separate.n
+    return float(shares @ sizes**2 / (shares @ sizes) ** 2)
+
+
+def _covariances(solution: Solution) -> Array:
+    """Of a typical curve's coefficients in each cluster, (K, P, P)."""
+    mean, variance, loadings = solution.parameters.components
+    noise = (variance * np.ones(len(mean)))[:, None, None] * np.eye(mean.shape[1])
+    return loadings @ loadings.mT + noise

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fdaclust.core.em import Solution
 from fdaclust.core.parameters import Covariance
-from fdaclust.search.contrast import differs_in_spread_alone
+from fdaclust.search.contrast import differs_in_spread_alone, kurtosis_factor
 
 CRITERIA = ("auto", "bic", "aic", "icl")
 PLAIN = Covariance(rank=0, shared=True)
@@ -168,12 +168,9 @@ class Rule:
         self, rivals: list[Solution], solutions: Sequence[Solution]
     ) -> Solution:
         """The slope heuristic: charge twice what parameters gain at larger K."""
-        leader = self.leader(rivals)
-        for k in sorted({s.k for s in rivals}, reverse=True):
+        sizes = sorted({s.k for s in rivals})
+        for k in reversed(sizes[1:]):
             here = [s for s in rivals if s.k == k]
-            # Gains that never fall off speak of many clusters, and not of one.
-            if k == 1 and leader.k > _LARGE_K:
-                break
             families = {s.model.covariance.shared: _family(s, here) for s in here}
             passed = [
                 max(members, key=self.merit)
@@ -182,7 +179,12 @@ class Rule:
             ]
             if passed:
                 return self._best_by_k(passed)[0]
-        return leader
+        # Gains that never fall off give no slope to go by, so take BIC's charge for it.
+        leader = self.leader(rivals)
+        factor = max(_SLOPE_FACTOR, self._dispersion(leader, solutions))
+        charge = factor * self.charge(leader.n, leader.k)
+        k = max(rivals, key=lambda s: self.merit(s, charge)).k
+        return self._best_by_k([s for s in rivals if s.k == k])[0]
 
     def _stands_out(
         self, members: list[Solution], rivals: list[Solution], solutions: Sequence[Solution]
@@ -212,19 +214,12 @@ class Rule:
         return self._beats(max(members, key=lambda s: self.merit(s, charge)), simpler, charge)
 
     def _dispersion(self, best: Solution, solutions: Sequence[Solution]) -> float:
-        """How much unequal noise inflates chance gains under a shared covariance.
-
-        This is E σ⁴ / (E σ²)², the kurtosis factor of a scale mixture, if that is what
-        the clusters with their own covariances turned out to be.
-        """
+        """How much unequal spread inflates chance gains under a shared covariance."""
         own = [s for s in solutions if not s.model.covariance.shared and is_sound(s)]
         if not (own and best.model.covariance.shared):
             return 1.0
         leader = self.leader(own)
-        if not differs_in_spread_alone(leader):
-            return 1.0
-        shares, variance = (leader.curves / leader.n, leader.parameters.components.variance)
-        return float(shares @ variance**2 / (shares @ variance) ** 2)
+        return kurtosis_factor(leader, best) if differs_in_spread_alone(leader) else 1.0
 
     def _is_plain(self, best: Solution, solutions: Sequence[Solution]) -> bool:
         """Whether the plainest covariance beat richer ones at this K, shared or not."""

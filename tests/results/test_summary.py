@@ -50,6 +50,21 @@ def test_adequacy_follows_its_definitions():
     )
 
 
+def test_a_small_slope_keeps_its_digits_beside_a_large_intercept():
+    fit = fc.regmix("y ~ t", crossing().assign(t=lambda f: 3 * f["t"] + 2000), k=2)
+    rows = [line.split() for line in str(fit.summary()).splitlines() if line.startswith("t ")]
+    shown = np.array([float(row[1]) for row in rows])
+    assert np.all(abs(shown - fit.params[:, 1]) < fit.bse[:, 1] / 100)
+
+
+def test_separation_and_a_singular_fit_are_explained():
+    frame = crossing().assign(g=lambda f: np.where(f["id"] < 10, "a", "b"))
+    frame["y"] += 4.5 - frame.groupby("id")["y"].transform("mean")
+    text = str(fc.regmix("y ~ t + (1 | id)", frame, k=2, membership="g").summary())
+    assert "separate the clusters perfectly" in text
+    assert "singular fit" in text
+
+
 def test_users_text_stays_text():
     groups = np.repeat(["a", "<b>x</b>", "$a_$", "\\input{x}&100%"], 10)
     frame = crossing().assign(g=np.tile(groups, 5))
