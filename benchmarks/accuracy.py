@@ -96,7 +96,7 @@ def peer_cell(tool, draw, true_k, seeds):
 
 def peers(options):
     tools, first = list(filter(available, PEERS)), options.first_seed
-    counts = {tool: options.slow_seeds for tool in tools} | {"scikit-learn": options.seeds}
+    counts = dict.fromkeys(tools, options.slow_seeds) | {"scikit-learn": options.seeds}
     tasks = (
         delayed(peer_cell)(tool, draw, true_k, range(first, first + counts[tool]))
         for _, draw, true_k in scenarios()

@@ -17,7 +17,7 @@ def misclassification_rate(truth: Any, labels: Any) -> float:
     """
     from scipy.optimize import linear_sum_assignment
 
-    table = contingency(truth, labels)
+    table = _contingency(truth, labels)
     matched = table[linear_sum_assignment(table, maximize=True)].sum()
     return float((table.sum() - matched) / table.sum())
 
@@ -43,7 +43,7 @@ def adjusted_rand_index(truth: Any, labels: Any) -> float:
     return 1.0 if room == 0 else 2 * (both * total - first * second) / room
 
 
-def contingency(first: Any, second: Any) -> Array:
+def _contingency(first: Any, second: Any) -> Array:
     """Cross-tabulate two partitions, with labels in sorted order."""
     rows, columns = _codes(first, second)
     table = np.zeros((rows.max() + 1, columns.max() + 1), dtype=np.int64)

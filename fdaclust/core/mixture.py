@@ -1,5 +1,6 @@
 """A mixture: a component model and a membership model, joined by the one E-step."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -110,7 +111,7 @@ class Mixture:
     def _expect_in_pieces(self, block: Block, parameters: Parameters) -> Expectation:
         size = max(CACHED_VALUES // parameters.k, 64)
         pieces = block.pieces(size) if len(block) > size else [block]
-        return _total([self._expect_block(each, parameters=parameters) for each in pieces])
+        return _total(self._expect_block(each, parameters=parameters) for each in pieces)
 
     def _expect_block(
         self, block: Block, given: Array | None = None, *, parameters: Parameters
@@ -126,14 +127,18 @@ class Mixture:
         )
 
 
-def _total(parts: list[Expectation]) -> Expectation:
-    if len(parts) == 1:
-        return parts[0]
-    loglik, entropy, points, weights, moments = zip(*parts, strict=True)
-    summed = tuple(reduce(add, each) for each in zip(*moments, strict=True))
-    return Expectation(
-        sum(loglik), sum(entropy), reduce(add, points), reduce(add, weights), summed
-    )
+def _total(parts: Iterable[Expectation]) -> Expectation:
+    def plus(a: Expectation, b: Expectation) -> Expectation:
+        moments = tuple(map(add, a.moments, b.moments))
+        return Expectation(
+            a.loglik + b.loglik,
+            a.entropy + b.entropy,
+            a.points + b.points,
+            a.weights + b.weights,
+            moments,
+        )
+
+    return reduce(plus, parts)
 
 
 def _refuse(failed: Array) -> None:

@@ -36,6 +36,9 @@ def fetch_phoneme(n_per_class: int = 200) -> FunctionalData:
 
     The paper uses the first 200 of each. Data: Hastie, Buja and Tibshirani (1995),
     as prepared by Ferraty and Vieu (2003).
+
+    >>> len(fc.datasets.fetch_phoneme())  # doctest: +SKIP
+    1000
     """
     check_count("n_per_class", n_per_class, 1, 400)
     table = np.loadtxt(_locate("phonemes/npfda-phoneme.dat"))
@@ -49,6 +52,9 @@ def fetch_yeast() -> FunctionalData:
     """Expression of 384 yeast genes at 17 times, labelled by five phases of the cycle.
 
     Data: Cho et al. (1998), as standardised by Yeung et al. (2001).
+
+    >>> len(fc.datasets.fetch_yeast())  # doctest: +SKIP
+    384
     """
     from scipy.io import loadmat
 
@@ -60,6 +66,9 @@ def fetch_satellite() -> FunctionalData:
     """472 radar echoes of the Topex/Poseidon satellite over the Amazon, unlabelled.
 
     Data: Frappart (2003).
+
+    >>> len(fc.datasets.fetch_satellite())  # doctest: +SKIP
+    472
     """
     table = np.loadtxt(_locate("satellite/npfda-sat.dat"))
     return FunctionalData.from_wide(table, np.arange(1.0, 71))

@@ -228,11 +228,21 @@ class Fit:
         return self._state.score(new).labels()
 
     def predict_proba(self, new: Any) -> xr.DataArray:
-        """The probability of each cluster for each new curve."""
+        """The probability of each cluster for each new curve.
+
+        >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+        >>> fit.predict_proba(fit.data.isel(0)).values.round(2)
+        array([[1., 0., 0.]])
+        """
         return self._state.score(new).posterior()
 
     def log_density(self, new: Any) -> xr.DataArray:
-        """The log-likelihood of each new curve under the mixture."""
+        """The log-likelihood of each new curve under the mixture.
+
+        >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+        >>> bool(np.isclose(fit.log_density(fit.data).sum(), fit.loglik))
+        True
+        """
         return self._state.score(new).log_density(self._state.design.frame.scale)
 
     def forecast(self, new: Any, t: Any, *, level: float = 0.95) -> xr.Dataset:
@@ -253,11 +263,21 @@ class Fit:
         """Curves drawn from the fit at the data's times; `label` is the cluster drawn.
 
         A logarithm in the response is undone, so that the same formula fits them.
+
+        >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+        >>> len(fit.simulate(seed=1))
+        100
         """
         return prediction.simulate(self._state, seed)
 
     def summary(self, *, sandwich: bool = False) -> Summary:
-        """The R-style summary. `sandwich` gives errors that are robust to the model."""
+        """The R-style summary. `sandwich` gives errors that are robust to the model.
+
+        >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
+        >>> print(fit.summary())
+        Mixture of regressions with 3 clusters
+        ...
+        """
         return Summary(self._state, sandwich)
 
     def plot(self, kind: str = "clusters", ax: Any = None, **options: Any) -> Any:

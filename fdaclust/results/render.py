@@ -109,7 +109,8 @@ def _simple(table: Table, escape: Callable[[str], str]) -> Any:
         [escape(header) for header in table.headers[1:]],
         [escape(row[0]) for row in table.rows],
         txt_fmt=style,
-        ltx_fmt=style,
+        # A header aligned unlike its column would get a tabular of its own.
+        ltx_fmt=style | {"data_aligns": "r"},
     )
 
 

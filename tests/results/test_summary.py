@@ -73,5 +73,5 @@ def test_users_text_stays_text():
     assert "<b>x" not in html
     assert "g[&lt;b&gt;x&lt;/b&gt;]" in html
     assert r"\textbackslash{}input\{x\}\&100\%" in latex
-    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") > 3
+    assert latex.count(r"\begin{tabular}") == html.count("<table") == 6
     assert "$" not in latex.replace(r"\$", "")
