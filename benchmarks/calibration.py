@@ -29,7 +29,8 @@ def draw(rng, n, effects, shared):
     x, w = rng.normal(size=(2, n))
     label = (rng.logistic(size=n) < LOGIT[0] + LOGIT[1] * w).astype(int)
     own = BETA[label] + effects * rng.normal(size=(n, 2))
-    noise = SIGMA[label * (not shared)]
+    # Without random effects, more noise keeps the clusters overlapping as much.
+    noise = SIGMA[label * (not shared)] * (1 if effects else 1.7)
 
     def observe(curve, t):
         return rng.normal(own[curve, 0] + own[curve, 1] * t + COMMON * x[curve], noise[curve])

@@ -25,8 +25,9 @@ def assert_same_output(shown, printed):
 
 
 def run_python_of(page):
+    namespace = {"__name__": "__main__"}
     for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(code, namespace := {"__name__": "__main__"})
+        exec(code, namespace)
     return namespace
 
 
