@@ -44,16 +44,16 @@ print(
 #
 # ## Three groups, as a description
 #
-# Groups can still be a useful summary of a continuum. Ask for three.
+# Bands can still be a useful summary of a continuum. `method="em"` fits the classical model of
+# flexmix and of group-based trajectories, in which a cluster is a mean curve plus noise.
 
 # %%
-fit = fc.regmix("weight ~ bs(Time, df=5)", chicks, k=3)
+fit = fc.regmix("weight ~ bs(Time, df=5)", chicks, k=3, method="em")
 print(fit.summary())
 
 # %% [markdown]
-# Read it from the top. *Covariance* says that a chick strays from its cluster in three ways,
-# whose sizes in grams are under *Variance components*. *Mean posterior* is how sure the
-# labels are; above 0.7, with *Odds correct* above 5, is the usual mark of an adequate
+# *Sigma* is how far a weighing lies from its cluster's mean, in grams. *Mean posterior* is how
+# sure the labels are; above 0.7, with *Odds correct* above 5, is the usual mark of an adequate
 # classification. Spline coefficients mean little one by one, so look at the curves.
 
 # %%
@@ -61,8 +61,8 @@ fit.plot()
 print(fit.mean_curves([0, 10, 21]).to_pandas().round())
 
 # %% [markdown]
-# Cluster 1 grows slowly throughout. Clusters 2 and 3 are alike until day 10; then cluster 2
-# speeds up and cluster 3 levels off. Does that follow the diet?
+# The chicks hatch alike, and then grow at a middling, a fast or a slow pace. Does that follow
+# the diet?
 
 # %%
 diet = chicks.dataset["Diet"].to_series().array
@@ -77,7 +77,8 @@ print(pd.crosstab(diet, fit.labels.values, rownames=["Diet"], colnames=["cluster
 print(fc.stability(fit, n_boot=20).round(2))
 
 # %% [markdown]
-# A mean Jaccard index above 0.75 marks a stable cluster. These fall short, as cuts through
-# a continuum should. Report them as a description, and not as three kinds of chick.
+# A mean Jaccard index above 0.75 marks a stable cluster, and above 0.85 a very stable one. These
+# are borderline, as the cuts between bands move from sample to sample. Report them as a
+# description, and not as three kinds of chick.
 #
 # `fit.save("chicks.nc")` keeps the fit with its data, and `fc.load` brings it back.

@@ -17,7 +17,7 @@ from matplotlib.colors import ListedColormap
 
 import fdaclust as fc
 
-chicks = fc.regmix("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight(), k=3)
+chicks = fc.regmix("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight(), k=3, method="em")
 patterns = chicks.mean_curves(range(22)).values
 
 row, column = np.ogrid[:400, :500]
