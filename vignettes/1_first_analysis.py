@@ -77,8 +77,8 @@ print(pd.crosstab(diet, fit.labels.values, rownames=["Diet"], colnames=["cluster
 print(fc.stability(fit, n_boot=20).round(2))
 
 # %% [markdown]
-# A mean Jaccard index above 0.75 marks a stable cluster, and above 0.85 a very stable one. These
-# are borderline, as the cuts between bands move from sample to sample. Report them as a
-# description, and not as three kinds of chick.
+# A mean Jaccard index above 0.75 marks a stable cluster. These are borderline, as the cuts
+# between bands move from sample to sample. Report them as a description, and not as three
+# kinds of chick.
 #
 # `fit.save("chicks.nc")` keeps the fit with its data, and `fc.load` brings it back.
