@@ -10,6 +10,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.control import Control
+from fdaclust.core.starts import from_labels
 from fdaclust.errors import ModelError, check_choice, check_count
 from fdaclust.limits import MAX_CLUSTERS, MAX_COLUMNS
 from fdaclust.search.rule import CRITERIA, Scope
@@ -118,7 +119,7 @@ def _as_posterior(start: Any) -> Array:
     if values.ndim == 1 and values.size and not pd.isna(values).any():
         codes, levels = pd.factorize(values, sort=True)
         check_count("The number of labels in start", len(levels), 1, MAX_CLUSTERS)
-        return (codes == np.arange(len(levels))[:, None]).astype(float)
+        return from_labels(codes, len(levels))
     if values.ndim == 2 and values.dtype.kind in "iufb" and values.size:
         check_count("The number of columns of start", values.shape[1], 1, MAX_CLUSTERS)
         totals = values.sum(axis=1)

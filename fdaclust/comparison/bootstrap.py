@@ -9,6 +9,7 @@ import pandas as pd
 from fdaclust._typing import Array
 from fdaclust.comparison.refit import Refit, replicate
 from fdaclust.comparison.table import same_data, states_of
+from fdaclust.core.starts import cross_table
 from fdaclust.core.statistics import Block, Statistics
 from fdaclust.curves.columns import wrap
 from fdaclust.design.reduce import reduce
@@ -109,6 +110,6 @@ def _overlaps(refit: Refit, block: Block, labels: Array, rng: np.random.Generato
     resampled = block.take(rng.integers(len(block), size=len(block)))
     parameters = refit(Statistics([resampled]), rng).parameters
     again, k = refit.model.posterior(block, parameters).argmax(axis=0), refit.k
-    both = np.bincount(labels * k + again, minlength=k * k).reshape(k, k)
+    both = cross_table(labels, again, k)
     either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
     return (both / np.maximum(either, 1)).max(axis=1)

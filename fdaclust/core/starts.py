@@ -3,12 +3,17 @@
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.statistics import Block
+from fdaclust.core.statistics import Block, own_rss, ridge
 
 
 def from_labels(labels: Array, k: int) -> Array:
     """A hard partition as a posterior."""
     return (labels == np.arange(k)[:, None]).astype(float)
+
+
+def cross_table(first: Array, second: Array, k: int) -> Array:
+    """The counts of each pair of labels from 0 to k - 1, (k, k)."""
+    return np.bincount(first * k + second, minlength=k * k).reshape(k, k)
 
 
 def random_start(block: Block, k: int, rng: np.random.Generator) -> Array:
@@ -22,7 +27,7 @@ def kmeans_start(block: Block, k: int, rng: np.random.Generator) -> Array:
     Distances are taken at each curve's own times, which no library's k-means does.
     """
     fits, n = block.own_fits, len(block)
-    own = block.square - np.einsum("np,pn->n", fits, block.cross)
+    own = own_rss(block)
     centres = [fits[rng.integers(n)]]
     nearest = block.rss(np.array(centres))[0]
     for _ in range(k - 1):
@@ -34,11 +39,11 @@ def kmeans_start(block: Block, k: int, rng: np.random.Generator) -> Array:
         nearest = closer[best]
 
     means, gram = np.array(centres), block.gram.reshape(-1, block.dimension**2)
-    ridge = 0.1 / block.lengths.mean() * np.eye(block.dimension)
+    damping = ridge(block)
     posterior = from_labels(block.rss(means).argmin(axis=0), k)
     for _ in range(3):
         weights = posterior if len(gram) == n else posterior.sum(axis=1, keepdims=True)
-        normal = (weights @ gram).reshape(k, *ridge.shape) + ridge
+        normal = (weights @ gram).reshape(k, *damping.shape) + damping
         means = np.linalg.solve(normal, (posterior @ block.cross.T)[..., None])[..., 0]
         posterior = from_labels(block.rss(means).argmin(axis=0), k)
     return posterior

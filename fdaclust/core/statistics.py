@@ -112,14 +112,22 @@ class RaggedBlock(_Block):
     def own_fits(self) -> Array:
         """Each curve's coefficients, (n, P), shrunk to the pooled fit, which is 0.
 
-        A curve may have fewer points than coefficients. The ridge weighs as much as
-        a tenth of a point: enough to tame the gaps between its points.
+        A curve may have fewer points than coefficients.
         """
-        ridge = 0.1 / self.lengths.mean() * np.eye(self.dimension)
-        return np.linalg.solve(self.gram + ridge, self.cross.T[..., None])[..., 0]
+        return np.linalg.solve(self.gram + ridge(self), self.cross.T[..., None])[..., 0]
 
 
 Block: TypeAlias = GridBlock | RaggedBlock
+
+
+def ridge(block: Block) -> Array:
+    """It weighs as much as a tenth of a point: enough to tame the gaps between points."""
+    return 0.1 / block.lengths.mean() * np.eye(block.dimension)
+
+
+def own_rss(block: Block) -> Array:
+    """Each curve's sum of squares about its own fit, (n,)."""
+    return block.square - np.einsum("np,pn->n", block.own_fits, block.cross)
 
 
 @cache

@@ -24,7 +24,7 @@ _HALO = [patheffects.withStroke(linewidth=3.8, foreground="white")]
 
 def plot_clusters(state: State, ax: Any, panels: bool = False) -> Any:
     """Curves by cluster, with mean ± 2 sd; wild curves are grey."""
-    k, labels = state.parameters.k, state.labels * state.used
+    k, labels = state.parameters.k, state.used_labels
     chosen, curves = sample_by_cluster(state)
     lines, ranges = _lines(state, curves), _time_ranges(state, state.data, labels)
     axes = style.several_axes(ax, k) if panels else [style.one_axes(ax)] * k
@@ -57,7 +57,7 @@ def plot_means(
     at: Mapping[str, Any] | None = None,
 ) -> Axes:
     """Mean curves with pointwise bands."""
-    ax, labels = style.one_axes(ax), state.labels * state.used
+    ax, labels = style.one_axes(ax), state.used_labels
     for index, span in enumerate(_time_ranges(state, state.data, labels)):
         if span is not None:
             times = np.linspace(*span, _POINTS)
@@ -83,7 +83,7 @@ def plot_forecast(
     ax, rows = style.one_axes(ax), design.observations(curves)
     seen, posterior = rows.columns[design.names.time], scored.posterior().values[0]
     likeliest = int(posterior.argmax())
-    ranges = _time_ranges(state, state.data, state.labels * state.used)
+    ranges = _time_ranges(state, state.data, state.used_labels)
     end = max((ranges[likeliest] or design.domain)[1], seen.max())
     times = np.linspace(seen.min(), end, _POINTS) if t is None else design.axis.encode(t)
     found = prediction.forecast(state, scored, times, level).isel(curve=0)
@@ -128,7 +128,7 @@ def plot_iterations(state: State, ax: Any, iterations: Sequence[int] | None = No
 
 def sample_by_cluster(state: State) -> tuple[Array, FunctionalData]:
     """The positions of the curves to draw, and those curves. Small clusters get some."""
-    labels, rng = state.labels * state.used, np.random.default_rng(0)
+    labels, rng = state.used_labels, np.random.default_rng(0)
     observed = state.reduced.observed
     share = min(1.0, style.MOST_CURVES / observed.sum())
     chosen = []

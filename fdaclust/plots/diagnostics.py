@@ -57,7 +57,7 @@ def plot_criteria(state: State, ax: Axes | None) -> Axes:
 
 def plot_posterior(state: State, ax: Axes | None) -> Axes:
     """For each cluster, its members' probabilities of belonging, in falling order."""
-    ax, labels = style.one_axes(ax), state.labels * state.used
+    ax, labels = style.one_axes(ax), state.used_labels
     certainty = state.training.posterior().max("cluster", skipna=False).values
     shares = np.linspace(0, 1, 401)
     styles = [style.line_style(index) for index in range(state.parameters.k)]

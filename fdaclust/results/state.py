@@ -123,6 +123,11 @@ class State:
         return self.training.labels().values
 
     @property
+    def used_labels(self) -> Array:
+        """`labels`, with 0 for the curves that the likelihood leaves out."""
+        return self.labels * self.used
+
+    @property
     def clusters(self) -> Array:
         return np.arange(1, self.parameters.k + 1)
 

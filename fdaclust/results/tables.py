@@ -78,7 +78,7 @@ def membership(state: State, sandwich: bool) -> pd.DataFrame:
 
 def classification(state: State) -> dict[str, pd.DataFrame]:
     """The table of clusters, and the mean posterior of the curves assigned to each."""
-    k, labels = state.parameters.k, state.labels * state.used
+    k, labels = state.parameters.k, state.used_labels
     posterior = state.training.posterior().data
     sizes = np.bincount(labels, minlength=k + 1)[1:]
     if not isinstance(posterior, np.ndarray):

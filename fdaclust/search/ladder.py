@@ -126,14 +126,14 @@ class Ladder:
 
     def _is_outclassed(self, track: Track, k: int) -> bool:
         """Whether this is the scout, and independent errors are out of the question."""
+        scout = self.best(_SCOUT, k)
+        if track != _SCOUT or scout is None:
+            return False
         merits = [
             self.rule.merit(each.solution)
             for each in self._at(k)
             if each.solution.model.covariance.shared
         ]
-        scout = self.best(_SCOUT, k)
-        if track != _SCOUT or scout is None:
-            return False
         return max(merits) - self.rule.merit(scout.solution) > _OUTCLASSED * len(self.block)
 
     def best(self, track: Track, k: int) -> Neighbourhood | None:

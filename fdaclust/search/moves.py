@@ -10,7 +10,7 @@ from fdaclust.core.em import Solution
 from fdaclust.core.linalg import inverse_root
 from fdaclust.core.parameters import Components
 from fdaclust.core.residuals import Residuals
-from fdaclust.core.starts import from_labels
+from fdaclust.core.starts import cross_table, from_labels
 from fdaclust.core.statistics import Block
 from fdaclust.search.contrast import contrasts
 
@@ -37,7 +37,7 @@ def distinct(proposals: list[Proposal]) -> list[Proposal]:
 
 
 def _alike(first: Array, second: Array, k: int) -> bool:
-    table = np.bincount(first * k + second, minlength=k * k).reshape(k, k)
+    table = cross_table(first, second, k)
     larger = np.maximum(table.sum(axis=1), table.sum(axis=0)[table.argmax(axis=1)])
     return bool(np.all(table.max(axis=1) >= _SAME_CLUSTER * larger))
 

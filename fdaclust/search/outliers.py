@@ -11,7 +11,7 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.em import Solution
 from fdaclust.core.residuals import Residuals
-from fdaclust.core.statistics import Block, Statistics, masked
+from fdaclust.core.statistics import Block, Statistics, masked, own_rss
 from fdaclust.search.rule import smallest_cluster
 
 _WILD = 3.0  # times the distance within which nine curves in ten have neighbours
@@ -105,8 +105,7 @@ def _spreads(solution: Solution) -> Array:
 
 def _own_squares(block: Block) -> Array:
     """Each curve's squared distance from its own fit."""
-    own = block.square - np.einsum("np,pn->n", block.own_fits, block.cross)
-    return np.maximum(own, 0) / block.lengths
+    return np.maximum(own_rss(block), 0) / block.lengths
 
 
 def _isolation(block: Block, fits: Array, rank: int) -> Array:
