@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +75,14 @@ def run_python_of(page):
     namespace = {"__name__": "__main__"}
     for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(code, namespace)
+    return namespace
+
+
+@cache
+def released_recipes():
+    """What the released recipes for a basis and a family define."""
+    namespace = {"__name__": "__main__"}
+    exec((ROOT / "tests" / "release" / "recipes_163f9e4.txt").read_text("utf-8"), namespace)
     return namespace
 
 

@@ -1,6 +1,6 @@
 """List the public names with their parameters, and the command line's flags.
 
-At a release: python -m tests.release.interface > tests/release/interface.json
+At a release: python -m tests.release.interface > tests/release/COMMIT.json
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import re
 
 import fdaclust as fc
 from fdaclust.cli import main
+from fdaclust.results.response import Response
 
 
 def public_items():
@@ -22,13 +23,19 @@ def public_items():
                 for member in dir(item):
                     if not member.startswith("_"):
                         yield f"{prefix}{name}.{member}", getattr(item, member)
+    # Of a family, the constructor and its settings are public, and the methods are not.
+    for name in fc.families.__all__:
+        yield f"families.{name}", getattr(fc.families, name)
+    for member in dir(Response):
+        if not member.startswith("_"):
+            yield f"JointFit.responses[].{member}", getattr(Response, member)
 
 
 def describe(item):
     """An error's ancestors; or each parameter's name, kind and default."""
     if inspect.isclass(item) and issubclass(item, Exception):
         return {"bases": [each.__name__ for each in item.__mro__]}
-    if not callable(item) or item in (fc.Fit, fc.Summary):
+    if not callable(item) or item in (fc.Fit, fc.JointFit, fc.FPCA, fc.Summary):
         return {}
     parameters = inspect.signature(item).parameters.values()
     return {

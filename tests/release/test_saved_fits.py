@@ -1,6 +1,8 @@
 """What a release saved opens whole."""
 
+import hashlib
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import pytest
 import fdaclust as fc
 from fdaclust.storage import FORMAT_VERSION
 from tests.fixtures.saved_fits import numbers_of, words_of
-from tests.helpers import FIXTURES, ignoring
+from tests.helpers import FIXTURES, ignoring, released_recipes
 
 SAVED = sorted(FIXTURES.glob("format_*/*.nc"))
 
@@ -19,8 +21,17 @@ def test_every_format_has_its_fixtures():
     }
 
 
+@pytest.mark.parametrize(
+    ("version", "digest"), [(1, "7d9538bcba79fa44"), (2, "f9f657523a61876f")]
+)
+def test_a_release_s_files_are_never_remade(version, digest):
+    files = sorted((FIXTURES / f"format_{version}").iterdir())
+    assert hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16] == digest
+
+
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_saved_fit_gives_its_values_also_when_saved_again(path, tmp_path):
+    released_recipes()  # defines the classes that one file names
     expected, fit = json.loads(path.with_suffix(".json").read_text()), fc.load(path)
     fit.save(tmp_path / "again.nc")
     for each in (fit, fc.load(tmp_path / "again.nc")):
