@@ -1,9 +1,9 @@
 """The default beside k-means, Ward, scikit-learn and mclust, on real labelled curves.
 
-python benchmarks/labelled.py [ucr] [subsamples] [steadiness] [thinned] [weather]
+python benchmarks/labelled.py [ucr] [wider] [subsamples] [steadiness] [thinned] [weather]
 
-FDACLUST_DATA names a folder with canadian_weather.csv and ucr/NAME.npz, each of which
-holds a (curve, time) matrix `y` and the classes `z` of one set of the UCR archive.
+FDACLUST_DATA names a folder with canadian_weather.csv, ucr/NAME.npz and ucr_more/NAME.npz.
+Each holds a (curve, time) matrix `y` and the classes `z` of one set of the UCR archive.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from accuracy import fit
 from joblib import Parallel, delayed
 from peers import PEERS, available
 from report import print_table
-from scenarios import Case
+from scenarios import Case, read_labelled
 
 import fdaclust as fc
 
@@ -31,8 +31,7 @@ ari = fc.adjusted_rand_index
 
 
 def load(name):
-    with np.load(FOLDER / "ucr" / f"{name}.npz") as stored:
-        return stored["y"].astype(float), stored["z"]
+    return read_labelled(next(FOLDER.glob(f"ucr*/{name}.npz")))
 
 
 def k_means(values, k):
@@ -99,6 +98,14 @@ def ucr(parallel):
     return table(NAMES, parallel(delayed(scores)(*load(name), peers) for name in NAMES))
 
 
+def wider(parallel):
+    """All sets, with those that were picked by name alone."""
+    names = sorted(path.stem for path in FOLDER.glob("ucr*/*.npz"))
+    frame = pd.DataFrame(parallel(delayed(scores)(*load(name), []) for name in names))
+    means = frame.drop(columns=["classes", "K"]).mean()
+    yield {"sets": len(names)} | {name: f"{x:.3f}" for name, x in means.items()}
+
+
 def subsample(name, seed):
     """Half or more of the classes, in unequal shares, and at most about 300 curves."""
     (values, truth), rng = load(name), np.random.default_rng([seed, *name.encode()])
@@ -163,7 +170,9 @@ def weather(parallel):
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (ucr, subsamples, steadiness, thinned, weather)}
+    studies = {
+        each.__name__: each for each in (ucr, wider, subsamples, steadiness, thinned, weather)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--jobs", type=int, default=2)

@@ -123,6 +123,12 @@ MISFITS = (
 )
 
 
+def read_labelled(path):
+    """A (curve, time) matrix and its classes."""
+    with np.load(path) as stored:
+        return stored["y"].astype(float), stored["z"]
+
+
 def labelled(model, curves):
     return Case(model, curves, curves.dataset["label"].values)
 

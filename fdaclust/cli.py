@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -83,17 +84,17 @@ def _fit(options: argparse.Namespace) -> None:
             "--levels goes with one formula, and --family ordinal or binomial."
         )
     fit = _fit_several(options) if len(options.formula) > 1 else _fit_one(options)
-    summary, id, count = fit.summary(), fit._state.data.names.id, len(fit.responses)
+    summary, id = fit.summary(), fit._state.data.names.id
     # No output takes its place until all have been written.
     with ExitStack() as outputs:
         if options.labels:
             table = _label_table(id, fit.posterior, getattr(fit, "outliers", None))
             table.to_csv(outputs.enter_context(replacing(options.labels)), index=False)
         if options.plot:
-            from matplotlib.figure import Figure
+            import matplotlib.pyplot as plt
 
-            figure = Figure(figsize=(7, 4.3 * count), layout="constrained")
-            fit.plot(ax=figure.subplots(count))
+            figure = np.ravel(fit.plot())[0].figure
+            plt.close(figure)
             figure.savefig(outputs.enter_context(replacing(options.plot)), dpi=150)
         if options.save:
             fit.save(outputs.enter_context(replacing(options.save)))

@@ -6,6 +6,10 @@ from fdaclust.errors import ModelError, check_count
 from fdaclust.limits import MAX_CLUSTERS
 
 
+class _Default(int):
+    """A number that the user did not choose."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Control:
     """Tuning for `regmix`. The defaults suit almost all data.
@@ -19,7 +23,8 @@ class Control:
     n_starts
         How many starts `method="em"` tries.
     max_k
-        The largest K that `method="auto"` chooses when `k` is not given.
+        The largest K that `method="auto"` chooses when `k` is not given. Unless it is
+        set, any number of groups that gaps separate is still counted.
     sample_size
         Beyond this many curves, starts and the search use a random sample of this
         size, and EM then finishes on all curves.
@@ -37,7 +42,7 @@ class Control:
     max_iter: int = 1000
     tol: float = 1e-8
     n_starts: int = 20
-    max_k: int = 30
+    max_k: int = _Default(30)
     sample_size: int = 3000
     screen_outliers: bool = True
     progress: bool | None = None
@@ -49,6 +54,10 @@ class Control:
             ("max_k", 1, MAX_CLUSTERS),
             ("sample_size", 10, 10**9),
         ]:
-            object.__setattr__(self, name, check_count(name, getattr(self, name), low, high))
+            if not isinstance(value := getattr(self, name), _Default):
+                object.__setattr__(self, name, check_count(name, value, low, high))
         if not isinstance(self.tol, int | float) or not 0 <= self.tol < float("inf"):
             raise ModelError(f"tol must be a number of at least 0, not {self.tol!r}.")
+
+    def _largest_k(self, groups: int) -> int:
+        return max(self.max_k, groups) if isinstance(self.max_k, _Default) else self.max_k

@@ -89,6 +89,8 @@ class Options:
             raise ModelError("method='em' needs k, such as k=3 or k=range(1, 6).")
         if method == "robust" and ks:
             raise ModelError("method='robust' finds k itself. Drop k, or use 'em'.")
+        if criterion == "gaps" and method != "auto":
+            raise ModelError("criterion='gaps' belongs to the default method. Drop method=.")
         if criterion == "auto" and method != "auto":
             criterion = "bic"
         seed = check_count("seed", seed, 0)
@@ -162,7 +164,7 @@ class Options:
             rank = 0
         is_open = searches and not n_random and self.covariance is None
         ranks = range(min(n_deviating, most) + 1) if is_open else range(rank, rank + 1)
-        heavy = is_open and not self.names_family and self.criterion == "auto"
+        heavy = is_open and not self.names_family and self.criterion in ("auto", "gaps")
         # Newton steps are too slow to try every kind of covariance.
         if self.shared is None and searches and isinstance(self.family, NewtonFamily):
             return Scope(self.ks, ranks, (True,))

@@ -111,6 +111,11 @@ def search(
         raise ModelError(
             f"k={scope.ks[0]} is more than the {counted(len(data), 'curve')}. Lower it."
         )
+    if options.criterion == "gaps" and reduced.model.family.layout.has_specific_covariates:
+        raise ModelError(
+            "criterion='gaps' cannot tell a gap between clusters from one that a covariate "
+            "makes within them. Drop it; or for one response, move covariates to common=."
+        )
     start = options.start
     if not isinstance(start, str):
         if start.shape[1] != len(reduced.observed):
@@ -119,7 +124,7 @@ def search(
                 f"{len(reduced.observed):,}. Give one label or row for each curve."
             )
         start = start[:, counts]
-    problem = Problem(
+    problem = Problem.of(
         reduced.model.with_covariance(Covariance(scope.ranks[0], scope.sharing[0])),
         data,
         scope._replace(ks=tuple(k for k in scope.ks if k <= len(data))),

@@ -60,9 +60,7 @@ class Refit:
             )
             scope = Scope((self.k,), range(0), (), may_shrink=True)
         criterion = "auto" if self.method == "auto" else "bic"
-        problem = Problem(
-            model, Blocks([block]), scope, criterion, self.control, rng, lambda: None
-        )
+        problem = Problem.of(model, Blocks([block]), scope, criterion, self.control, rng)
         return solve(problem, self.method, self.start).solution
 
 

@@ -59,7 +59,9 @@ def stability(
     (state,) = states_of([fit])
     refit, block = Refit.of(state), unprepared(state, state.used)
     maxima = None
-    if not thorough and refit.k > 1 and refit.has_quick_way(len(block)):
+    # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
+    by_gaps = refit.model.family.is_learned and state.record.kept_because == "distinct_groups"
+    if not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
         with one_blas_thread(), suppress(Collapse):
             rng = np.random.default_rng(check_count("seed", seed, 0))
             maxima = _Maxima.around(refit.model, state.parameters, block, rng)

@@ -243,6 +243,10 @@ class Family(ABC):
     def stand_in(self, parameters: Any) -> StandIn:
         """The clusters as normals, in the coordinates of its blocks' `least_squares`."""
 
+    def unprepared_stand_in(self, parameters: Any) -> StandIn:
+        """The same for `unprepared` blocks."""
+        return self.stand_in(parameters)
+
     @abstractmethod
     def from_stand_in(self, stand_in: StandIn, like: Any | None = None) -> FamilyParameters:
         """The nearest parameters; what normals leave open is taken from `like`."""

@@ -120,3 +120,10 @@ def square_along(values: Array, along: Array) -> tuple[Array, Array]:
     """`projected_square` from A's ascending eigenvalues, and c along its eigenvectors."""
     counts = values > 1e-10 * values[:, -1:]
     return (counts * along**2 / np.where(counts, values, 1)).sum(axis=1), counts.sum(axis=1)
+
+
+def squared_distances(first: Array, second: Array) -> Array:
+    """Between the rows of (n, d) and (m, d) points, (n, m)."""
+    centre = first.mean(axis=0)  # far from the origin, the products would cancel
+    first, second = first - centre, second - centre
+    return np.vecdot(first, first)[:, None] + np.vecdot(second, second) - 2 * first @ second.T

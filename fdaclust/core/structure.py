@@ -27,7 +27,8 @@ class Layout:
     the means of a model with smooth terms. `has_covariates` is False if all columns are
     specific functions of time. For a pointwise family the last `n_extra` columns are no part of
     the design, and `mean_length` is the square of the constant's coordinates. `effects`, (P,
-    q), has the random effects that the formula names.
+    q), has the random effects that the formula names. With `has_specific_covariates`, the
+    curves of one cluster may lie apart for their covariates alone.
     """
 
     n_specific: int
@@ -38,6 +39,7 @@ class Layout:
     n_extra: int = 0
     mean_length: float = 1.0
     effects: Array | None = None
+    has_specific_covariates: bool = False
 
     @property
     def dimension(self) -> int:

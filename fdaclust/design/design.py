@@ -87,6 +87,10 @@ class Design:
             standardisation.deviation @ np.linalg.inv(self.random.to_textbook)
             if len(self.random) and not self.extras
             else None,
+            any(
+                set(self.fixed.variables(column)) - {self.names.time}
+                for column in self.fixed.columns[: len(self.fixed) - n_common]
+            ),
         )
 
     @cached_property

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fdaclust.errors import ModelError, check_choice, suggestion
-from fdaclust.plots import clusters, diagnostics, observed, style
+from fdaclust.plots import clusters, diagnostics, gaps, observed, style
 from fdaclust.results.joint import JointState, ResponseState
 from fdaclust.results.state import State
 
@@ -18,11 +18,12 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "transformation": observed.plot_transformation,
     "history": diagnostics.plot_history,
     "criteria": diagnostics.plot_criteria,
+    "gaps": gaps.plot_gaps,
     "posterior": diagnostics.plot_posterior,
     "residuals": diagnostics.plot_residuals,
     "qq": diagnostics.plot_qq,
 }
-_OF_THE_PARTITION = ("history", "criteria", "posterior")
+_OF_THE_PARTITION = ("history", "criteria", "gaps", "posterior")
 
 
 def draw(state: State, kind: str, ax: Any, options: dict[str, Any]) -> Any:

@@ -27,12 +27,18 @@ _POINTS = 200
 _MOST_PANELS = 16
 _TWO_SD = erf(2**0.5)  # the share of a normal within two standard deviations
 _MOST_BANDS = 6  # on one axes; more hide each other
+_MOST_OVERLAID = 8  # clusters
 _HALO = [patheffects.withStroke(linewidth=3.8, foreground="white")]
 
 
-def plot_clusters(state: State, ax: Any, panels: bool = False, scale: str = "response") -> Any:
+def plot_clusters(
+    state: State, ax: Any, panels: bool | None = None, scale: str = "response"
+) -> Any:
     """Curves by cluster, with their means and ranges; wild curves are grey."""
     k, labels = state.parameters.k, state.used_labels
+    if panels is None and ax is None and k > _MOST_OVERLAID:
+        # Callers expect one Axes, from which to reach the figure.
+        return plot_clusters(state, None, True, scale)[0]
     (chosen, curves), is_discrete = sample_by_cluster(state), state.family.is_discrete
     if (shown := Scale.of(state, scale)).is_link:
         raise ModelError("Observations have no link scale. Use the 'means' plot.")
@@ -49,7 +55,7 @@ def plot_clusters(state: State, ax: Any, panels: bool = False, scale: str = "res
             state,
             index,
             ranges[index],
-            band=not is_discrete and (panels or k <= _MOST_BANDS),
+            band=not is_discrete and bool(panels or k <= _MOST_BANDS),
             scale=scale,
         )
         if panels:

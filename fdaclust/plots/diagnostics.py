@@ -12,7 +12,7 @@ from fdaclust.plots import style
 from fdaclust.results import prediction
 from fdaclust.results.members import sample_by_cluster
 from fdaclust.results.state import State
-from fdaclust.search.problem import TOO_LITTLE
+from fdaclust.search.race import TOO_LITTLE
 
 
 def plot_history(state: State, ax: Any) -> Array:

@@ -89,7 +89,7 @@ def assemble(
         options.control,
         Candidate.of(outcome.solution, standardisation),
         candidates,
-        kept_because(options.criterion, options.ks, candidates),
+        kept_because(options.criterion, options.ks, candidates, outcome),
         explain_choice(options.method, options.criterion, options.ks, candidates, outcome),
         tuple(notes),
         bool(solution.converged),
@@ -100,6 +100,7 @@ def assemble(
             for step in solution.steps
         ),
         tuple(float(step.entropy_weight) for step in solution.steps),
+        () if outcome.groups is None else tuple(outcome.groups[order].tolist()),
     )
     path = (*(step.parameters for step in solution.steps[:-1]), parameters)
     state = State(

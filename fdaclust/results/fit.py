@@ -14,7 +14,7 @@ from fdaclust.results.arrays import over_curves
 from fdaclust.results.joint import JointState
 from fdaclust.results.partition import Partition
 from fdaclust.results.response import Response
-from fdaclust.search.outliers import find_wild
+from fdaclust.search.screen import find_wild
 
 
 class Fit(Partition, Response):

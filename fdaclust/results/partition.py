@@ -1,6 +1,7 @@
 """The results that concern the clusters and the model as a whole."""
 
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -19,7 +20,12 @@ from fdaclust.results.record import criteria_table
 from fdaclust.results.render import Report
 from fdaclust.results.summary import Summary
 from fdaclust.results.view import View
-from fdaclust.results.wording import describe_covariance, format_df, selection_note
+from fdaclust.results.wording import (
+    describe_covariance,
+    describe_structure,
+    format_df,
+    selection_note,
+)
 
 
 class Partition(View):
@@ -50,6 +56,17 @@ class Partition(View):
     def proportions(self) -> xr.DataArray:
         """The prior probability of each cluster, averaged over any covariates."""
         return self._by_cluster(tables.proportions(self._state), "proportion")
+
+    @property
+    def separated(self) -> xr.DataArray:
+        """Whether a gap parts two clusters, over `cluster` and `other`.
+
+        It does not if the curves run on from one to the other, perhaps by way of a third.
+        """
+        groups = self._state.groups
+        return self._by_cluster(
+            groups[:, None] != groups, "separated", other=self._state.clusters
+        )
 
     @property
     def loglik(self) -> float:
@@ -304,10 +321,12 @@ class Partition(View):
         record, weights = self._state.record, self._state.weights
         noun = "effective curve" if weights and not weights.are_frequencies else "curve"
         shares = " ".join(f"{share:.3f}" for share in tables.proportions(self._state))
+        shares = f"\n{'':15}".join(textwrap.wrap(shares, 60))
         return "\n".join(
             [
                 f"Fit: {counted(self.k, 'cluster')} of {counted(record.final.n, noun)}",
                 f"  call         {record.call}",
+                f"  structure    {describe_structure(self._state.groups)}",
                 f"  covariance   {describe_covariance(record.final, self._state.design)}",
                 f"  proportions  {shares}",
                 f"  logLik       {self.loglik:.2f} (df {format_df(self.df)}), BIC "

@@ -81,7 +81,8 @@ class Record:
     """The call, the final model, the models compared (the chosen one first), and notes.
 
     `algorithm` and `kept_because` are codes. `explanation` and `notes` are the sentences that
-    the user was told; nothing is decided from them.
+    the user was told; nothing is decided from them. `groups` labels the clusters, alike if no
+    gap parts them; it is empty if the search did not test for gaps.
     """
 
     call: str
@@ -100,6 +101,7 @@ class Record:
     sizes: tuple[float, ...]
     objective: tuple[float, ...]
     penalty: tuple[float, ...]
+    groups: tuple[int, ...] = ()
 
 
 def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:

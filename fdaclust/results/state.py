@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import Block
 from fdaclust.core.family import Family
 from fdaclust.core.information import Information
 from fdaclust.core.parameters import Parameters
@@ -15,6 +17,7 @@ from fdaclust.curves import FunctionalData
 from fdaclust.design.arrange import conform
 from fdaclust.design.design import Design
 from fdaclust.design.reduce import Reduced, reduce
+from fdaclust.gaps import groups_of_fit
 from fdaclust.results.inference import Inference
 from fdaclust.results.record import Record
 from fdaclust.results.scoring import Scored
@@ -91,6 +94,21 @@ class State:
         return self.labels * self.used
 
     @property
+    def sample(self) -> Block:
+        """Some of the curves that count, not prepared for a learned family."""
+        used = self.used if self.weights is None else self.used & (self.weights.values > 0)
+        size, rng = self.record.control.sample_size, np.random.default_rng(0)
+        return self.family.unprepared(self.reduced.blocks.where(used).sample(size, rng))
+
+    @cached_property
+    def groups(self) -> Array:
+        """Each cluster's group, from 0: a gap parts clusters of different groups."""
+        found: Any = self.record.groups or (0,)
+        if len(found) < self.parameters.k:
+            found = groups_of_fit(self.training.model, self.parameters, self.sample)
+        return pd.factorize(np.array(found))[0]
+
+    @property
     def in_design(self) -> StandIn:
         return self.family.in_design(self.parameters.components)
 
@@ -106,6 +124,7 @@ class State:
             record,
             call=f"{record.call}.relabel({(order + 1).tolist()})",
             sizes=tuple(record.sizes[k] for k in order),
+            groups=tuple(record.groups[k] for k in order if record.groups),
             notes=tuple(dict.fromkeys(notes)),
         )
         other = replace(

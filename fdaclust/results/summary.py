@@ -13,7 +13,6 @@ from fdaclust.results.formatting import (
     p_value,
     text_table,
 )
-from fdaclust.results.gaps import pairs_without_gap
 from fdaclust.results.joint import JointState, ResponseState
 from fdaclust.results.record import criteria_table
 from fdaclust.results.render import Paragraph, Report, Section, Table
@@ -26,6 +25,7 @@ _METHODS = {
     "auto": "a search, then EM",
     "robust_then_search": "robust EM, then a search",
 }
+_MOST_IN_FULL = 8  # clusters; of more, the text has one table where it would have several
 _SINGULAR = 1e-3  # a standard deviation, relative to the noise
 _STARS = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
@@ -154,16 +154,24 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
             f"{p:g}": [fixed_point(x, 3) for x in v] for p, v in found["thresholds"].items()
         }
         shares = {str(k): [fixed_point(x, 3) for x in posterior[k]] for k in posterior}
-        sections += [
-            [text_table("Clusters", clusters.index, columns)],
+        tables_of_labels = [
             [text_table("Mean posterior by assigned cluster (rows)", posterior.index, shares)],
             [
                 text_table(
                     "Share of a cluster's curves with a posterior above", clusters.index, above
                 )
             ],
-            [Paragraph(describe_gaps(pairs_without_gap(state), state.parameters.k))],
         ]
+        if state.parameters.k > _MOST_IN_FULL:
+            others = posterior.mask(np.eye(len(posterior), dtype=bool)).fillna(0)
+            columns["Over 0.9"], tables_of_labels = above["0.9"], []
+            columns["Likeliest other"] = [
+                f"{row.idxmax()} ({row.max():.3f})" if row.max() >= 5e-4 else ""
+                for _, row in others.iterrows()
+            ]
+            del columns["Odds correct"]
+        sections += [[text_table("Clusters", clusters.index, columns)], *tables_of_labels]
+        sections.append([Paragraph(describe_gaps(state.groups))])
     return sections
 
 
@@ -243,10 +251,14 @@ def _estimates(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
         )
     # No one reads a large basis's coefficients; `tables` and `params` keep them.
     hidden = [fixed.labels[i] for each in fixed.whole_terms for i in each.columns]
-    for k, table in found["coefficients"].groupby("cluster"):
-        title = f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
-        if len(shown := table.droplevel("cluster").drop(hidden, errors="ignore")):
-            sections.append([coefficient_table(title, shown)])
+    own = found["coefficients"].drop(hidden, level="term", errors="ignore")
+    if state.parameters.k > _MOST_IN_FULL and len(own):
+        own = own.set_axis([f"{k}: {term}" for k, term in own.index])
+        sections.append([coefficient_table("Coefficients by cluster", own)])
+    else:
+        for k, table in own.groupby("cluster"):
+            title = f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
+            sections.append([coefficient_table(title, table.droplevel("cluster"))])
     if "common" in found and len(shown := found["common"].drop(hidden, errors="ignore")):
         sections.append([coefficient_table("Coefficients common to all clusters", shown)])
     return sections

@@ -21,6 +21,7 @@ class View:
 
         "clusters"
             Curves by cluster with means and 95% ranges. `panels=True` gives one panel each.
+            That is the default for over 8 clusters, which returns the first panel.
             A discrete response is shown by its observed means over time.
         "means"
             Mean curves with bands. Takes `band` ("confidence" or "prediction"),
@@ -31,6 +32,8 @@ class View:
             K and the objective by iteration, on two axes.
         "criteria"
             AIC, BIC and ICL against K.
+        "gaps"
+            Whether the curves thin out between neighbouring clusters, one panel a pair.
         "posterior"
             How sure the labels are, by cluster.
         "residuals", "qq"

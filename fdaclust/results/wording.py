@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from fdaclust._typing import Array
+from fdaclust.core.contrast import contrasts
 from fdaclust.core.em import Solution
 from fdaclust.design.design import Design
 from fdaclust.errors import counted, listing
 from fdaclust.results.record import Candidate
-from fdaclust.search import problem as codes
-from fdaclust.search.contrast import OTHER_KIND, contrasts
+from fdaclust.search import race as codes
 from fdaclust.search.problem import Outcome
-from fdaclust.search.rule import SLOPE_FACTOR
+from fdaclust.search.settings import OTHER_KIND, SLOPE_FACTOR
 
 _SAME_PARTITION = 0.8  # an adjusted Rand index
 _DUPLICATE = 1e-3  # a Bhattacharyya distance at which even 1,000 curves tell nothing
@@ -19,7 +20,9 @@ _NOTES = {
     codes.BY_SPREAD: "separate covariances group by spread",
     codes.TOO_FEW_CURVES: "too few curves in a cluster",
     codes.TOO_FEW_POINTS: "too few points in a cluster",
+    codes.MERGES_GROUPS: "merges distinct groups",
     "refitted": "refitted on all curves used",
+    "distinct_groups": "kept: a cluster for each distinct group",
     "stands_out": "kept: largest K that stands out",
     "lowest_bic_without_note": "kept: lowest BIC without a note",
     "best_kind": "kept: the kind with the lowest BIC at any K",
@@ -32,13 +35,22 @@ def selection_note(code: str) -> str:
     return _NOTES[code]
 
 
-def kept_because(criterion: str, ks: tuple[int, ...], candidates: tuple[Candidate, ...]) -> str:
+def kept_because(
+    criterion: str, ks: tuple[int, ...], candidates: tuple[Candidate, ...], outcome: Outcome
+) -> str:
     """The code for why the first candidate was chosen."""
-    if criterion != "auto":
+    if len(ks) != 1 and _is_count_of_groups(criterion, outcome):
+        return "distinct_groups"
+    if criterion not in ("auto", "gaps"):
         return f"lowest_{criterion}"
     return (
         "stands_out" if len(ks) != 1 else "best_kind" if len(candidates) > 1 else "lowest_bic"
     )
+
+
+def _is_count_of_groups(criterion: str, outcome: Outcome) -> bool:
+    is_by_gaps = criterion == "gaps" or (criterion == "auto" and outcome.n_groups > 1)
+    return is_by_gaps and outcome.n_groups == outcome.solution.k
 
 
 def format_df(df: float) -> str:
@@ -86,7 +98,7 @@ def explain_choice(
     if method == "robust":
         start = outcome.solution.steps[0].parameters.k
         return f"The robust EM pruned {counted(start, 'starting cluster')} to K = {k}."
-    name = "bic" if criterion == "auto" else criterion
+    name = "bic" if criterion in ("auto", "gaps") else criterion
     parts = [f"K = {k} was given." if len(ks) == 1 else _why_k(criterion, candidates, outcome)]
     if len({(each.family, each.shared, each.rank) for each in candidates}) > 1:
         parts.append(f"The covariance was chosen by {name.upper()}.")
@@ -125,20 +137,30 @@ def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) 
     chosen, tried = candidates[0], [each.k for each in candidates]
     if outcome.is_overdispersed and len(set(tried)) == 1:
         return f"K = {chosen.k} was chosen with family='negbin'."
-    by = "" if criterion == "auto" else f" by {criterion.upper()}"
+    by = "" if criterion in ("auto", "gaps") else f" by {criterion.upper()}"
     text = f"K = {chosen.k} was chosen{by}, of {min(tried)} to {max(tried)}"
+    if _is_count_of_groups(criterion, outcome):
+        text = f"K = {chosen.k} was chosen as the number of groups that gaps separate"
+    elif criterion == "gaps" or outcome.n_groups > chosen.k:
+        groups = counted(outcome.n_groups, "group")
+        text = f"K = {chosen.k} is the nearest allowed to the {groups} that gaps separate"
+    elif outcome.n_groups > 1:
+        text += f" (gaps ask for {outcome.n_groups} at least)"
     is_sampled = chosen.n < outcome.solution.n - (
         0 if outcome.wild is None else outcome.wild.sum()
     )
     text += f", on {chosen.n:,} of the curves." if is_sampled else "."
-    if outcome.choice:
-        cost, is_by_misfit, close = outcome.choice
+    if outcome.choice and (gains := outcome.choice.gains) and outcome.choice.k == chosen.k:
+        cost, close = gains.cost(chosen.k), gains.close_choices()
+        is_by_misfit = cost > gains.chance[chosen.k]
         why = (
             f"{SLOPE_FACTOR:g} times what surplus ones add"
             if is_by_misfit
             else "as chance could"
         )
-        text += f" Each cluster had to add more than {cost:,.1f} to the log-likelihood, {why}."
+        each = "Each further" if outcome.n_groups > 1 else "Each"
+        text += f" {each} cluster had to add more than {cost:,.1f} to the log-likelihood, "
+        text += f"{why}."
         if close:
             text += f" K = {' or '.join(map(str, close))} is about as good."
     others = [each for each in candidates if each.k != chosen.k and not each.objection]
@@ -151,16 +173,29 @@ def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) 
     return text
 
 
-def describe_gaps(touching: list[tuple[int, int]], k: int) -> str:
+def describe_structure(groups: Array) -> str:
+    """For example '12 distinct groups', from each cluster's group."""
+    sizes = np.bincount(groups)
+    if len(sizes) == 1:
+        return "one cluster" if len(groups) == 1 else f"{len(groups)} slices of one continuum"
+    text, slices = f"{len(sizes)} distinct groups", sizes[sizes > 1]
+    if len(slices) == 1:
+        return f"{text}, one of them a continuum in {slices[0]} slices"
+    more = f", {len(slices)} of them continua in {slices.sum()} slices"
+    return text + more if len(slices) else text
+
+
+def describe_gaps(groups: Array) -> str:
     """Which clusters have no gap between them."""
-    if not touching:
-        return f"A gap separates {'the two clusters' if k == 2 else 'every pair of clusters'}."
-    pairs = ", or ".join(f"{a} and {b}" for a, b in touching[:8])
-    pairs += f", or {counted(len(touching) - 8, 'more pair')}" if len(touching) > 8 else ""
-    others = " The other pairs are separated." if len(touching) < k * (k - 1) / 2 else ""
+    text, k = f"The clusters are {describe_structure(groups)}.", len(groups)
+    if groups.max() + 1 == k:
+        return f"{text} A gap separates {'the two' if k == 2 else 'every pair of'} clusters."
+    members = [np.flatnonzero(groups == g) + 1 for g in range(groups.max() + 1)]
+    lists = [f"{', '.join(map(str, m[:-1]))} and {m[-1]}" for m in members if len(m) > 1]
+    which = f"clusters {'; or '.join(lists)}" if groups.any() else "them"
     return (
-        f"The curves show no clear gap between clusters {pairs}; these may be slices of one "
-        f"continuum.{others}"
+        f"{text} No clear gap parts {which}, as plot('gaps') shows. Such clusters may be "
+        "slices of one continuum, kinds that overlap, or too small to show a gap."
     )
 
 
@@ -172,7 +207,13 @@ def doubts(solution: Solution, outcome: Outcome) -> list[str]:
             "The counts vary more than this family allows, so its errors are too small and its "
             "labels too sure. Use family='negbin'."
         )
-    if outcome.capped:
+    if outcome.capped and outcome.n_groups > outcome.capped:
+        found.append(
+            f"Gaps separate {outcome.n_groups} groups, so some were merged at "
+            f"K = {outcome.capped}, the largest tried. Allow more with a wider k= or "
+            "Control(max_k=...)."
+        )
+    elif outcome.capped:
         found.append(
             f"The criterion was still improving at K = {outcome.capped}, the largest tried. "
             "Allow more with a wider k= or Control(max_k=...)."

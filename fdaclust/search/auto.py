@@ -2,30 +2,23 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import cast
 
 import numpy as np
 
-from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks, masked
-from fdaclust.core.em import Solution, run_em
+from fdaclust.core.blocks import Block, Blocks, concatenate, masked
+from fdaclust.core.contrast import contrasts
+from fdaclust.core.criteria import smallest_cluster
+from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
-from fdaclust.core.parameters import Parameters
-from fdaclust.core.starts import kmeans_start
-from fdaclust.families import Gaussian, Student
-from fdaclust.families.gaussian.completion import completed
-from fdaclust.search.contrast import contrasts
+from fdaclust.gaps import Grouping, groups_of_fit
+from fdaclust.search import settings
+from fdaclust.search.candidates import on_a_grid, with_heavy_tails
 from fdaclust.search.explore import explore
-from fdaclust.search.outliers import Envelope, find_wild
-from fdaclust.search.problem import Outcome, Problem, Verdict, objection
-from fdaclust.search.rule import FIRST_SURPLUS, smallest_cluster
+from fdaclust.search.problem import Outcome, Problem, Verdict
+from fdaclust.search.race import Effort, Start, objection, race
+from fdaclust.search.screen import Envelope, find_wild
 
 _FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
-_NO_OVERLAP = 6.0  # a Mahalanobis distance
-_LITTLE_DRAWN, _MUCH_DRAWN = 0.15, 0.3  # shares of the information of completed curves
-_PLAIN_MISFIT = 3.0  # times what chance could give
-_ADDED = 300  # the most curves that join the sample for a second search
 
 
 def fit_auto(problem: Problem) -> Outcome:
@@ -37,7 +30,7 @@ def fit_auto(problem: Problem) -> Outcome:
     scope = problem.scope
     if not problem.model.family.is_linear:
         # Distances between raw curves say little here, and these families have their own tails.
-        return _allowing_for_dispersion(problem)
+        return _search(problem)
     if not problem.control.screen_outliers or scope.names_one_model or scope.ks == (1,):
         return _search_and_finish(problem)
     wild = find_wild(problem.data, problem.rng)
@@ -45,7 +38,7 @@ def fit_auto(problem: Problem) -> Outcome:
         # A curve that stands for enough others to make a cluster is not alone.
         weights = problem.data.collect(problem.model.membership.weights_of)
         wild &= weights < max(smallest_cluster(round(weights.sum())), 2)
-    tame = replace(problem, data=problem.data.where(~wild))
+    tame = problem.without(wild)
     outcome = _search_and_finish(tame)
     solution, left_out = outcome.solution, np.zeros(len(wild), dtype=bool)
     if not wild.any():
@@ -56,81 +49,91 @@ def fit_auto(problem: Problem) -> Outcome:
     )
     if wild.any() and not model.family.has_heavy_tails:
         if scope.may_have_heavy_tails:
-            family = Student().bound(model.family.layout, model.covariance)
-            model = replace(model, family=family)
-            start = Parameters(family.from_stand_in(solution.stand_in), start.logits)
+            model, start = with_heavy_tails(solution)
         else:
             left_out = wild
     final = replace(problem, data=problem.data.where(~left_out)).converge(model, start)
     return outcome._replace(solution=final, wild=wild, left_out=left_out)
 
 
-def _allowing_for_dispersion(problem: Problem) -> Outcome:
+def _search(problem: Problem) -> Outcome:
+    """Find the groups of the sample, choose a model on it, and fit that to all curves."""
+    family, sample = problem.model.family, problem.sample
+    is_open = not problem.scope.names_one_model and problem.scope.ks != (1,)
+    is_tested = is_open and problem.by_rule and not family.layout.has_specific_covariates
+    curves = sample.least_squares
+    if is_tested:
+        grouping = Grouping.of(curves, family.mean_layout)
+    else:
+        grouping = Grouping(np.zeros(len(sample), dtype=int), curves.own_fits)
+    way = _allowing_for_dispersion if is_open and family.overdispersed() else _explore_quickly
+    while True:
+        try:
+            outcome = _finish(problem, way(problem, grouping))
+            break
+        except Collapse:  # the model cannot hold one of the groups apart
+            if grouping.count == 1:
+                raise
+            grouping = grouping.coarsened(grouping.count - 1)
+    if not is_tested:
+        return outcome
+    model, parameters = outcome.solution.model, outcome.solution.parameters
+    clusters = model.posterior(model.family.prepare(sample), parameters).argmax(axis=0)
+    groups = grouping.of_clusters(clusters, parameters.k)
+    if groups.max() + 1 < parameters.k:
+        # The fitted clusters are better pieces than the tree's, and may show further gaps.
+        groups = groups * parameters.k + groups_of_fit(model, parameters, sample)
+    return outcome._replace(groups=groups)
+
+
+def _allowing_for_dispersion(problem: Problem, grouping: Grouping) -> Outcome:
     """Where counts vary more than their family allows, K comes from a family that allows it."""
     family, scope = problem.model.family, problem.scope
-    if (other := family.overdispersed()) is None or scope.names_one_model:
-        return _finish(problem, explore(problem))
-    model = replace(problem.model, family=other.bound(family.layout, family.covariance))
-    wider = problem.varied(model=model)
+    other = (family.overdispersed() or family).bound(family.layout, family.covariance)
+    wider = replace(problem, model=replace(problem.model, family=other))
     # Fits without a random intercept are fast, and clear most data of the suspicion.
-    simplest = explore(problem.varied(scope=scope._replace(ranks=scope.ranks[:1])))
-    if problem.criterion == "auto" and _fits_better(wider, simplest.solution):
-        k = scope.ks[0] if len(scope.ks) == 1 else explore(wider).solution.k
-        outcome = explore(problem.varied(scope=scope._replace(ks=(k,))), beyond_k=False)
+    simplest = explore(replace(problem, scope=scope._replace(ranks=scope.ranks[:1])), grouping)
+    if problem.by_rule and _fits_better(wider, simplest.solution):
+        k = scope.ks[0] if len(scope.ks) == 1 else explore(wider, grouping).solution.k
+        outcome = explore(replace(problem, scope=scope._replace(ks=(k,))), grouping, False)
         if _fits_better(wider, outcome.solution):
-            outcome = outcome._replace(is_overdispersed=True)
-            return _finish(problem, outcome)
-    outcome = explore(problem) if len(scope.ranks) > 1 else simplest
-    return _finish(
-        problem, outcome._replace(is_overdispersed=_fits_better(wider, outcome.solution))
-    )
+            return outcome._replace(is_overdispersed=True)
+    outcome = explore(problem, grouping) if len(scope.ranks) > 1 else simplest
+    return outcome._replace(is_overdispersed=_fits_better(wider, outcome.solution))
 
 
 def _fits_better(other: Problem, fit: Solution) -> bool:
     """Whether another problem's family has a lower BIC, from the clusters of `fit`."""
     model, sample = other.model.with_covariance(fit.model.covariance), other.sample
-    with suppress(Collapse):
-        start = model.start(sample, fit.model.posterior(sample, fit.parameters))
-        trial = run_em(model, Blocks([sample]), start, tol=0.5, max_iter=20)
-        return trial.criterion("bic") < fit.criterion("bic")
-    return False
+    trials = race(model, sample, [Start(fit.model.posterior(sample, fit.parameters))], Effort())
+    return any(each.criterion("bic") < fit.criterion("bic") for each in trials)
 
 
 def _search_and_finish(problem: Problem) -> Outcome:
     """If a sample stood in for the data, search again with the curves it served badly."""
-    first = _finish(problem, _explore_quickly(problem))
-    is_sampled = len(problem.sample) < len(problem.data) and problem.scope.ks != (1,)
-    misfits = _misfits(problem, first.solution) if is_sampled else None
-    if misfits is None:
-        return first
-    again = replace(problem, added=misfits)
-    if first.solution.model.family.has_heavy_tails and _are_tails(again, first.solution):
-        return first
-    try:
-        second = _finish(problem, _explore_quickly(again))
-    except Collapse:
-        return first
-    return second if _finds_more(second.solution, first.solution) else first
+    first, size = _search(problem), len(problem.sample)
+    is_sampled = size < len(problem.data) and problem.scope.ks != (1,)
+    if is_sampled and (misfits := _misfits(problem, first.solution)):
+        drawn = problem.data.sample(size - min(len(misfits), size // 2), problem.rng)
+        with suppress(Collapse):
+            second = _search(replace(problem, sample=concatenate([drawn, misfits])))
+            return second if _finds_more(second.solution, first.solution) else first
+    return first
 
 
-def _explore_quickly(problem: Problem) -> Outcome:
+def _explore_quickly(problem: Problem, grouping: Grouping) -> Outcome:
     """Compare models on completed curves, if the curves are dense.
 
     Where much was drawn, the draws can fake a slight cluster. The result then stands only
-    for the shrunk model, if misfit has made a cluster cost far more than chance could give.
+    for the shrunk model, if a cluster must gain far more than chance could give.
     """
-    family = problem.model.family
-    if isinstance(family, Gaussian | Student) and not problem.scope.names_one_model:
-        most = _MUCH_DRAWN if problem.scope.may_shrink else _LITTLE_DRAWN
+    if found := on_a_grid(problem):
         with suppress(Collapse):
-            if found := completed(problem.sample, family.layout, most, problem.rng):
-                outcome = explore(problem.varied(found.block))
-                is_coarse = (
-                    outcome.solution.model.family.is_learned and outcome.misfit > _PLAIN_MISFIT
-                )
-                if found.drawn <= _LITTLE_DRAWN or is_coarse:
-                    return outcome._replace(is_completed=True)
-    return explore(problem)
+            outcome = explore(replace(problem, sample=found.block), grouping)
+            is_coarse = outcome.choice and outcome.choice.is_coarse
+            if is_coarse or found.drawn <= settings.LITTLE_DRAWN:
+                return outcome._replace(is_completed=True)
+    return explore(problem, grouping)
 
 
 def _finish(problem: Problem, outcome: Outcome) -> Outcome:
@@ -151,53 +154,23 @@ def _finish(problem: Problem, outcome: Outcome) -> Outcome:
 def _misfits(problem: Problem, solution: Solution) -> Block | None:
     """Curves that the sample could not serve, if there are enough to make a cluster.
 
-    They lie outside every cluster, or in one that the sample held few curves of, where
-    several rare clusters may hide.
+    They lie outside every cluster, or in a wide one that the sample held few curves of,
+    where several rare clusters may hide.
     """
-    scarce = np.flatnonzero(_are_scarce(problem, solution))
-    found = Blocks(
-        problem.data.map(
-            partial(_misfits_of_block, solution, Envelope(solution, problem.sample, 1), scarce)
-        )
-    )
-    if len(found) < smallest_cluster(len(problem.sample)):
-        return None
-    return found.sample(_ADDED, problem.rng)
-
-
-def _are_scarce(problem: Problem, solution: Solution) -> Array:
-    """Which clusters have few curves in the sample."""
-    return solution.curves * len(problem.sample) / solution.n < _ADDED / 3
-
-
-def _misfits_of_block(
-    solution: Solution, envelope: Envelope, scarce: Array, block: Block
-) -> Block:
-    model = solution.model
-    labels = model.posterior(model.family.prepare(block), solution.parameters).argmax(axis=0)
+    model, sample, shares = solution.model, problem.sample, solution.curves / solution.n
     spreads = np.trace(solution.stand_in.covariances(), axis1=1, axis2=2)
-    loose = scarce[spreads[scarce] > 2 * np.median(spreads)]
-    return masked(block, np.isin(labels, loose) | ~envelope.holds(block))
+    is_loose = (shares * len(sample) < settings.ADDED / 3) & (spreads > 2 * shares @ spreads)
+    envelope = Envelope(solution, sample, 1)
 
-
-def _are_tails(problem: Problem, solution: Solution) -> bool:
-    """Whether the added curves, given clusters of their own, stay close to the large ones."""
-    model, k, misfits = solution.model, solution.k, cast(Block, problem.added)
-    sample = model.family.prepare(problem.sample)
-    groups = kmeans_start(misfits, min(FIRST_SURPLUS, len(misfits)), problem.rng)
-    groups = groups[
-        groups.sum(axis=1) >= min(smallest_cluster(len(sample)), groups.sum(axis=1).max())
-    ]
-    # The added curves come last in the sample.
-    posterior = np.pad(model.posterior(sample, solution.parameters), [(0, len(groups)), (0, 0)])
-    posterior[:, -len(misfits) :] = np.pad(groups, [(k, 0), (0, 0)])
-    with suppress(Collapse):
-        trial = run_em(
-            model, Blocks([sample]), model.start(sample, posterior), tol=0.5, max_iter=10
+    def misfits(block: Block) -> Block:
+        labels = model.posterior(model.family.prepare(block), solution.parameters).argmax(
+            axis=0
         )
-        distances = contrasts(trial)[0][k:, :k][:, ~_are_scarce(problem, solution)]
-        return bool(np.all(distances.min(axis=1, initial=np.inf) <= _NO_OVERLAP))
-    return False
+        return masked(block, is_loose[labels] | ~envelope.holds(block))
+
+    found = Blocks(problem.data.map(misfits))
+    is_enough = len(found) >= smallest_cluster(len(sample))
+    return found.sample(settings.ADDED, problem.rng) if is_enough else None
 
 
 def _finds_more(second: Solution, first: Solution) -> bool:
@@ -205,11 +178,11 @@ def _finds_more(second: Solution, first: Solution) -> bool:
 
     A tail also raises the likelihood, but leaves no gap.
     """
-    if second.criterion("bic") >= first.criterion("bic") or objection(second) > objection(
-        first
+    if objection(second) > objection(first) or second.criterion("bic") >= first.criterion(
+        "bic"
     ):
         return False
     by_size = np.argsort(second.curves)
     added, others = np.split(by_size, [max(second.k - first.k, 0)])
     large = others[second.curves[others] >= second.curves.mean()]
-    return bool(np.all(contrasts(second)[0][np.ix_(added, large)] > _NO_OVERLAP))
+    return bool(np.all(contrasts(second)[0][np.ix_(added, large)] > settings.NO_OVERLAP))

@@ -12,7 +12,7 @@ from fdaclust.core.starts import kmeans_start
 from fdaclust.core.structure import Covariance
 from fdaclust.search.auto import fit_auto
 from fdaclust.search.problem import Outcome, Problem
-from fdaclust.search.rule import FIRST_SURPLUS
+from fdaclust.search.settings import FIRST_SURPLUS
 from fdaclust.search.standard import fit_em, fit_from, fit_robust
 
 _ROUGH_RANK = 2

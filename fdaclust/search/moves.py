@@ -1,40 +1,34 @@
 """Ways to get from one solution to the start of a neighbouring one."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
+from fdaclust.core.contrast import contrasts
 from fdaclust.core.em import Solution
-from fdaclust.core.linalg import inverse_root
-from fdaclust.core.parameters import FamilyParameters
-from fdaclust.core.starts import cross_table, from_labels
-from fdaclust.families import Gaussian
-from fdaclust.families.gaussian.residuals import Residuals
-from fdaclust.search.contrast import contrasts, differs_in_spread_alone
+from fdaclust.core.starts import cross_table, kmeans_start
+from fdaclust.core.structure import Covariance
+from fdaclust.families.gaussian.diagnostics import Diagnostics
+from fdaclust.search import settings
+from fdaclust.search.race import Start
 
-_N_DIRECTIONS = 7
 _SAME_CLUSTER = 0.9  # the share of curves that two clusters have in common
-_SAME_CUT = 0.8  # the correlation above which two cuts lead to one optimum
 
 
-class Proposal(NamedTuple):
-    """A posterior to start from, and perhaps components that are already near."""
-
-    posterior: Array
-    near: FamilyParameters | None = None
+def fresh_starts(block: Block, k: int, count: int, rng: np.random.Generator) -> list[Start]:
+    return [Start(kmeans_start(block, k, rng)) for _ in range(count)]
 
 
-def distinct(proposals: list[Proposal]) -> list[Proposal]:
-    """Drop each proposal whose partition is nearly that of a later one."""
-    kept: list[tuple[Proposal, Array]] = []
-    for proposal in reversed(proposals):
-        labels, k = proposal.posterior.argmax(axis=0), len(proposal.posterior)
+def distinct(starts: list[Start]) -> list[Start]:
+    """Drop each start whose partition is nearly that of a later one."""
+    kept: list[tuple[Start, Array]] = []
+    for start in reversed(starts):
+        labels, k = start.posterior.argmax(axis=0), len(start.posterior)
         if not any(_alike(labels, other, k) for _, other in kept):
-            kept.append((proposal, labels))
-    return [proposal for proposal, _ in kept]
+            kept.append((start, labels))
+    return [start for start, _ in kept]
 
 
 def _alike(first: Array, second: Array, k: int) -> bool:
@@ -59,156 +53,69 @@ class Neighbourhood:
         return self.posterior.argmax(axis=0)
 
     @cached_property
-    def tail_score(self) -> float:
-        """The score test for heavy tails, which is standard normal if the fit is Gaussian.
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.block.least_squares, self.stand_in, self.posterior)
 
-        It sums (δ - m)² - 4δ + 2m, of variance 8m(m + 2), over Mahalanobis distances δ.
-        """
-        curves, model = self.block.least_squares, self.solution.model
-        gaussian = Gaussian().bound(model.family.layout, model.covariance)
-        distance, m = gaussian.distances(curves, self.stand_in)[0], curves.lengths
-        terms = ((distance - m) ** 2 - 4 * distance + 2 * m) / (m + 2)
-        return float(np.vdot(self.posterior, terms) / np.sqrt(np.sum(8 * m / (m + 2))))
-
-    @cached_property
     def groups_by_spread(self) -> bool:
-        return differs_in_spread_alone(self.solution)
+        """Whether two clusters make one mode, and their covariances tell them apart best."""
+        distance, spread = contrasts(self.solution)
+        sd = np.sqrt(self.stand_in.variance) * np.ones(self.solution.k)
+        alike = np.maximum.outer(sd, sd) < settings.OTHER_KIND * np.minimum.outer(sd, sd)
+        one_mode = (distance < settings.BIMODAL) & (spread > distance**2 / 8) & alike
+        return bool(np.triu(one_mode, 1).any())
 
-    def splits(self, count: int) -> list[Proposal]:
-        """The most promising cuts of one cluster into two."""
-        gains, shares = self._cuts
-        proposals: list[Proposal] = []
-        taken: list[Array] = []
-        for flat in np.argsort(-gains, axis=None)[: 6 * count]:
-            direction, k = np.unravel_index(flat, gains.shape)
-            if not np.isfinite(gains[direction, k]):
-                break
-            members = self.labels == k
-            average = shares[direction, members].mean()
-            share = np.where(members, shares[direction], average)
-            side = (share - average) / (np.linalg.norm(share - average) + 1e-100)
-            if any(abs(side @ other) > _SAME_CUT for other in taken):
-                continue
-            taken.append(side)
+    def splits(self, count: int) -> list[Start]:
+        """The most promising cuts of a cluster in two; each one's best before any's second."""
+        starts, clusters = [], np.arange(self.solution.k)
+        for *_, k, upper in self._cuts[:count]:
+            share = np.full(len(self.block), upper.mean())
+            share[self.labels == k] = upper
             posterior = np.vstack([self.posterior, self.posterior[k] * share])
             posterior[k] *= 1 - share
-            near = self.components.take(np.append(np.arange(len(self.posterior)), k))
-            proposals.append(Proposal(posterior, near))
-            if len(proposals) == count:
-                break
-        return proposals
+            starts.append(Start(posterior, self.components.take(np.append(clusters, k))))
+        return starts
 
-    def merges(self, count: int) -> list[Proposal]:
+    def merges(self, count: int) -> list[Start]:
         """Unions of the pairs of clusters that are cheapest to join (Ward's cost)."""
         curves = self.solution.curves
         first, second = np.triu_indices(len(curves), 1)
         distance = contrasts(self.solution)[0][first, second]
         cost = distance**2 / (1 / curves[first] + 1 / curves[second])
-        proposals = []
+        starts = []
         for pair in np.argsort(cost)[:count]:
             small, large = sorted([first[pair], second[pair]], key=curves.__getitem__)
             posterior = self.posterior.copy()
             posterior[large] += posterior[small]
             keep = np.delete(np.arange(len(curves)), small)
-            proposals.append(Proposal(posterior[keep], self.components.take(keep)))
-        return proposals
+            starts.append(Start(posterior[keep], self.components.take(keep)))
+        return starts
 
-    def rank_gains(self) -> dict[int, float]:
-        """A rough change in log-likelihood for each other rank of G."""
-        span = self.solution.model.family.mean_layout.deviation
-        sizes = np.array([len(score) for score, _ in self._scores], dtype=float)
-        observed = np.array([span.T @ (s.T @ s) @ span for s, _ in self._scores])
-        expected = np.array([total for _, total in self._scores])
-        if self.solution.model.covariance.shared:
-            sizes, observed, expected = (
-                each.sum(axis=0, keepdims=True) for each in (sizes, observed, expected)
-            )
-        # A direction whose variance is λ times the model's is worth (λ - 1 - log λ) / 2.
-        root = inverse_root(span.T @ expected @ span)
-        excess = np.maximum(np.linalg.eigvalsh(root.mT @ observed @ root)[:, ::-1], 1)
-        gains = sizes @ (excess - 1 - np.log(excess)) / 2
-        loadings = self.stand_in.loadings
-        explained = np.linalg.eigvalsh(loadings.mT @ expected @ loadings)
-        excess = 1 / (1 - np.clip(explained / np.maximum(sizes, 1)[:, None], 0, 1 - 1e-9))
-        losses = sizes @ (excess - 1 - np.log(excess)) / 2
-        rank = len(losses)
-        return {rank + j + 1: gain for j, gain in enumerate(gains.cumsum())} | {
-            rank - j - 1: -loss for j, loss in enumerate(losses.cumsum())
-        }
+    def promising_ranks(self, ranks: range, cost: float) -> list[int]:
+        """Those likely to gain over `cost` a parameter: the best, and the next ones."""
+        model, k, hopes = self.solution.model, self.solution.k, {}
+        rank, shared = model.covariance
+        gains = self.diagnostics.rank_gains(model.family.mean_layout.deviation, shared)
+        for other in gains.keys() & ranks:
+            count = model.with_covariance(Covariance(other, shared)).n_parameters(k)
+            # The estimates are rough, so give them the benefit of a factor of two.
+            hope = 2 * gains[other] if other > rank else gains[other] / 2
+            hopes[other] = hope - cost * (count - model.n_parameters(k))
+        tried = dict.fromkeys([max(hopes, key=hopes.__getitem__), rank - 1, rank + 1])
+        return [each for each in tried if hopes.get(each, 0) > 0]
 
     @cached_property
-    def _scores(self) -> list[tuple[Array, Array]]:
-        """For each cluster, its members' scores and the sum of their information."""
+    def _cuts(self) -> list[tuple[bool, float, int, Array]]:
         found = []
-        for k in range(self.solution.k):
-            members = self.block.take(np.flatnonzero(self.labels == k))
-            residuals = Residuals(members.least_squares, *self.stand_in.cluster(k))
-            found.append((residuals.score, residuals.total_information))
-        return found
-
-    @cached_property
-    def _cuts(self) -> tuple[Array, Array]:
-        """The gain of each (cut, cluster), and each curve's share in the new cluster."""
-        projections = np.zeros((_N_DIRECTIONS, len(self.block)))
-        for k, (score, information) in enumerate(self._scores):
-            if len(score) >= 2:
-                loadings = self.stand_in.cluster(k)[2]
-                found = _telling_projections(score, information / len(score), loadings)
-                projections[: len(found), self.labels == k] = found
-        return _two_normals(projections, self.labels, self.solution.k)
+        for k in np.flatnonzero(np.bincount(self.labels) > 1).tolist():
+            cuts = sorted(
+                map(_best_cut, self.diagnostics.telling_projections(k)), key=lambda c: -c[0]
+            )
+            found += [(place > 0, -gain, k, upper) for place, (gain, upper) in enumerate(cuts)]
+        return sorted(found, key=lambda each: each[:2])
 
 
-def _telling_projections(score: Array, information: Array, loadings: Array) -> Array:
-    """Project a cluster's curves on the directions where a second cluster would show.
-
-    Under the model every projection is standard normal. A hidden cluster adds
-    variance, or, once G has absorbed that, skewness or an odd kurtosis.
-    """
-    root = inverse_root(information)
-    white = (score - score.mean(axis=0)) @ root
-    squares = (white * white).sum(axis=1)
-    _, variance_axes = np.linalg.eigh(white.T @ white)
-    _, kurtosis_axes = np.linalg.eigh((white.T * squares) @ white)
-    _, factor_axes = np.linalg.eigh(loadings.T @ loadings)
-    directions = np.column_stack(
-        [
-            variance_axes[:, -2:],
-            squares @ white,
-            kurtosis_axes[:, [0, -1]],
-            root.T @ information @ loadings @ factor_axes[:, -2:],
-        ]
-    )
-    return (white @ (directions / (np.linalg.norm(directions, axis=0) + 1e-100))).T
-
-
-def _two_normals(x: Array, labels: Array, k: int) -> tuple[Array, Array]:
-    """Fit two normals of one variance to each centred row of `x`, within each cluster.
-
-    Every row is cut twice, at its middle and in its longer tail. Returns the gains in
-    log-likelihood, (cuts, K), and the probabilities of the upper normal, (cuts, n).
-    """
-    members = from_labels(labels, k)
-    sizes = np.maximum(members.sum(axis=1), 1)
-    average = members.T / sizes
-    variance = (x * x) @ average + 1e-100
-    x = x * ((np.where((x * x * x) @ average < 0, -1, 1) / np.sqrt(variance)) @ members)
-    share = np.vstack([x > 0, x > 2]).astype(float)
-    x, variance = np.vstack([x, x]), np.vstack([variance, variance])
-    for _ in range(6):
-        weight = np.clip(share @ average, 1e-9, 1 - 1e-9)
-        upper = (share * x) @ average / weight
-        lower = -upper * weight / (1 - weight)
-        within = np.maximum(1 + upper * lower, 1e-6)
-        slope = (upper - lower) / within
-        offset = np.log(weight / (1 - weight)) - slope * (upper + lower) / 2
-        logit = x * (slope @ members) + offset @ members
-        share = 1 / (1 + np.exp(-np.clip(logit, -30, 30)))
-    softplus = np.maximum(logit, 0) - np.log(np.maximum(share, 1 - share))
-    two = (
-        softplus @ average + np.log1p(-weight) - (np.log(within) + (1 + lower**2) / within) / 2
-    )
-    # One normal, with the model's unit variance unless the cluster is tighter.
-    ratio = np.maximum(variance, 1)
-    gains = sizes * (two + (ratio - np.log(ratio)) / 2)
-    smaller = sizes * np.minimum(weight, 1 - weight)
-    return np.where((smaller > 0.5) & (variance > 1e-20), gains, -np.inf), share
+def _best_cut(x: Array) -> tuple[float, Array]:
+    """The two-means split of centred values, and what it gains beyond a standard normal's."""
+    ordered, n, below = np.sort(x), len(x), np.arange(1, len(x))
+    between = ordered.cumsum()[:-1] ** 2 * n / (below * (n - below))
+    return between.max() - 2 / np.pi * n, x > ordered[between.argmax()]

@@ -2,33 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.control import Control
-from fdaclust.core.blocks import Block, Blocks, concatenate
+from fdaclust.core.blocks import Block, Blocks
 from fdaclust.core.em import Solution, run_em
-from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
-from fdaclust.core.robust import run_robust
 from fdaclust.core.structure import Covariance
-from fdaclust.search.rule import smallest_cluster
+from fdaclust.search.choice import Choice
 
-CRITERIA = ("auto", "bic", "aic", "icl")
-
-# Codes for why a model was passed over. They are saved, so they never change.
-TOO_FEW_POINTS = "too_few_points"
-TOO_FEW_CURVES = "too_few_curves"
-BY_SPREAD = "groups_by_spread"
-TOO_LITTLE = "gains_too_little"
-
-# The robust EM starts with a cluster for every curve, as far as its first E-step stays
-# within a budget of (curve, cluster) pairs.
-_CANDIDATES = range(100, 1001)
-_PAIRS = 3_000_000
+CRITERIA = ("auto", "gaps", "bic", "aic", "icl")
 
 
 class Scope(NamedTuple):
@@ -43,7 +30,8 @@ class Scope(NamedTuple):
     @property
     def names_one_model(self) -> bool:
         """Whether K is given, and there is one kind of covariance and no rank to choose."""
-        return len(self.ks) == len(self.ranks) * len(self.sharing) + self.may_shrink == 1
+        covariances = len(self.ranks) * len(self.sharing) + self.may_shrink
+        return len(self.ks) == 1 and covariances == 1
 
     def allows(self, covariance: Covariance) -> bool:
         return covariance.rank in self.ranks and covariance.shared in self.sharing
@@ -51,7 +39,10 @@ class Scope(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Data, a model whose covariance may still change, and the call's options."""
+    """Data, a model whose covariance may still change, and the call's options.
+
+    Starts and models are compared on `sample`.
+    """
 
     model: Mixture
     data: Blocks
@@ -60,27 +51,32 @@ class Problem:
     control: Control
     rng: np.random.Generator
     tick: Callable[[], object]
-    added: Block | None = None  # curves that the sample must include
+    sample: Block
 
-    @cached_property
-    def sample(self) -> Block:
-        """The curves on which starts are compared."""
-        wanted = max(self.control.sample_size, 20 * max(self.scope.ks, default=0))
-        if self.added is None:
-            return self.data.sample(wanted, self.rng)
-        drawn = self.data.sample(wanted - min(len(self.added), wanted // 2), self.rng)
-        return concatenate([drawn, self.added])
+    @classmethod
+    def of(
+        cls,
+        model: Mixture,
+        data: Blocks,
+        scope: Scope,
+        criterion: str,
+        control: Control,
+        rng: np.random.Generator,
+        tick: Callable[[], object] = lambda: None,
+    ) -> "Problem":
+        sample = data.sample(max(control.sample_size, 20 * max(scope.ks, default=0)), rng)
+        return cls(model, data, scope, criterion, control, rng, tick, sample)
 
-    @cached_property
-    def on_sample(self) -> "Problem":
-        """The same problem on `sample` alone."""
-        return replace(self, data=Blocks([self.sample]), added=None)
+    @property
+    def by_rule(self) -> bool:
+        """Whether the default's rule chooses, and not the minimum of a plain criterion."""
+        return self.criterion in ("auto", "gaps")
 
-    def varied(self, sample: Block | None = None, **changes: Any) -> "Problem":
-        """Another model or scope. It keeps the sample, unless it is given another."""
-        other = replace(self, **changes)
-        other.__dict__["sample"] = sample or self.sample
-        return other
+    def without(self, flags: Array) -> "Problem":
+        if not flags.any():
+            return self
+        data = self.data.where(~flags)
+        return replace(self, data=data, sample=data.sample(len(self.sample), self.rng))
 
     def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
         """Run EM on all of `data`."""
@@ -91,50 +87,12 @@ class Problem:
             model, data, start, tol=tol, max_iter=max_iter, plain=plain, tick=self.tick
         )
 
-    def robust(self, model: Mixture) -> Solution:
-        """Run the robust EM on all of `data`."""
-        sample = self.sample
-        affordable = max(_PAIRS // len(self.data), _CANDIDATES[0])
-        count = min(len(sample), affordable, _CANDIDATES[-1])
-        candidates = sample.take(np.sort(self.rng.choice(len(sample), count, False)))
-        return run_robust(
-            model,
-            self.data,
-            sample,
-            candidates,
-            tol=self.control.tol * len(self.data),
-            max_iter=self.control.max_iter,
-            tick=self.tick,
-        )
-
 
 class Verdict(NamedTuple):
     """A solution, and the code of any objection to it."""
 
     solution: Solution
     objection: str = ""
-
-
-def objection(solution: Solution) -> str:
-    """The code for a cluster with too few points or curves to be believed, if any."""
-    if solution.too_few_points.any():
-        return TOO_FEW_POINTS
-    return TOO_FEW_CURVES if solution.smallest < smallest_cluster(solution.n) - 0.5 else ""
-
-
-def lowest(solutions: list[Solution], criterion: str) -> Solution:
-    """By the criterion, among those without an objection if there are any."""
-    if not solutions:
-        raise Collapse(np.zeros(1, dtype=int))
-    return min(solutions, key=lambda s: (bool(objection(s)), s.criterion(criterion)))
-
-
-class Choice(NamedTuple):
-    """What a cluster had to gain, whether misfit set that cost, and the K as good."""
-
-    cost: float
-    is_by_misfit: bool
-    close: list[int]
 
 
 class Outcome(NamedTuple):
@@ -145,16 +103,18 @@ class Outcome(NamedTuple):
     adjusted Rand index with the most different partition that fitted about as well.
     `is_overdispersed` says that a negative binomial fits Poisson counts better.
     `is_completed` says that the models were compared on curves with their gaps filled in.
-    `misfit` is what a cluster had to gain, as a multiple of what chance could give.
+    `n_groups` counts the groups that gaps separate, and `groups` gives each cluster's;
+    it is None if the test was not made.
     """
 
     solution: Solution
     verdicts: list[Verdict]
+    choice: Choice | None = None
+    rival: float = 1.0
     wild: Array | None = None
     left_out: Array | None = None
     capped: int = 0
-    choice: Choice | None = None
-    rival: float = 1.0
     is_overdispersed: bool = False
     is_completed: bool = False
-    misfit: float = 0.0
+    n_groups: int = 1
+    groups: Array | None = None

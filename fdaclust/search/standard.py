@@ -1,17 +1,20 @@
 """The paper's two algorithms as methods: the best of several starts, and the robust EM."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.em import Solution, resume, run_em
+from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
+from fdaclust.core.robust import run_robust
 from fdaclust.core.starts import kmeans_start, random_start
 from fdaclust.search.moves import Neighbourhood
-from fdaclust.search.problem import TOO_FEW_POINTS, Outcome, Problem, Verdict
+from fdaclust.search.problem import Outcome, Problem, Verdict
+from fdaclust.search.race import TOO_FEW_POINTS, Effort, Start, race, standing
 
 STARTS = ("mixed", "kmeans", "random")
 
@@ -20,17 +23,19 @@ _FINALISTS = 3
 
 
 def fit_robust(problem: Problem) -> Outcome:
-    """The paper's Algorithm 2."""
-    solution = problem.robust(problem.model)
+    """The paper's Algorithm 2, from a cluster for each of 100 to 1,000 curves."""
+    model, data, sample, control = problem.model, problem.data, problem.sample, problem.control
+    count = min(len(sample), int(np.clip(3_000_000 // len(data), 100, 1000)))
+    seeds = sample.take(np.sort(problem.rng.choice(len(sample), count, False)))
+    tol, most = control.tol * len(data), control.max_iter
+    solution = run_robust(model, data, sample, seeds, tol=tol, max_iter=most, tick=problem.tick)
     return Outcome(solution, [Verdict(solution)])
 
 
 def fit_em(problem: Problem, start: str) -> Outcome:
     """The paper's Algorithm 1 for each K, and the best K by the criterion."""
     found = (_best(problem, k, start) for k in problem.scope.ks)
-    verdicts = [
-        Verdict(s, TOO_FEW_POINTS if s.too_few_points.any() else "") for s in found if s
-    ]
+    verdicts = [Verdict(each, _doubt(each)) for each in found if each]
     verdicts.sort(key=lambda v: (v.objection, v.solution.criterion(problem.criterion)))
     if not verdicts:
         raise Collapse(np.arange(problem.scope.ks[0]))
@@ -64,7 +69,9 @@ def _best(problem: Problem, k: int, start: str) -> Solution | None:
     if k > 1 and (may_hide or best is None or best.too_few_points.any()):
         smaller = _best_of(problem, islice(_starts(problem, k - 1, start), _FINALISTS + 1))
         other = smaller and _best_of(problem, _splits(problem, smaller))
-        return min(filter(None, [best, other]), key=_standing, default=None)
+        return min(
+            filter(None, [best, other]), key=partial(standing, doubt=_doubt), default=None
+        )
     return best
 
 
@@ -77,37 +84,17 @@ def _splits(problem: Problem, solution: Solution) -> Iterator[Array]:
         yield np.vstack([np.delete(posterior, k, axis=0), halves])
 
 
-def _best_of(problem: Problem, starts: Iterator[Array]) -> Solution | None:
-    """Run every start briefly on the sample, and the best few to convergence."""
-    model, small, control = problem.model, problem.on_sample, problem.control
-    options: dict[str, Any] = {"tol": control.tol * len(small.data), "tick": problem.tick}
+def _best_of(problem: Problem, posteriors: Iterable[Array]) -> Solution | None:
+    """The winner of a race on the sample, finished on all curves."""
+    model, sample, control = problem.model, problem.sample, problem.control
     brief = min(_PLAIN_ITERATIONS, control.max_iter)
-    trials: list[Solution] = []
-    finished: list[Solution] = []
-    for posterior in starts:
-        try:
-            first = model.start(problem.sample, posterior)
-            trials.append(
-                run_em(model, small.data, first, max_iter=brief, plain=brief, **options)
-            )
-        except Collapse:
-            continue
-    for trial in sorted(trials, key=_standing):
-        if sum(not each.too_few_points.any() for each in finished) == _FINALISTS:
-            break
-        try:
-            if not trial.converged:
-                trial = resume(trial, small.data, max_iter=control.max_iter - brief, **options)
-            finished.append(trial)
-        except Collapse:
-            continue
-    for best in sorted(finished, key=_standing):
-        if len(small.data) == len(problem.data):
-            return best
-        try:
-            return problem.converge(model, best.parameters)
-        except Collapse:
-            continue
+    effort = Effort(
+        brief, control.max_iter - brief, _FINALISTS, control.tol * len(sample), brief
+    )
+    for best in race(model, sample, map(Start, posteriors), effort, problem.tick, _doubt):
+        with suppress(Collapse):
+            is_whole = len(sample) == len(problem.data)
+            return best if is_whole else problem.converge(model, best.parameters)
     return None
 
 
@@ -117,5 +104,6 @@ def _starts(problem: Problem, k: int, kind: str) -> Iterator[Array]:
         yield (kmeans_start if use_kmeans else random_start)(problem.sample, k, problem.rng)
 
 
-def _standing(solution: Solution) -> tuple[bool, float]:
-    return bool(solution.too_few_points.any()), -solution.expected.objective
+def _doubt(solution: Solution) -> str:
+    """A maximum is asked for, so a cluster may be as small as its likelihood allows."""
+    return TOO_FEW_POINTS if solution.too_few_points.any() else ""

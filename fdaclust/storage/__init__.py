@@ -15,7 +15,7 @@ from fdaclust.results.fit import Fit, JointFit
 from fdaclust.results.partition import Partition
 from fdaclust.storage import curves, fits, joint, migrations
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 

@@ -16,7 +16,10 @@ _OBJECTIONS_OF_FORMAT_1 = {
 
 
 def upgrade(stored: xr.Dataset, fit: dict[str, Any], version: int) -> xr.Dataset:
-    """The variables in the current format. The description `fit` is changed in place."""
+    """The variables in the current format. The description `fit` is changed in place.
+
+    Format 2 needs no step: it lacks only the record's `groups`, which may be empty.
+    """
     for step in [_from_format_1][version - 1 :]:
         stored = step(stored, fit)
     return stored

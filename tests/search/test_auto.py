@@ -92,8 +92,8 @@ def test_a_plain_criterion_keeps_its_minimum(criterion):
 
 def test_the_summary_explains_the_choice():
     text = " ".join(str(fc.regmix("y ~ t", crossing()).summary()).split())
-    assert "K = 2 was chosen" in text
-    assert "Each cluster had to add more than" in text
+    assert "K = 2 was chosen as the number of groups that gaps separate" in text
+    assert "Each further cluster had to add more than" in text
     assert "A gap separates the two clusters." in text
     text = " ".join(str(fc.regmix("y ~ t", crossing(), criterion="bic").summary()).split())
     assert "The runner-up, K = 3, has its BIC higher by" in text

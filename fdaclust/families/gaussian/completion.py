@@ -10,19 +10,17 @@ where z is standard normal, and θ is a draw of the curve's true coefficient giv
 under a flexible mixture. So c is N(θ, σ²), as it would be on the grid.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.em import run_em
+from fdaclust.core.blocks import Block
 from fdaclust.core.linalg import square_along
 from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.roughness import Roughness, SmoothTerm
-from fdaclust.core.stand_in import VARIANCE_FLOOR
+from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
 from fdaclust.core.starts import kmeans_start
 from fdaclust.core.structure import Covariance, Layout
 from fdaclust.families.gaussian.family import Gaussian
@@ -30,7 +28,7 @@ from fdaclust.families.gaussian.residuals import Residuals, apply
 from fdaclust.families.gaussian.statistics import LENGTH, SQUARE, GridBlock, RaggedBlock
 
 _DENSE = 20  # points in the average curve
-_CLUSTERS, _CURVES_EACH, _RANK, _ITERATIONS = 20, 30, 12, 3  # of the flexible mixture
+_CLUSTERS, _CURVES_EACH, _RANK, _ITERATIONS = 30, 20, 12, 4  # of the flexible mixture
 
 
 class Completion(NamedTuple):
@@ -43,7 +41,7 @@ class Completion(NamedTuple):
 def completed(
     block: Block, layout: Layout, most: float, rng: np.random.Generator
 ) -> Completion | None:
-    """The curves as if on one grid, or None if over `most` would be drawn; may `Collapse`."""
+    """The curves as if on one grid, or None if over `most` would be drawn."""
     size = layout.dimension
     is_dense = block.lengths.mean() >= max(_DENSE, size)
     if not isinstance(block, RaggedBlock) or layout.has_covariates or not is_dense:
@@ -52,10 +50,7 @@ def completed(
     lacking = np.clip(1 - shares, 0, 1)
     if lacking.mean() > most:
         return None
-    along = apply(axes.mT, block.cross.T)
-    scores = RaggedBlock(block.table.copy(), block.profile)
-    # The mixture must not take for noise what the basis misses, which all curves may share.
-    scores.table[SQUARE], scores.table[LENGTH] = square_along(shares, along)
+    scores, along = _projections(block, shares, axes)
     own, sd = _drawn_coefficients(scores, layout, rng)
     drawn = lacking * apply(axes.mT, own)
     drawn += np.sqrt(lacking) * apply(axes.mT, sd[:, None] * rng.normal(size=own.shape))
@@ -68,29 +63,97 @@ def completed(
     return Completion(GridBlock(table, block.profile), float(lacking.mean()))
 
 
+class Coefficients(NamedTuple):
+    """Each curve's expected coefficients, (n, P), beside what its points alone say of them.
+
+    That is D'D, (n or 1, P, P), and D'y, (n, P). `noise` is the σ² that `values` are rid of.
+    """
+
+    values: Array
+    gram: Array
+    cross: Array
+    noise: float
+
+    @property
+    def lacking(self) -> float:
+        """The share of the average information that a typical curve lacks."""
+        return float(np.clip(1 - np.linalg.eigvalsh(self.gram), 0, 1).mean())
+
+    def take(self, positions: Array) -> "Coefficients":
+        gram = self.gram[positions] if len(self.gram) > 1 else self.gram
+        return Coefficients(self.values[positions], gram, self.cross[positions], self.noise)
+
+    def whitened(self, covariance: Array) -> "Coefficients":
+        """In coordinates in which this covariance is the identity."""
+        variances, axes = np.linalg.eigh(covariance)
+        sd = np.sqrt(np.maximum(variances, VARIANCE_FLOOR))
+        root = axes * sd
+        return Coefficients(
+            self.values @ axes / sd, root.T @ self.gram @ root, self.cross @ root, self.noise
+        )
+
+
+def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> Coefficients:
+    """Under given normals and their posterior, or a layout's mixture with clusters to spare."""
+    gram, cross = block.gram, block.cross.T
+    if np.allclose(gram, np.eye(gram.shape[1])):
+        return Coefficients(cross, gram[:1], cross, 0.0)
+    scores = _projections(block, *np.linalg.eigh(gram))[0]
+    if isinstance(under, Layout):
+        under = _flexible_mixture(scores, under, np.random.default_rng(0))
+    normals, posterior = under
+    labels, values = posterior.argmax(axis=0), np.empty(cross.shape)
+    for k in np.unique(labels).tolist():
+        members = np.flatnonzero(labels == k)
+        values[members] = Residuals(scores.take(members), *normals.cluster(k)).coefficients()
+    return Coefficients(values, gram, cross, float(np.median(normals.variance)))
+
+
+def _projections(block: RaggedBlock, shares: Array, axes: Array) -> tuple[RaggedBlock, Array]:
+    """The curves' projections on the basis, and D'y along the eigenvectors of D'D.
+
+    A mixture must not take for noise what the basis misses, which all curves may share.
+    """
+    along, scores = (
+        apply(axes.mT, block.cross.T),
+        RaggedBlock(block.table.copy(), block.profile),
+    )
+    scores.table[SQUARE], scores.table[LENGTH] = square_along(shares, along)
+    return scores, along
+
+
+def _flexible_mixture(
+    block: RaggedBlock, layout: Layout, rng: np.random.Generator
+) -> tuple[StandIn, Array]:
+    """A rough fit with clusters to spare, and its posterior. Any that empty are dropped."""
+    size, own = layout.dimension, np.eye(layout.dimension, layout.n_specific)
+    # Where all of a cluster's curves end early, a prior keeps its mean among the others.
+    spread = max(float(np.mean(block.own_fits**2)), VARIANCE_FLOOR)
+    ridge = SmoothTerm(own.T, np.zeros(layout.n_specific), is_common=False)
+    roughness = Roughness((ridge,), np.array([1 / spread]))
+    family = Gaussian().bound(
+        Layout(layout.n_specific, layout.n_common, own, roughness),
+        Covariance(min(_RANK, layout.n_specific, size - 1), True),
+    )
+    model, near = Mixture(family, Membership.constant()), None
+    posterior = kmeans_start(block, min(_CLUSTERS, 1 + len(block) // _CURVES_EACH), rng)
+    for _ in range(_ITERATIONS):
+        kept = np.flatnonzero(posterior.sum(axis=1) > 0.5)
+        fit = model.rough_start(block, posterior[kept], near and near.take(kept))
+        near, posterior = fit.components, model.posterior(block, fit)
+    return model.family.stand_in(near), posterior
+
+
 def _drawn_coefficients(
     block: RaggedBlock, layout: Layout, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """θ, (n, P), and each curve's own σ, (n,), under a mixture with clusters to spare."""
-    n, size = len(block), layout.dimension
-    covariance = Covariance(min(_RANK, layout.deviation.shape[1], size - 1), True)
-    # Where all of a cluster's curves end early, a prior keeps its mean among the others.
-    spread = max(float(np.mean(block.own_fits**2)), VARIANCE_FLOOR)
-    ridge = SmoothTerm(np.eye(size), np.zeros(size), is_common=False)
-    layout = replace(layout, roughness=Roughness((ridge,), np.array([1 / spread])))
-    model = Mixture(Gaussian().bound(layout, covariance), Membership.constant())
-    groups = kmeans_start(block, min(_CLUSTERS, 1 + n // _CURVES_EACH), rng)
-    start = model.start(block, groups[groups.any(axis=1)])
-    fit = run_em(
-        model, Blocks([block]), start, tol=0.5, max_iter=_ITERATIONS, plain=_ITERATIONS
-    )
-    labels = (model.posterior(block, fit.parameters).cumsum(axis=0)[:-1] < rng.random(n)).sum(
-        axis=0
-    )
-    own, sd = np.empty((n, size)), np.empty(n)
+    """θ, (n, P), and each curve's own σ, (n,)."""
+    n, (normals, posterior) = len(block), _flexible_mixture(block, layout, rng)
+    labels = (posterior.cumsum(axis=0)[:-1] < rng.random(n)).sum(axis=0)
+    own, sd = np.empty((n, layout.dimension)), np.empty(n)
     for k in np.unique(labels).tolist():
         members = np.flatnonzero(labels == k)
-        residuals = Residuals(block.take(members), *fit.stand_in.cluster(k))
+        residuals = Residuals(block.take(members), *normals.cluster(k))
         scale = np.maximum(residuals.distance, 0) / block.lengths[members]
         sd[members] = np.sqrt(residuals.variance * scale)
         own[members] = residuals.mean + residuals.drawn_deviation(sd[members], rng)

@@ -43,7 +43,9 @@ class Joint(Family):
     ) -> Self:
         family = cls(tuple(responses), tuple(scales), tuple(units))
         size = sum(each.mean_layout.dimension for each in responses)
-        return family.bound(Layout(size, 0, np.eye(size)), family.whole)
+        has_covariates = any(each.layout.has_covariates for each in responses)
+        layout = Layout(size, 0, np.eye(size), has_specific_covariates=has_covariates)
+        return family.bound(layout, family.whole)
 
     @property
     def whole(self) -> Covariance:

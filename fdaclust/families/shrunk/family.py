@@ -23,7 +23,8 @@ from fdaclust.families.shrunk.scores import ScoreBlock, split
 from fdaclust.families.student import Student, StudentParameters, log_kernel
 
 NU = 4.0
-PRIOR_CURVES = 4.0  # for each axis of a covariance
+# For each axis of a covariance, its prior is worth this share of the curves, or two of them.
+PRIOR_SHARE = 1 / 250
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,8 @@ class ShrunkStudent(Family):
 
     @property
     def _weight(self) -> float:
-        return PRIOR_CURVES * self.axes.shape[1]
+        """The prior keeps its share in large samples, where covariances would chase misfit."""
+        return self.axes.shape[1] * max(PRIOR_SHARE * self.n, 2)
 
     @cached_property
     def _left_out(self) -> Array:
@@ -184,6 +186,8 @@ class ShrunkStudent(Family):
         return GaussianParameters(
             self.centre + mean @ self.span.T, np.full(len(mean), self.white), loadings
         )
+
+    unprepared_stand_in = in_design
 
     def fits_exactly(self, points: Array) -> Array:
         return np.zeros(len(points), dtype=bool)

@@ -9,6 +9,7 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Blocks
 from fdaclust.core.em import run_em
+from fdaclust.core.linalg import squared_distances
 from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
@@ -27,11 +28,12 @@ _MEDIAN_OF_NORMAL = 0.6745  # of |Z|; the log of a sample's has the error 1.17 /
 _REFERENCE = 500  # curves
 
 
-def learn(block: Any, layout: Layout) -> ShrunkStudent:
+def learn(block: Any, layout: Layout, groups: Array | None = None) -> ShrunkStudent:
     """The family for these curves; may raise `Collapse`.
 
     An axis must exceed the floor, and stand above the noise by BIC. Where the noise is
-    below the floor too, clusters may differ only in the leading components.
+    below the floor too, clusters may differ only in the leading components. `groups` labels
+    curves that are known to fall into compact groups, which the floor must not blur.
     """
     size, n = layout.dimension, len(block)
     whole = split(block, np.zeros(size), np.eye(size))
@@ -39,7 +41,7 @@ def learn(block: Any, layout: Layout) -> ShrunkStudent:
     along = layout.deviation.T @ pooled.covariances()[0] @ layout.deviation
     values, vectors = (np.flip(each, -1) for each in np.linalg.eigh(along))
     components = layout.deviation @ vectors
-    floor = max(FLOOR * _local_spread(whole.scores, pooled), VARIANCE_FLOOR)
+    floor = max(FLOOR * _local_spread(whole.scores, pooled, groups), VARIANCE_FLOOR)
     noise = white = _remainder_scale(whole, float(pooled.variance[0]))
     # A curve with fewer points than coefficients tells less about their covariance.
     rank, variance = _rank(values, floor, noise, n * whole.scores.lengths.mean() / size)
@@ -106,18 +108,21 @@ def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
     return model.family.stand_in(start.components)
 
 
-def _local_spread(scores: GaussianBlock, pooled: StandIn) -> float:
+def _local_spread(scores: GaussianBlock, pooled: StandIn, groups: Array | None) -> float:
     """Half the typical squared distance from a curve to the edge of its neighbourhood.
 
-    Unlike the total variance, it does not grow when clusters move apart.
+    Unlike the total variance, it does not grow when clusters move apart. Many small groups
+    put that edge in another group, so it is at most the variance of a typical curve's own.
     """
-    some = scores.take(np.arange(0, len(scores), -(-len(scores) // _REFERENCE)))
-    on_grid = isinstance(some, GridBlock)
-    fits = some.own_fits if on_grid else Residuals(some, *pooled.cluster(0)).deviation
-    norms = (fits * fits).sum(axis=1)
-    squares = norms[:, None] + norms - 2 * fits @ fits.T
-    edge = min(max(int(_NEIGHBOURHOOD * len(fits)), 2), len(fits) - 1)
-    return float(np.median(np.partition(squares, edge, axis=1)[:, edge]) / 2)
+    on_grid = isinstance(scores, GridBlock)
+    fits = scores.own_fits if on_grid else Residuals(scores, *pooled.cluster(0)).deviation
+    some = fits[:: -(-len(fits) // _REFERENCE)]
+    edge = min(max(int(_NEIGHBOURHOOD * len(some)), 2), len(some) - 1)
+    spread = np.median(np.partition(squared_distances(some, some), edge)[:, edge]) / 2
+    if groups is not None:
+        own = np.array([fits[groups == g].var(axis=0).sum() for g in range(groups.max() + 1)])
+        spread = min(spread, np.median(own[groups]))
+    return float(spread)
 
 
 def _remainder_scale(parts: Split, guess: float) -> float:

@@ -5,18 +5,6 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.em import Solution
 
-OTHER_KIND = 10  # curves so many times noisier are of another kind, whatever their shape
-_BIMODAL = 2  # the Mahalanobis distance beyond which two like normals have two modes
-
-
-def differs_in_spread_alone(solution: Solution) -> bool:
-    """Whether two clusters make one mode, and their covariances tell them apart best."""
-    distance, spread = contrasts(solution)
-    sd = np.sqrt(solution.stand_in.variance) * np.ones(solution.k)
-    comparable = np.maximum.outer(sd, sd) < OTHER_KIND * np.minimum.outer(sd, sd)
-    one_mode = (distance < _BIMODAL) & (spread > distance**2 / 8) & comparable
-    return bool(np.triu(one_mode, 1).any())
-
 
 def contrasts(solution: Solution) -> tuple[Array, Array]:
     """How each pair of clusters differs, for a typical curve, (K, K) twice.

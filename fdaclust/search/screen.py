@@ -10,11 +10,11 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks, masked
+from fdaclust.core.criteria import smallest_cluster
 from fdaclust.core.em import Solution
 from fdaclust.core.stand_in import own_rss
-from fdaclust.families import Gaussian
+from fdaclust.families.gaussian.diagnostics import distances
 from fdaclust.families.student import by_length
-from fdaclust.search.rule import smallest_cluster
 
 _WILD = 3.0  # times the distance within which nine curves in ten have neighbours
 _TIGHT = 1.25  # times the usual, for a group to be as tight as ordinary curves
@@ -57,10 +57,7 @@ class Envelope:
 
     def __init__(self, solution: Solution, sample: Block, misses: float) -> None:
         model, self.tail = solution.model, misses / solution.n
-        # A learned family's stand-in is of its scores, and not of the curves.
-        in_design = model.family.in_design(solution.parameters.components)
-        self.normals = in_design if model.family.is_learned else solution.stand_in
-        self.gaussian = Gaussian().bound(model.family.layout, model.covariance)
+        self.normals = model.family.unprepared_stand_in(solution.parameters.components)
         labels = model.posterior(model.family.prepare(sample), solution.parameters).argmax(
             axis=0
         )
@@ -79,7 +76,7 @@ class Envelope:
         ) < limits
 
     def _distances(self, block: Block) -> Array:
-        return self.gaussian.distances(block.least_squares, self.normals)[0]
+        return distances(block.least_squares, self.normals)
 
 
 def _own_squares(block: Block) -> Array:

@@ -1,0 +1,187 @@
+"""Find the groups that gaps separate.
+
+Ward's tree cuts the curves into clearly too many pieces. Pieces are then joined, cheapest
+first, unless a gap parts them, until a gap parts every pair that is left.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Block
+from fdaclust.core.criteria import smallest_cluster
+from fdaclust.core.linalg import squared_distances
+from fdaclust.core.mixture import Mixture
+from fdaclust.core.parameters import Parameters
+from fdaclust.core.stand_in import LeastSquares
+from fdaclust.core.starts import Dendrogram, cross_table, from_labels
+from fdaclust.core.structure import Layout
+from fdaclust.families.gaussian.completion import Coefficients, expected_coefficients
+from fdaclust.gaps.pair import LENIENT, NEIGHBOURS, STRICT, Group, Strictness, are_apart
+
+PIECES, PIECE_SIZE = 100, 10  # the most pieces, and their mean size in curves
+RESOLUTION = 0.01  # of the variance within pieces; a finer gap would not show in a plot
+_FEWEST = 3  # curves in a group
+MUCH = 0.1  # of the information of the average curve
+BROAD = 1 / 3  # of the squared distance to the next group; compact groups have less variance
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Each curve's group, from 0, and its expected coefficients, (n, P)."""
+
+    labels: Array
+    values: Array
+
+    @classmethod
+    def of(cls, block: LeastSquares, layout: Layout, strictness: Strictness = STRICT) -> Self:
+        """Where curves lack much, each group is searched again by what its own curves tell."""
+        curves = expected_coefficients(block, layout)
+        labels = find_groups(curves, strictness=strictness)
+        for group in range(labels.max() + 1) if labels.any() and curves.lacking > MUCH else []:
+            members = np.flatnonzero(labels == group)
+            within = cls.of(block.take(members), layout, LENIENT).labels
+            labels[members] = np.where(within, within + labels.max(), group)
+        return cls(labels, curves.values)
+
+    @cached_property
+    def are_compact(self) -> bool:
+        """Whether there are several groups, far narrower than the way to their neighbours."""
+        members = from_labels(self.labels, self.count)
+        centres = members @ self.values / members.sum(axis=1, keepdims=True)
+        nearest = (
+            squared_distances(centres, centres) + np.diag(np.full(self.count, np.inf))
+        ).min(axis=1)
+        spread = np.sum((self.values - centres[self.labels]) ** 2)
+        return self.count > 1 and bool(spread < BROAD * nearest[self.labels].sum())
+
+    @cached_property
+    def tree(self) -> Dendrogram:
+        return Dendrogram(self.values)
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def coarsened(self, count: int) -> "Grouping":
+        """With the cheapest pairs of groups joined, until at most `count` are left."""
+        groups = [
+            Group(self.values, np.flatnonzero(self.labels == g)) for g in range(self.count)
+        ]
+        labels = _join(self.values, groups, lambda *_: False, count)
+        return Grouping(labels, self.values)
+
+    def are_merged_by(self, clusters: Array) -> bool:
+        """Whether two groups have most of their curves in the same cluster."""
+        both = cross_table(self.labels, clusters, max(self.count, clusters.max() + 1))
+        return len(set(both[: self.count].argmax(axis=1))) < self.count
+
+    def of_clusters(self, clusters: Array, k: int) -> Array:
+        """Each cluster's group. One that holds much of two groups ties them together."""
+        from scipy.sparse.csgraph import connected_components
+
+        both = cross_table(clusters, self.labels, max(k, self.count))[:k, : self.count]
+        holds = 2 * both >= np.minimum.outer(both.max(axis=1), both.max(axis=0))
+        return connected_components(holds @ holds.T)[1]
+
+
+def as_fitted(
+    model: Mixture, parameters: Parameters, block: Block
+) -> tuple[Coefficients, Array]:
+    """Unprepared curves as a fit expects them, and their labels.
+
+    They are scaled so that its average cluster is round, which shows gaps in directions of
+    little variance. The shrunk model has found those not to be trusted.
+    """
+    family = model.family
+    normals = family.unprepared_stand_in(parameters.components)
+    posterior = model.posterior(family.prepare(block), parameters)
+    curves = expected_coefficients(block.least_squares, (normals, posterior))
+    if not family.is_learned:
+        curves = curves.whitened(np.average(normals.covariances(), 0, posterior.sum(axis=1)))
+    return curves, posterior.argmax(axis=0)
+
+
+def groups_of_fit(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    """Each cluster's group: two share one if a chain of clusters without gaps joins them."""
+    from scipy.sparse.csgraph import connected_components
+
+    curves, labels = as_fitted(model, parameters, block)
+    kept, _ = _without_copies(curves.values)
+    pieces = from_labels(labels[kept], parameters.k)
+    clusters, is_gap = _with_test(curves.take(kept), pieces, STRICT)
+    touch = np.ones((parameters.k, parameters.k), dtype=bool)  # as a cluster of no curves does
+    for a, b in combinations(clusters, 2):
+        touch[a, b] = touch[b, a] = not is_gap(clusters[a], clusters[b])
+    return connected_components(touch)[1]
+
+
+def find_groups(curves: Coefficients, strictness: Strictness = STRICT) -> Array:
+    """Each curve's group, from 0."""
+    kept, copies = _without_copies(curves.values)
+    if len(kept) < 2 * _FEWEST:
+        return np.zeros(len(copies), dtype=int)
+    curves, count = curves.take(kept), int(np.clip(len(kept) // PIECE_SIZE, 4, PIECES))
+    pieces, is_gap = _with_test(curves, Dendrogram(curves.values, 3000).cut(count), strictness)
+    return _join(curves.values, list(pieces.values()), is_gap)[copies]
+
+
+def _with_test(
+    curves: Coefficients, partition: Array, strictness: Strictness
+) -> tuple[dict[int, Group], Callable[[Group, Group], bool]]:
+    """The pieces of a (K, n) partition that have curves, and the test for a gap among them."""
+    n, rows = len(curves.values), enumerate(partition)
+    pieces = {k: Group(curves.values, np.flatnonzero(row)) for k, row in rows if row.any()}
+    floor = RESOLUTION * sum(np.sum(each.deviations**2) for each in pieces.values()) / n
+    return pieces, partial(
+        are_apart, curves, strictness, floor, max(smallest_cluster(n), _FEWEST)
+    )
+
+
+def _without_copies(values: Array) -> tuple[Array, Array]:
+    """The positions of the curves to test, and the place of every curve among those.
+
+    Scores and counts repeat by their nature, and the steps between them are no gaps. So
+    copies count only far from other curves, as the flat lines of dead sensors lie.
+    """
+    _, first, place, counts = np.unique(values.round(9), True, True, True, axis=0)
+    if counts.max() > 2 and len(first) > 1:
+        nearest = np.partition(squared_distances(values[first], values[first]), 1)[:, 1]
+        more = (np.minimum(counts, NEIGHBOURS) - 1) * (nearest > 4 * np.median(nearest))
+        first = np.r_[first, first.repeat(more)]
+    return first, place.ravel()
+
+
+def _join(
+    values: Array,
+    groups: list[Group],
+    is_gap: Callable[[Group, Group], bool],
+    least: int = 1,
+) -> Array:
+    """Join the cheapest pair that is not apart, again and again; then label the curves."""
+    untested = {pair: _cost(*pair) for pair in combinations(groups, 2)}
+    while untested and len(groups) > least:
+        del untested[pair := min(untested, key=untested.__getitem__)]
+        if not is_gap(*pair):
+            joined = Group(values, np.r_[pair[0].members, pair[1].members])
+            groups = [each for each in groups if each not in pair]
+            untested = {
+                p: c for p, c in untested.items() if p[0] not in pair and p[1] not in pair
+            }
+            untested |= {(each, joined): _cost(each, joined) for each in groups}
+            groups.append(joined)
+    labels = np.empty(len(values), dtype=int)
+    for number, group in enumerate(groups):
+        labels[group.members] = number
+    return labels
+
+
+def _cost(first: Group, second: Group) -> float:
+    """Ward's: what joining them adds to the sum of squares."""
+    difference = first.centre - second.centre
+    return difference @ difference / (1 / len(first) + 1 / len(second))

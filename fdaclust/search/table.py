@@ -1,0 +1,170 @@
+"""The table of fits: the best one found for each candidate model at each K."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from fdaclust.core.em import Solution
+from fdaclust.core.mixture import Collapse
+from fdaclust.core.starts import from_labels
+from fdaclust.gaps import Grouping
+from fdaclust.metrics import adjusted_rand_index
+from fdaclust.search import settings
+from fdaclust.search.candidates import Candidate, candidates
+from fdaclust.search.choice import SEPARATE, SHRUNK, Choice, Row, choose, lowest
+from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
+from fdaclust.search.problem import Problem
+from fdaclust.search.race import MERGES_GROUPS, Effort, Start, objection, race
+
+_USUAL, _THOROUGH = Effort(), Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
+
+
+class Table:
+    """It starts with a cluster for each group. `reached` is the K that a model has grown to."""
+
+    def __init__(self, problem: Problem, grouping: Grouping) -> None:
+        self.problem, self.grouping = problem, grouping
+        self.criterion = "bic" if problem.by_rule else problem.criterion
+        self.candidates = candidates(problem, grouping)
+        self.reached = dict.fromkeys(self.candidates, grouping.count)
+        self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
+        self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
+        self._finished: list[Neighbourhood] = []
+        self._taken: set[Hashable] = set()
+        for each in self.candidates:
+            self._fit(
+                each, grouping.count, [Start(from_labels(grouping.labels, grouping.count))]
+            )
+        if not self.allowed():
+            raise Collapse(np.zeros(1, dtype=int))
+
+    def allowed(self) -> dict[Row, Neighbourhood]:
+        """The fits that the call allows."""
+        own = (c for c in self.candidates if c.is_allowed)
+        return {row: self.fits[c][k] for c in own for k, row in self.rows[c].items()}
+
+    def choice(self) -> Choice:
+        n, groups = len(self.problem.sample), self.grouping
+        exhausted = [c.kind for c, k in self.reached.items() if k not in self.rows[c] or k == n]
+        rows, criterion = list(self.allowed()), self.problem.criterion
+        return choose(rows, n, criterion, groups.count, groups.are_compact, exhausted)
+
+    def leaders(self) -> list[Candidate]:
+        """The candidates of the chosen kind, the best first."""
+        rows = self.choice().rows
+        own = {c: [row for row in self.rows[c].values() if row in rows] for c in self.rows}
+        return sorted((c for c in own if own[c]), key=lambda c: lowest(own[c]).value)
+
+    def grow(self, chosen: list[Candidate], top: int) -> None:
+        """Add one cluster at a time, by splitting and from other models' partitions."""
+        for k in range(2, min(top, len(self.problem.sample)) + 1):
+            for each in (c for c in chosen if self.reached[c] < k):
+                self.reached[each] = k
+                starts = self._moves(each, k, splits=5 if each.kind == SHRUNK else 2)
+                if each.kind == SHRUNK:
+                    starts.append(Start(self.grouping.tree.cut(k)))
+                if each.is_plain or not starts:
+                    starts = fresh_starts(each.block, k, 1, self.problem.rng) + starts
+                self._fit(each, k, starts)
+
+    def merge_down(self) -> None:
+        """Splitting is greedy, so bring the best model back down by merging."""
+        best = self.leaders()[0]
+        top = (
+            max(self.rows[best]) if best.kind == SHRUNK else lowest(self.rows[best].values()).k
+        )
+        for k in range(top - 1, self.grouping.count, -1):
+            self._fit(best, k, self._moves(best, k, merges=1))
+
+    def restart(self, k: int, count: int = settings.RESTARTS) -> bool:
+        """Try fresh starts and every move at k, and pass the best on; unless that was done."""
+        best, groups = self.leaders()[0], self.grouping
+        is_settled = k == 1 or (
+            best.kind == SHRUNK and groups.are_compact and k == groups.count
+        )
+        if is_settled or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
+            return False
+        starts = fresh_starts(best.block, k, count, self.problem.rng)
+        self._fit(best, k, starts + self._moves(best, k, splits=8, merges=2), _THOROUGH)
+        for other in (c for c in self.candidates if c.is_allowed):
+            self._fit(other, k, self._moves(other, k))
+        return True
+
+    def rival(self, chosen: Neighbourhood) -> float:
+        """The least agreement with a fit of the same model that is about as good."""
+        best = chosen.solution
+        return min(
+            adjusted_rand_index(chosen.labels, other.labels)
+            for other in self._finished
+            if other.block is chosen.block
+            and (other.solution.k, other.solution.model.covariance)
+            == (best.k, best.model.covariance)
+            and other.solution.expected.objective >= best.expected.objective - np.log(best.n)
+        )
+
+    def _is_new(self, *step: Hashable) -> bool:
+        """Whether a step is yet to be taken. It then counts as taken."""
+        is_new = step not in self._taken
+        self._taken.add(step)
+        return is_new
+
+    def _moves(self, own: Candidate, k: int, splits: int = 0, merges: int = 0) -> list[Start]:
+        """Untried starts: other models' partitions, splits from below and merges from above."""
+        found = [
+            Start(fit.posterior, fit.components if other.block is own.block else None)
+            for other, fits in self.fits.items()
+            if other is not own and (fit := fits.get(k)) and self._is_new(own, fit)
+        ]
+        if splits and (below := self.fits[own].get(k - 1)) and self._is_new(below, splits):
+            found += below.splits(splits)
+        if merges and (above := self.fits[own].get(k + 1)) and self._is_new(above, "merge"):
+            found += above.merges(merges)
+        return found
+
+    def _fit(
+        self, own: Candidate, k: int, starts: list[Start], effort: Effort = _USUAL
+    ) -> None:
+        """Race the starts at the rank that served nearest to k, and then tune the rank."""
+        rows, fits = self.rows[own], self.fits[own]
+        nearest = min(rows, key=lambda j: (abs(j - k), j), default=0)
+        self._race(own, rows[nearest].rank if rows else own.ranks[0], starts, effort)
+        while len(own.ranks) > 1 and (fit := fits.get(k)) and self._is_new(fit, "rank"):
+            cost = 1 if self.criterion == "aic" else np.log(fit.solution.n) / 2
+            for rank in fit.promising_ranks(own.ranks, cost):
+                if fits[k] is fit:
+                    self._race(own, rank, [Start(fit.posterior, fit.components)], _USUAL)
+
+    def _race(self, own: Candidate, rank: int, starts: list[Start], effort: Effort) -> None:
+        model = own.model.with_covariance(own.model.covariance._replace(rank=rank))
+        seen = {each.solution: each for each in self.fits[own].values()}
+
+        def doubt(fit: Solution) -> str:
+            around = seen.setdefault(fit, Neighbourhood(fit, own.block))
+            is_merged = self.grouping.count > 1 and self.grouping.are_merged_by(around.labels)
+            return MERGES_GROUPS if is_merged else objection(fit)
+
+        def standing(fit: Solution, margin: float) -> tuple[bool, float]:
+            value = fit.criterion(self.criterion) + 2 * fit.expected.penalty
+            return bool(doubt(fit)), value + margin
+
+        for fit in race(model, own.block, distinct(starts), effort, self.problem.tick, doubt):
+            self._finished.append(new := seen[fit])
+            old = self.fits[own].get(fit.k)
+            # A gain within EM's tolerance is no new optimum, and would repeat every move.
+            if not old or standing(fit, 1) < standing(old.solution, 0):
+                self.fits[own][fit.k], self.rows[own][fit.k] = (
+                    new,
+                    self._row(own, new, doubt(fit)),
+                )
+
+    def _row(self, own: Candidate, around: Neighbourhood, why: str) -> Row:
+        fit, count = around.solution, around.solution.model.n_parameters
+        size = count(fit.k + 1) - count(fit.k) - (count(fit.k) - fit.df) / fit.k
+        has_rival = own.kind != SHRUNK == self.candidates[-1].kind
+        may_share = self.problem.by_rule and len(self.problem.scope.sharing) > 1
+        return Row(
+            *(own.kind, fit.model.covariance.rank, fit.k, fit.loglik, fit.df, size),
+            *(fit.criterion(self.criterion), why),
+            tails=around.diagnostics.tail_score() if has_rival else 0.0,
+            by_spread=own.kind == SEPARATE and may_share and around.groups_by_spread(),
+        )
