@@ -21,7 +21,7 @@ from fdaclust.core.parameters import Parameters
 from fdaclust.core.stand_in import LeastSquares
 from fdaclust.core.starts import Dendrogram, cross_table, from_labels
 from fdaclust.core.structure import Layout
-from fdaclust.families.gaussian.completion import Coefficients, expected_coefficients
+from fdaclust.families.gaussian.completion import Coefficients, expected_coefficients, lacking
 from fdaclust.gaps.pair import LENIENT, NEIGHBOURS, STRICT, Group, Strictness, are_apart
 
 PIECES, PIECE_SIZE = 100, 10  # the most pieces, and their mean size in curves
@@ -39,26 +39,39 @@ class Grouping:
     values: Array
 
     @classmethod
-    def of(cls, block: LeastSquares, layout: Layout, strictness: Strictness = STRICT) -> Self:
-        """Where curves lack much, each group is searched again by what its own curves tell."""
-        curves = expected_coefficients(block, layout)
-        labels = find_groups(curves, strictness=strictness)
-        for group in range(labels.max() + 1) if labels.any() and curves.lacking > MUCH else []:
+    def of(cls, block: Block, layout: Layout, n: int) -> Self:
+        """Of the first n curves. Any others only bear witness."""
+        curves = expected_coefficients(block.least_squares, layout)
+        labels = np.unique(find_groups(curves)[:n], return_inverse=True)[1]
+        return cls(labels, curves.values[:n])
+
+    def refined(self, block: LeastSquares, layout: Layout) -> "Grouping":
+        """Where curves lack much, search each group again by what its own curves tell."""
+        labels = self.labels.copy()
+        for group in range(self.count) if self.count > 1 and lacking(block.gram) > MUCH else []:
             members = np.flatnonzero(labels == group)
-            within = cls.of(block.take(members), layout, LENIENT).labels
-            labels[members] = np.where(within, within + labels.max(), group)
-        return cls(labels, curves.values)
+            curves = expected_coefficients(own := block.take(members), layout)
+            within = Grouping(find_groups(curves, LENIENT), curves.values).refined(own, layout)
+            labels[members] = np.where(within.labels, within.labels + labels.max(), group)
+        return Grouping(labels, self.values)
+
+    @cached_property
+    def centres(self) -> Array:
+        members = from_labels(self.labels, self.count)
+        return members @ self.values / members.sum(axis=1, keepdims=True)
+
+    @property
+    def squares(self) -> Array:
+        """Each curve's squared distance from its group's centre."""
+        return np.sum((self.values - self.centres[self.labels]) ** 2, axis=1)
 
     @cached_property
     def are_compact(self) -> bool:
         """Whether there are several groups, far narrower than the way to their neighbours."""
-        members = from_labels(self.labels, self.count)
-        centres = members @ self.values / members.sum(axis=1, keepdims=True)
-        nearest = (
-            squared_distances(centres, centres) + np.diag(np.full(self.count, np.inf))
-        ).min(axis=1)
-        spread = np.sum((self.values - centres[self.labels]) ** 2)
-        return self.count > 1 and bool(spread < BROAD * nearest[self.labels].sum())
+        if self.count == 1:
+            return False
+        nearest = np.sort(squared_distances(self.centres, self.centres))[:, 1]
+        return bool(self.squares.sum() < BROAD * nearest[self.labels].sum())
 
     @cached_property
     def tree(self) -> Dendrogram:

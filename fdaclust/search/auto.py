@@ -13,6 +13,7 @@ from fdaclust.core.mixture import Collapse
 from fdaclust.gaps import Grouping, groups_of_fit
 from fdaclust.search import settings
 from fdaclust.search.candidates import on_a_grid, with_heavy_tails
+from fdaclust.search.choice import SHRUNK
 from fdaclust.search.explore import explore
 from fdaclust.search.problem import Outcome, Problem, Verdict
 from fdaclust.search.race import Effort, Start, objection, race
@@ -31,7 +32,7 @@ def fit_auto(problem: Problem) -> Outcome:
     if not problem.model.family.is_linear:
         # Distances between raw curves say little here, and these families have their own tails.
         return _search(problem)
-    if not problem.control.screen_outliers or scope.names_one_model or scope.ks == (1,):
+    if not problem.control.screen_outliers or not scope.is_open:
         return _search_and_finish(problem)
     wild = find_wild(problem.data, problem.rng)
     if problem.model.membership.weights is not None:
@@ -58,32 +59,35 @@ def fit_auto(problem: Problem) -> Outcome:
 
 def _search(problem: Problem) -> Outcome:
     """Find the groups of the sample, choose a model on it, and fit that to all curves."""
-    family, sample = problem.model.family, problem.sample
-    is_open = not problem.scope.names_one_model and problem.scope.ks != (1,)
-    is_tested = is_open and problem.by_rule and not family.layout.has_specific_covariates
-    curves = sample.least_squares
-    if is_tested:
-        grouping = Grouping.of(curves, family.mean_layout)
-    else:
-        grouping = Grouping(np.zeros(len(sample), dtype=int), curves.own_fits)
-    way = _allowing_for_dispersion if is_open and family.overdispersed() else _explore_quickly
-    while True:
-        try:
-            outcome = _finish(problem, way(problem, grouping))
-            break
-        except Collapse:  # the model cannot hold one of the groups apart
-            if grouping.count == 1:
-                raise
-            grouping = grouping.coarsened(grouping.count - 1)
-    if not is_tested:
-        return outcome
+    family, sample, scope = problem.model.family, problem.sample, problem.scope
+    if not (scope.is_open and problem.by_rule) or family.layout.has_specific_covariates:
+        whole = Grouping(np.zeros(len(sample), dtype=int), sample.least_squares.own_fits)
+        return _from_groups(problem, whole)
+    plain = grouping = Grouping.of(problem.witnesses, family.mean_layout, len(sample))
+    if scope.may_shrink:
+        grouping = plain.refined(sample.least_squares, family.mean_layout)
+    outcome = _from_groups(problem, grouping)
+    if grouping.count > plain.count and outcome.choice and outcome.choice.kind != SHRUNK:
+        # Where a model fits, its likelihood is the better judge of doubtful gaps.
+        outcome = _from_groups(problem, grouping := plain)
     model, parameters = outcome.solution.model, outcome.solution.parameters
     clusters = model.posterior(model.family.prepare(sample), parameters).argmax(axis=0)
     groups = grouping.of_clusters(clusters, parameters.k)
     if groups.max() + 1 < parameters.k:
         # The fitted clusters are better pieces than the tree's, and may show further gaps.
-        groups = groups * parameters.k + groups_of_fit(model, parameters, sample)
+        groups = groups * parameters.k + groups_of_fit(model, parameters, problem.witnesses)
     return outcome._replace(groups=groups)
+
+
+def _from_groups(problem: Problem, grouping: Grouping) -> Outcome:
+    are_counts = problem.scope.is_open and problem.model.family.overdispersed()
+    way = _allowing_for_dispersion if are_counts else _explore_quickly
+    try:
+        return _finish(problem, way(problem, grouping))
+    except Collapse:  # the model cannot hold one of the groups apart
+        if grouping.count == 1:
+            raise
+        return _from_groups(problem, grouping.coarsened(grouping.count - 1))
 
 
 def _allowing_for_dispersion(problem: Problem, grouping: Grouping) -> Outcome:

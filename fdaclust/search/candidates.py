@@ -3,6 +3,8 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Mixture
@@ -21,7 +23,8 @@ from fdaclust.search.problem import Problem
 class Candidate:
     """A model whose rank may be any of `ranks`, and the sample as that model sees it.
 
-    One that the call rules out is fitted only to lend its partitions.
+    One that the call rules out is fitted only to lend its partitions. The shrunk model
+    `has_noise_alone` if whole curves stray from their groups by just their white noise.
     """
 
     kind: str
@@ -29,6 +32,7 @@ class Candidate:
     ranks: range
     block: Block
     is_allowed: bool = True
+    has_noise_alone: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -54,8 +58,10 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
             ranks = range(family.covariance.rank, family.covariance.rank + 1)
             rough = grouping.tree.cut(min(2 * settings.FIRST_SURPLUS, 1 + len(sample) // 20))
             found *= bool(scope.sharing) and has_plain_noise(sample, family, rough)
-            shrunk = replace(model, family=family)
-            found.append(Candidate(SHRUNK, shrunk, ranks, family.prepare(sample)))
+            shrunk, block = replace(model, family=family), family.prepare(sample)
+            excess = np.median(grouping.squares) / (len(family.span) * family.white)
+            is_noise = len(sample.least_squares.gram) == 1 and 1 / 2 < excess < 2
+            found.append(Candidate(SHRUNK, shrunk, ranks, block, True, bool(is_noise)))
     return found
 
 

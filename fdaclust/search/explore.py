@@ -22,7 +22,7 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
     allowed = ks or range(1, most + 1)
     table = Table(problem, grouping.coarsened(allowed[-1]))
     k = found = allowed[-1]
-    if ks == (1,) or problem.scope.names_one_model or not beyond_k:
+    if not (problem.scope.is_open and beyond_k):
         table.grow(table.candidates, k + (k > 1))
         # A named model asks for the maximum, which a neighbour's better fit often leads to.
         for size in (k - 1, k + 1, k) if problem.scope.names_one_model else ():

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.control import Control
-from fdaclust.core.blocks import Block, Blocks
+from fdaclust.core.blocks import Block, Blocks, concatenate, masked
 from fdaclust.core.em import Solution, run_em
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
@@ -33,6 +33,11 @@ class Scope(NamedTuple):
         covariances = len(self.ranks) * len(self.sharing) + self.may_shrink
         return len(self.ks) == 1 and covariances == 1
 
+    @property
+    def is_open(self) -> bool:
+        """Whether there are clusters to be found, and a model to be chosen with them."""
+        return not self.names_one_model and self.ks != (1,)
+
     def allows(self, covariance: Covariance) -> bool:
         return covariance.rank in self.ranks and covariance.shared in self.sharing
 
@@ -52,6 +57,7 @@ class Problem:
     rng: np.random.Generator
     tick: Callable[[], object]
     sample: Block
+    omitted: Block | None = None  # a like share of the curves that `data` is without
 
     @classmethod
     def of(
@@ -72,11 +78,21 @@ class Problem:
         """Whether the default's rule chooses, and not the minimum of a plain criterion."""
         return self.criterion in ("auto", "gaps")
 
+    @property
+    def witnesses(self) -> Block:
+        """The sample, then omitted curves that are not far off: a tail cut short is a heap."""
+        if not self.omitted:
+            return self.sample
+        own, others = (b.least_squares.square / b.lengths for b in (self.sample, self.omitted))
+        return concatenate([self.sample, masked(self.omitted, others < 3**2 * own.max())])
+
     def without(self, flags: Array) -> "Problem":
         if not flags.any():
             return self
-        data = self.data.where(~flags)
-        return replace(self, data=data, sample=data.sample(len(self.sample), self.rng))
+        data, share = self.data.where(~flags), len(self.sample) / len(self.data)
+        omitted = self.data.where(flags).sample(int(np.ceil(share * flags.sum())), self.rng)
+        sample = data.sample(len(self.sample), self.rng)
+        return replace(self, data=data, sample=sample, omitted=omitted)
 
     def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
         """Run EM on all of `data`."""

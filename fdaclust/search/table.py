@@ -26,6 +26,8 @@ class Table:
         self.problem, self.grouping = problem, grouping
         self.criterion = "bic" if problem.by_rule else problem.criterion
         self.candidates = candidates(problem, grouping)
+        # Whether the groups are the answer, should no Gaussian model fit.
+        self._are_final = grouping.are_compact and not self.candidates[-1].has_noise_alone
         self.reached = dict.fromkeys(self.candidates, grouping.count)
         self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
         self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
@@ -44,10 +46,10 @@ class Table:
         return {row: self.fits[c][k] for c in own for k, row in self.rows[c].items()}
 
     def choice(self) -> Choice:
-        n, groups = len(self.problem.sample), self.grouping
+        n = len(self.problem.sample)
         exhausted = [c.kind for c, k in self.reached.items() if k not in self.rows[c] or k == n]
         rows, criterion = list(self.allowed()), self.problem.criterion
-        return choose(rows, n, criterion, groups.count, groups.are_compact, exhausted)
+        return choose(rows, n, criterion, self.grouping.count, self._are_final, exhausted)
 
     def leaders(self) -> list[Candidate]:
         """The candidates of the chosen kind, the best first."""
@@ -68,26 +70,23 @@ class Table:
                 self._fit(each, k, starts)
 
     def merge_down(self) -> None:
-        """Splitting is greedy, so bring the best model back down by merging."""
-        best = self.leaders()[0]
-        top = (
-            max(self.rows[best]) if best.kind == SHRUNK else lowest(self.rows[best].values()).k
-        )
-        for k in range(top - 1, self.grouping.count, -1):
-            self._fit(best, k, self._moves(best, k, merges=1))
+        """Splitting is greedy, so bring each model back down by merging."""
+        for own in (c for c in self.candidates if c.is_allowed and self.rows[c]):
+            rows = self.rows[own]
+            top = max(rows) if own.kind == SHRUNK else lowest(rows.values()).k
+            for k in range(top - 1, self.grouping.count, -1):
+                self._fit(own, k, self._moves(own, k, merges=1))
 
     def restart(self, k: int, count: int = settings.RESTARTS) -> bool:
         """Try fresh starts and every move at k, and pass the best on; unless that was done."""
         best, groups = self.leaders()[0], self.grouping
-        is_settled = k == 1 or (
-            best.kind == SHRUNK and groups.are_compact and k == groups.count
-        )
+        is_settled = k == 1 or (best.kind == SHRUNK and self._are_final and k == groups.count)
         if is_settled or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
             return False
         starts = fresh_starts(best.block, k, count, self.problem.rng)
         self._fit(best, k, starts + self._moves(best, k, splits=8, merges=2), _THOROUGH)
         for other in (c for c in self.candidates if c.is_allowed):
-            self._fit(other, k, self._moves(other, k))
+            self._fit(other, k, self._moves(other, k, merges=3))
         return True
 
     def rival(self, chosen: Neighbourhood) -> float:
@@ -117,7 +116,11 @@ class Table:
         ]
         if splits and (below := self.fits[own].get(k - 1)) and self._is_new(below, splits):
             found += below.splits(splits)
-        if merges and (above := self.fits[own].get(k + 1)) and self._is_new(above, "merge"):
+        if (
+            merges
+            and (above := self.fits[own].get(k + 1))
+            and self._is_new(above, "merge", merges)
+        ):
             found += above.merges(merges)
         return found
 

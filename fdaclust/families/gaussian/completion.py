@@ -47,20 +47,20 @@ def completed(
     if not isinstance(block, RaggedBlock) or layout.has_covariates or not is_dense:
         return None
     shares, axes = np.linalg.eigh(block.gram)
-    lacking = np.clip(1 - shares, 0, 1)
-    if lacking.mean() > most:
+    lack = np.clip(1 - shares, 0, 1)
+    if lack.mean() > most:
         return None
     scores, along = _projections(block, shares, axes)
     own, sd = _drawn_coefficients(scores, layout, rng)
-    drawn = lacking * apply(axes.mT, own)
-    drawn += np.sqrt(lacking) * apply(axes.mT, sd[:, None] * rng.normal(size=own.shape))
+    drawn = lack * apply(axes.mT, own)
+    drawn += np.sqrt(lack) * apply(axes.mT, sd[:, None] * rng.normal(size=own.shape))
     coefficients = apply(axes, along / np.maximum(shares, 1) + drawn)
 
     # What the basis leaves of a curve stays as it is.
     table = np.ones((size + 3, len(block)))
     table[:SQUARE], table[LENGTH] = coefficients.T, block.lengths - scores.lengths + size
     table[SQUARE] = np.maximum(block.square - scores.square, 0) + (coefficients**2).sum(axis=1)
-    return Completion(GridBlock(table, block.profile), float(lacking.mean()))
+    return Completion(GridBlock(table, block.profile), float(lack.mean()))
 
 
 class Coefficients(NamedTuple):
@@ -74,11 +74,6 @@ class Coefficients(NamedTuple):
     cross: Array
     noise: float
 
-    @property
-    def lacking(self) -> float:
-        """The share of the average information that a typical curve lacks."""
-        return float(np.clip(1 - np.linalg.eigvalsh(self.gram), 0, 1).mean())
-
     def take(self, positions: Array) -> "Coefficients":
         gram = self.gram[positions] if len(self.gram) > 1 else self.gram
         return Coefficients(self.values[positions], gram, self.cross[positions], self.noise)
@@ -91,6 +86,11 @@ class Coefficients(NamedTuple):
         return Coefficients(
             self.values @ axes / sd, root.T @ self.gram @ root, self.cross @ root, self.noise
         )
+
+
+def lacking(gram: Array) -> float:
+    """The share of the average information that curves with these Gram matrices lack."""
+    return float(np.clip(1 - np.linalg.eigvalsh(gram), 0, 1).mean())
 
 
 def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> Coefficients:
