@@ -23,7 +23,7 @@ from speed import in_turn, peak_megabytes, timed
 
 import fdaclust as fc
 
-RELEASE = "d670712"
+RELEASE = "163f9e4"
 HERE = Path(__file__).resolve().parent
 
 
@@ -138,6 +138,7 @@ for line in sys.stdin:
     print(time.perf_counter() - start, flush=True)
 """
 WORK = {
+    "phonemes": 'default(real_cases()["phonemes, 1,000"])',
     "pbcseq, splines": 'default(Case("log(bili) ~ ns(year, df=3)", patients))',
     "pbcseq, random lines": "default(Case(lines, patients))",
     "1,000 sparse: random lines": 'default(Simulation(3, 1000, 2, (), True).draw("sparse", 0))',

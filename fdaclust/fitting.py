@@ -87,8 +87,9 @@ def regmix(
         survey weights: they are scaled to the effective number of curves, and all errors
         are sandwich errors.
     criterion
-        "bic", "aic" or "icl" in place of the default. That is BIC, but under
-        `method="auto"` a cluster must also gain clearly more than surplus ones do.
+        By default, `method="auto"` counts the groups that gaps separate, and adds clusters
+        where a plain model fits or the curves are a continuum. "gaps" counts the groups
+        alone. "bic", "aic" or "icl" takes that criterion's minimum; other methods use "bic".
     start
         For "em": "kmeans", "random", "mixed" (the default, half of each), one label
         a curve, or a (curve, cluster) matrix of probabilities.

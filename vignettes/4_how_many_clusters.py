@@ -1,8 +1,13 @@
 # %% [markdown]
 # # How many clusters?
 #
-# `method="robust"` is Chamroukhi's robust EM. It starts with a cluster for every curve and
-# lets them compete until few remain. When is its K right, and what does the default add?
+# That depends on what the curves are like. They may fall into distinct groups, be one
+# continuum, or be a mixture of kinds that overlap. The default finds out which, and says so.
+#
+# ## Distinct groups
+#
+# Here are twelve shapes, with 10 to 120 curves each. Their sizes are skewed and their timing
+# varies, so no model of ours fits them. But gaps lie between them, and those can be counted.
 
 # %%
 import matplotlib.pyplot as plt
@@ -10,58 +15,49 @@ import numpy as np
 
 import fdaclust as fc
 
-basis = fc.BSpline(3, n_knots=4)
-easy = fc.regmix(basis, fc.datasets.make_three_classes(), method="robust")
-easy.plot("history")
+rng, t = np.random.default_rng(0), np.linspace(0, 1, 60)
+kind = np.repeat(np.arange(12), np.arange(10, 130, 10))
+delayed = t + rng.normal(0, 0.01, (len(kind), 1))
+weights = rng.normal(size=(12, 6))[kind]
+shapes = sum(weights[:, [j]] * np.cos(np.pi * j * delayed) for j in range(6))
+fit = fc.regmix(rng.normal(shapes * rng.lognormal(0, 0.08, (len(kind), 1)), 0.02))
+print(fit)
+fit.plot()
 
 # %% [markdown]
-# With three classes of like size and independent noise, it needs a dozen iterations.
+# ## One continuum
 #
-# ## It swallows small clusters
-#
-# Its penalty rewards large clusters. Here the shares are 90, 7 and 3%.
+# Patients with liver disease (Murtaugh et al. 1994) range from stable to failing, with every
+# degree between. Slices of that range are a useful summary, but they are not kinds of patient.
+# `criterion="gaps"` asks for distinct groups alone.
 
 # %%
-rng = np.random.default_rng(0)
-means = rng.normal(0, 1.5, (3, 8)) @ basis.design_matrix(range(30)).T
-uneven = rng.normal(np.repeat(means, [900, 70, 30], axis=0))
-
-
-def side_by_side(model, curves):
-    _, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="constrained")
-    for ax, method in zip(axes, ["robust", "auto"], strict=True):
-        fit = fc.regmix(model, curves, method=method)
-        fit.plot(ax=ax).set_title(f'method="{method}": K = {fit.k}', loc="left")
-
-
-side_by_side(basis, uneven)
+patients, formula = fc.datasets.load_pbcseq(), "log(bili) ~ ns(year, df=3)"
+fit = fc.regmix(formula, patients)
+print(fit)
+print("Distinct groups:", fc.regmix(formula, patients, criterion="gaps").k)
+fit.plot("gaps")
 
 # %% [markdown]
-# ## It cuts one population into bands
+# Each panel places the curves on the line between two neighbouring clusters. Nothing but the
+# colour marks where one ends.
 #
-# A chick that is heavy on one day is heavy on the next. The paper's model has no other way to
-# say so than with more clusters.
+# ## Both
+#
+# In a year of demand for electricity, some kinds of day stand apart, and others shade into
+# each other with the seasons.
 
 # %%
-side_by_side("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight())
+fit = fc.regmix("demand ~ s(hour)", fc.datasets.load_elecdemand())
+print(fit.separated.to_pandas())
+fit.plot("gaps")
 
 # %% [markdown]
-# ## What the default does
+# ## Kinds that overlap
 #
-# It splits, merges and restarts, over K and over the ways in which a curve may stray from
-# its cluster. `selection` lists what it compared, here
-# for reaction times under sleep deprivation (Belenky et al. 2003).
-
-# %%
-sleep = fc.datasets.load_sleepstudy()
-fit = fc.regmix("Reaction ~ Days", sleep)
-print(fit.selection.query("k <= 2")[["k", "covariance", "bic", "note"]].round(1).to_string())
-
-# %% [markdown]
-# Among Gaussian models, the lowest BIC sets the erratic sleepers apart. Heavy tails explain
-# them better, within one population. Real curves follow no model exactly, and BIC spends
-# clusters on every flaw, so the default's [rule](../docs/choosing-k.md) asks more of a cluster.
-# The more curves, the more flaws show. Breiman's waveforms have three classes, none Gaussian:
+# Only a likelihood can find these. But curves follow no model exactly, and BIC spends clusters
+# on every flaw, so the default's [rule](../docs/choosing-k.md) asks more of a cluster.
+# Breiman's waveforms have three classes that meet at their ends, none of them Gaussian:
 
 # %%
 for n in (500, 3000):
@@ -71,6 +67,18 @@ for n in (500, 3000):
 default.plot("criteria")
 
 # %% [markdown]
+# `selection` lists what was compared, here for reaction times under sleep deprivation
+# (Belenky et al. 2003).
+
+# %%
+sleep = fc.datasets.load_sleepstudy()
+fit = fc.regmix("Reaction ~ Days", sleep)
+print(fit.selection.query("k <= 2")[["k", "covariance", "bic", "note"]].round(1).to_string())
+
+# %% [markdown]
+# Among Gaussian models, the lowest BIC sets the erratic sleepers apart. Heavy tails explain
+# them better, within one population.
+#
 # ## A test
 #
 # The likelihood ratio of K against K + 1 is not χ², so `bootstrap_lrt` simulates it. Is there
@@ -86,6 +94,35 @@ print(fc.bootstrap_lrt(one, two, n_boot=49))
 # %% [markdown]
 # There is no evidence of one. For a paper, use 999 replicates and `n_jobs=-1`.
 #
+# ## Beside the robust EM
+#
+# `method="robust"` is Chamroukhi's algorithm. It starts with a cluster for every curve and lets
+# them compete. Its penalty rewards large clusters, so it swallows small ones: here the shares
+# are 90, 7 and 3%.
+
+# %%
+basis, rng = fc.BSpline(3, n_knots=4), np.random.default_rng(0)
+means = rng.normal(0, 1.5, (3, 8)) @ basis.design_matrix(range(30)).T
+uneven = rng.normal(np.repeat(means, [900, 70, 30], axis=0))
+
+
+def side_by_side(model, curves):
+    _, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="constrained")
+    for ax, method in zip(axes, ["robust", "auto"], strict=True):
+        fit = fc.regmix(model, curves, method=method)
+        fit.plot(ax=ax).set_title(f'method="{method}": K = {fit.k}', loc="left")
+
+
+side_by_side(basis, uneven)
+
+# %% [markdown]
+# It also cuts one population into bands. A chick that is heavy on one day is heavy on the next,
+# and the paper's model has no other way to say so than with more clusters.
+
+# %%
+side_by_side("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight())
+
+# %% [markdown]
 # ## Wild curves
 #
 # A few broken recordings would otherwise take a cluster. The default gives them little

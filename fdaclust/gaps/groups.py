@@ -177,24 +177,24 @@ def _join(
     least: int = 1,
 ) -> Array:
     """Join the cheapest pair that is not apart, again and again; then label the curves."""
-    untested = {pair: _cost(*pair) for pair in combinations(groups, 2)}
-    while untested and len(groups) > least:
-        del untested[pair := min(untested, key=untested.__getitem__)]
-        if not is_gap(*pair):
-            joined = Group(values, np.r_[pair[0].members, pair[1].members])
-            groups = [each for each in groups if each not in pair]
-            untested = {
-                p: c for p, c in untested.items() if p[0] not in pair and p[1] not in pair
-            }
-            untested |= {(each, joined): _cost(each, joined) for each in groups}
-            groups.append(joined)
+    centres, sizes = np.array([g.centre for g in groups]), np.array([len(g) for g in groups])
+
+    def costs(i: int) -> Array:
+        """Ward's: what joining group i to each other would add to the sum of squares."""
+        squares = np.sum((centres - centres[i]) ** 2, axis=1) / (1 / sizes + 1 / sizes[i])
+        return np.where([j in left and j != i for j in range(len(groups))], squares, np.inf)
+
+    left = dict(enumerate(groups))
+    untested = np.array([costs(i) for i in left])
+    while len(left) > least and untested.min() < np.inf:
+        a, b = divmod(int(untested.argmin()), len(groups))
+        untested[a, b] = untested[b, a] = np.inf
+        if not is_gap(left[a], left[b]):
+            left[a] = Group(values, np.r_[left[a].members, left.pop(b).members])
+            centres[a], sizes[a] = left[a].centre, len(left[a])
+            untested[a] = untested[:, a] = costs(a)
+            untested[b] = untested[:, b] = np.inf
     labels = np.empty(len(values), dtype=int)
-    for number, group in enumerate(groups):
+    for number, group in enumerate(left.values()):
         labels[group.members] = number
     return labels
-
-
-def _cost(first: Group, second: Group) -> float:
-    """Ward's: what joining them adds to the sum of squares."""
-    difference = first.centre - second.centre
-    return difference @ difference / (1 / len(first) + 1 / len(second))

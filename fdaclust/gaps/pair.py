@@ -10,7 +10,7 @@ from fdaclust.families.gaussian.completion import Coefficients
 from fdaclust.families.gaussian.residuals import apply
 
 LEVEL = 0.05  # of significance
-CONTACT = 0.2  # two sets touch if their border is this share as crowded as a cut through one
+CONTACT = 0.3  # two sets touch if their border is this share as crowded as a cut through one
 NEIGHBOURS = 30  # of a typical curve, within what counts as near
 
 

@@ -70,12 +70,11 @@ class Table:
                 self._fit(each, k, starts)
 
     def merge_down(self) -> None:
-        """Splitting is greedy, so bring each model back down by merging."""
-        for own in (c for c in self.candidates if c.is_allowed and self.rows[c]):
-            rows = self.rows[own]
-            top = max(rows) if own.kind == SHRUNK else lowest(rows.values()).k
-            for k in range(top - 1, self.grouping.count, -1):
-                self._fit(own, k, self._moves(own, k, merges=1))
+        """Splitting is greedy, so bring the best model back down by merging."""
+        rows = self.rows[best := self.leaders()[0]]
+        top = max(rows) if best.kind == SHRUNK else lowest(rows.values()).k
+        for k in range(top - 1, self.grouping.count, -1):
+            self._fit(best, k, self._moves(best, k, merges=1))
 
     def restart(self, k: int, count: int = settings.RESTARTS) -> bool:
         """Try fresh starts and every move at k, and pass the best on; unless that was done."""
