@@ -1,30 +1,31 @@
 """The evidence for gaps: the curves along the line from each cluster to a neighbour."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.linalg import squared_distances
 from fdaclust.errors import ModelError
 from fdaclust.gaps.groups import as_fitted
-from fdaclust.gaps.pair import Group, places
+from fdaclust.gaps.pair import Group, places, relative_density
 from fdaclust.plots import style
 from fdaclust.results.state import State
 
 
 def plot_gaps(state: State, ax: Any) -> Array:
-    """A histogram for each link of the shortest tree through the clusters, nearest first."""
+    """A histogram for each of the K - 1 pairs that come nearest to joining the clusters up."""
     curves, labels = as_fitted(state.training.model, state.parameters, state.sample)
     shown = np.flatnonzero(np.bincount(labels) > 1)
     if len(shown) < 2:
         raise ModelError("The 'gaps' plot needs two clusters of several curves. Fit with k=2.")
     clusters = [Group(curves.values, np.flatnonzero(labels == k)) for k in shown]
-    links = _shortest_tree(np.array([each.centre for each in clusters]), state.groups[shown])
+    pairs = combinations(enumerate(clusters), 2)
+    along = {(i, j): np.split(places(curves, a, b), [len(a)]) for (i, a), (j, b) in pairs}
+    links = _weakest_links(along, state.groups[shown])
     axes = style.several_axes(ax, len(links), share=False)
     for each, link in zip(axes, links, strict=True):
-        (first, second), (a, b) = (clusters[i] for i in link), shown[link].tolist()
-        found = np.split(places(curves, first, second), [len(first)])
+        found, (a, b) = along[link], shown[list(link)].tolist()
         # A far curve would squeeze the rest into one bar.
         low, high = np.quantile(found[0], 0.02), np.quantile(found[1], 0.98)
         bins = np.linspace(min(low, 0) - 0.2, max(high, 1) + 0.2, 31)
@@ -44,11 +45,14 @@ def plot_gaps(state: State, ax: Any) -> Array:
     return axes
 
 
-def _shortest_tree(centres: Array, groups: Array) -> list[Array]:
-    """The pairs of a minimum spanning tree that joins each group's own clusters first."""
+def _weakest_links(
+    along: dict[tuple[int, int], list[Array]], groups: Array
+) -> list[tuple[int, int]]:
+    """The pairs that join all clusters where the curves thin out least, within groups first."""
     from scipy.sparse.csgraph import minimum_spanning_tree
 
-    lengths = 1 + squared_distances(centres, centres)
-    lengths += lengths.max() * (groups[:, None] != groups)
-    links = np.transpose(minimum_spanning_tree(np.triu(lengths, 1)).nonzero())
-    return sorted(links, key=lambda link: lengths[tuple(link)])
+    lengths = np.zeros((len(groups), len(groups)))
+    for (i, j), sides in along.items():
+        lengths[i, j] = 1 + (groups[i] != groups[j]) + 1 / (1 + relative_density(*sides))
+    links = zip(*minimum_spanning_tree(lengths).nonzero(), strict=True)
+    return sorted(((min(pair), max(pair)) for pair in links), key=lengths.__getitem__)

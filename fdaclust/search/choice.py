@@ -59,21 +59,18 @@ class Gains:
 
     @classmethod
     def of(cls, rows: Sequence[Row], n: int) -> "Gains":
-        """Of the best row at each K. Where ranks differ, parameters pay at the rate of chance.
+        """Of the best row at each K.
 
         Plain models show their own misfit, and the shrunk one allows for it. Any other lends
         itself to misfit, and so must satisfy BIC too.
         """
         best, loglik, chance, eligible = lowest(rows), {}, {}, []
+        is_lenient = best.is_plain or best.kind == SHRUNK
         for k in sorted({row.k for row in rows}):
-            row = lowest([each for each in rows if each.k == k])
+            row, counted = lowest([each for each in rows if each.k == k]), counted_curves(n, k)
             size = row.size if row.rank == best.rank else best.size
-            gain = chance_gain(size, n, k)
-            extra = 0 if row.rank == best.rank else row.df - best.df - (k - best.k) * size
-            loglik[k] = row.loglik - extra * gain / size
-            is_lenient = best.is_plain or best.kind == SHRUNK
-            counted = counted_curves(n, k)
-            chance[k] = max(gain, 0 if is_lenient else size * log(counted) / 2 * n / counted)
+            by_bic = 0 if is_lenient else size * log(counted) / 2 * n / counted
+            loglik[k], chance[k] = row.loglik, max(chance_gain(size, n, k), by_bic)
             eligible += [k] * (not row.objection)
         return cls(loglik, chance, eligible or [min(loglik)], n)
 
