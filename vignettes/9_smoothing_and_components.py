@@ -57,7 +57,7 @@ for seed, term in enumerate(terms):
     print(f"{term:>20}: K = {other.k}, adjusted Rand index {agreement:.2f}")
 
 # %% [markdown]
-# Hardly, once the basis can follow both daily peaks.
+# The stiffest bases join the two kinds of day off. Otherwise the answer hardly changes.
 #
 # ## Slopes
 #

@@ -30,7 +30,8 @@ def grown(
     # Separate variances give the likelihood many more peaks.
     finalists = 1 if model.covariance.shared else 2
     while smaller.k < k:
-        starts = Neighbourhood(smaller, block).splits(finalists * _MOVES)
+        around = Neighbourhood(smaller, block)
+        starts = around.splits(finalists * _MOVES) + around.tails() * (finalists > 1)
         starts += fresh_starts(block, smaller.k + 1, finalists, rng)
         found = race(model, block, distinct(starts), _EFFORT._replace(finalists=finalists))
         if not found:

@@ -163,11 +163,13 @@ def _without_copies(values: Array) -> tuple[Array, Array]:
     copies count only far from other curves, as the flat lines of dead sensors lie.
     """
     _, first, place, counts = np.unique(values.round(9), True, True, True, axis=0)
+    order = first.argsort()  # the curves' own, which no rotation of the basis changes
+    first, place, counts = first[order], order.argsort()[place.ravel()], counts[order]
     if counts.max() > 2 and len(first) > 1:
         nearest = np.partition(squared_distances(values[first], values[first]), 1)[:, 1]
         more = (np.minimum(counts, NEIGHBOURS) - 1) * (nearest > 4 * np.median(nearest))
         first = np.r_[first, first.repeat(more)]
-    return first, place.ravel()
+    return first, place
 
 
 def _join(

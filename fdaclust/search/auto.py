@@ -156,25 +156,29 @@ def _finish(problem: Problem, outcome: Outcome) -> Outcome:
 
 
 def _misfits(problem: Problem, solution: Solution) -> Block | None:
-    """Curves that the sample could not serve, if there are enough to make a cluster.
+    """Curves outside every cluster, or in one that the sample held few curves of.
 
-    They lie outside every cluster, or in a wide one that the sample held few curves of,
-    where several rare clusters may hide.
+    There are none unless those outside, and those of wide clusters, where several rare ones may
+    hide, are enough to make a cluster.
     """
     model, sample, shares = solution.model, problem.sample, solution.curves / solution.n
     spreads = np.trace(solution.stand_in.covariances(), axis1=1, axis2=2)
-    is_loose = (shares * len(sample) < settings.ADDED / 3) & (spreads > 2 * shares @ spreads)
-    envelope = Envelope(solution, sample, 1)
+    is_scarce, envelope = (
+        shares * len(sample) < settings.ADDED / 3,
+        Envelope(solution, sample, 1),
+    )
 
-    def misfits(block: Block) -> Block:
+    def misfits(block: Block) -> tuple[Block, int]:
         labels = model.posterior(model.family.prepare(block), solution.parameters).argmax(
             axis=0
         )
-        return masked(block, is_loose[labels] | ~envelope.holds(block))
+        outside, scarce = ~envelope.holds(block), is_scarce[labels]
+        doubtful = outside | (scarce & (spreads[labels] > 2 * shares @ spreads))
+        return masked(block, outside | scarce), doubtful.sum()
 
-    found = Blocks(problem.data.map(misfits))
-    is_enough = len(found) >= smallest_cluster(len(sample))
-    return found.sample(settings.ADDED, problem.rng) if is_enough else None
+    blocks, counts = zip(*problem.data.map(misfits), strict=True)
+    is_enough = sum(counts) >= smallest_cluster(len(sample))
+    return Blocks(blocks).sample(settings.ADDED, problem.rng) if is_enough else None
 
 
 def _finds_more(second: Solution, first: Solution) -> bool:

@@ -66,14 +66,20 @@ class Neighbourhood:
 
     def splits(self, count: int) -> list[Start]:
         """The most promising cuts of a cluster in two; each one's best before any's second."""
-        starts, clusters = [], np.arange(self.solution.k)
-        for *_, k, upper in self._cuts[:count]:
-            share = np.full(len(self.block), upper.mean())
-            share[self.labels == k] = upper
-            posterior = np.vstack([self.posterior, self.posterior[k] * share])
-            posterior[k] *= 1 - share
-            starts.append(Start(posterior, self.components.take(np.append(clusters, k))))
-        return starts
+        return [self._split(k, upper) for *_, k, upper in self._cuts[:count]]
+
+    def tails(self) -> list[Start]:
+        """Cuts of the largest cluster's outer tenths, where separate variances have peaks."""
+        k = int(np.bincount(self.labels).argmax())
+        along = self.diagnostics.telling_projections(k)[-2:]
+        return [self._split(k, x >= np.quantile(x, 0.9)) for x in (*along, *-along)]
+
+    def _split(self, k: int, leaving: Array) -> Start:
+        share = np.full(len(self.block), leaving.mean())
+        share[self.labels == k] = leaving
+        posterior = np.vstack([self.posterior, self.posterior[k] * share])
+        posterior[k] *= 1 - share
+        return Start(posterior, self.components.take(np.r_[: self.solution.k, k]))
 
     def merges(self, count: int) -> list[Start]:
         """Unions of the pairs of clusters that are cheapest to join (Ward's cost)."""

@@ -47,7 +47,7 @@ def test_the_band_is_the_mean_plus_and_minus_two_sigma(fit):
 
 def test_many_curves_are_thinned_and_many_clusters_stay_distinct():
     values, truth = splines([600] * 14 + [12], spread=5)
-    ax = fc.regmix(BASIS, on_unit_grid(values), method="em", start=truth).plot()
+    ax = fc.regmix(BASIS, on_unit_grid(values), method="em", start=truth).plot(panels=False)
     drawn = [len(each.get_segments()) for each in ax.collections]
     assert min(drawn) >= 10
     assert sum(drawn) < 600
