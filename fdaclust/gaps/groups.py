@@ -26,8 +26,7 @@ from fdaclust.gaps.pair import LENIENT, NEIGHBOURS, STRICT, Group, Strictness, a
 
 PIECES, PIECE_SIZE = 100, 10  # the most pieces, and their mean size in curves
 RESOLUTION = 0.01  # of the variance within pieces; a finer gap would not show in a plot
-_FEWEST = 3  # curves in a group
-MUCH = 0.1  # of the information of the average curve
+INCOMPLETE = 0.1  # curves are so if they lack this share of the average information
 BROAD = 1 / 3  # of the squared distance to the next group; compact groups have less variance
 
 
@@ -40,7 +39,7 @@ class Grouping:
 
     @classmethod
     def of(cls, block: Block, layout: Layout, n: int) -> Self:
-        """Of the first n curves. Any others only bear witness."""
+        """Of the first n curves. Any others count in the tests, but get no label."""
         curves = expected_coefficients(block.least_squares, layout)
         labels = np.unique(find_groups(curves)[:n], return_inverse=True)[1]
         return cls(labels, curves.values[:n])
@@ -48,7 +47,9 @@ class Grouping:
     def refined(self, block: LeastSquares, layout: Layout) -> "Grouping":
         """Where curves lack much, search each group again by what its own curves tell."""
         labels = self.labels.copy()
-        for group in range(self.count) if self.count > 1 and lacking(block.gram) > MUCH else []:
+        if self.count == 1 or lacking(block.gram) <= INCOMPLETE:
+            return self
+        for group in range(self.count):
             members = np.flatnonzero(labels == group)
             curves = expected_coefficients(own := block.take(members), layout)
             within = Grouping(find_groups(curves, LENIENT), curves.values).refined(own, layout)
@@ -126,18 +127,23 @@ def groups_of_fit(model: Mixture, parameters: Parameters, block: Block) -> Array
 
     curves, labels = as_fitted(model, parameters, block)
     kept, _ = _without_copies(curves.values)
-    pieces = from_labels(labels[kept], parameters.k)
-    clusters, is_gap = _with_test(curves.take(kept), pieces, STRICT)
-    touch = np.ones((parameters.k, parameters.k), dtype=bool)  # as a cluster of no curves does
+    curves, members = curves.take(kept), from_labels(labels[kept], parameters.k)
+    # A cluster too small to be tested would touch all others, so it joins the nearest.
+    sizes = members.sum(axis=1)
+    large = np.flatnonzero(sizes >= min(_fewest(len(kept)), sizes.max()))
+    centres = members @ curves.values / np.maximum(sizes, 1)[:, None]
+    home = squared_distances(centres, centres[large]).argmin(axis=1)
+    clusters, is_gap = _with_test(curves, from_labels(home[labels[kept]], len(large)), STRICT)
+    touch = np.zeros((len(large), len(large)), dtype=bool)
     for a, b in combinations(clusters, 2):
-        touch[a, b] = touch[b, a] = not is_gap(clusters[a], clusters[b])
-    return connected_components(touch)[1]
+        touch[a, b] = not is_gap(clusters[a], clusters[b])
+    return connected_components(touch)[1][home]
 
 
 def find_groups(curves: Coefficients, strictness: Strictness = STRICT) -> Array:
     """Each curve's group, from 0."""
     kept, copies = _without_copies(curves.values)
-    if len(kept) < 2 * _FEWEST:
+    if len(kept) < 2 * _fewest(len(kept)):
         return np.zeros(len(copies), dtype=int)
     curves, count = curves.take(kept), int(np.clip(len(kept) // PIECE_SIZE, 4, PIECES))
     pieces, is_gap = _with_test(curves, Dendrogram(curves.values, 3000).cut(count), strictness)
@@ -151,9 +157,12 @@ def _with_test(
     n, rows = len(curves.values), enumerate(partition)
     pieces = {k: Group(curves.values, np.flatnonzero(row)) for k, row in rows if row.any()}
     floor = RESOLUTION * sum(np.sum(each.deviations**2) for each in pieces.values()) / n
-    return pieces, partial(
-        are_apart, curves, strictness, floor, max(smallest_cluster(n), _FEWEST)
-    )
+    return pieces, partial(are_apart, curves, strictness, floor, _fewest(n))
+
+
+def _fewest(n: int) -> int:
+    """The least size of a group among n curves. Two would have no spread to judge by."""
+    return max(smallest_cluster(n), 3)
 
 
 def _without_copies(values: Array) -> tuple[Array, Array]:
@@ -162,12 +171,14 @@ def _without_copies(values: Array) -> tuple[Array, Array]:
     Scores and counts repeat by their nature, and the steps between them are no gaps. So
     copies count only far from other curves, as the flat lines of dead sensors lie.
     """
+    from scipy.spatial import KDTree
+
     _, first, place, counts = np.unique(values.round(9), True, True, True, axis=0)
     order = first.argsort()  # the curves' own, which no rotation of the basis changes
     first, place, counts = first[order], order.argsort()[place.ravel()], counts[order]
     if counts.max() > 2 and len(first) > 1:
-        nearest = np.partition(squared_distances(values[first], values[first]), 1)[:, 1]
-        more = (np.minimum(counts, NEIGHBOURS) - 1) * (nearest > 4 * np.median(nearest))
+        nearest = KDTree(values[first]).query(values[first], 2)[0][:, 1]
+        more = (np.minimum(counts, NEIGHBOURS) - 1) * (nearest > 2 * np.median(nearest))
         first = np.r_[first, first.repeat(more)]
     return first, place
 

@@ -120,6 +120,7 @@ def are_apart(
 
 def _are_in_contact(first: Array, second: Array) -> bool:
     """Whether the border of two clouds is about as crowded as a cut through the denser."""
+    first, second = (each[:: -(-len(each) // 3000)] for each in (first, second))  # for memory
     rank, radii = min(NEIGHBOURS, len(first) // 2, len(second) // 2), []
     for cloud in (first, second):
         some = squared_distances(cloud[:: 1 + len(cloud) // 100], cloud)

@@ -63,7 +63,7 @@ def _search(problem: Problem) -> Outcome:
     if not (scope.is_open and problem.by_rule) or family.layout.has_specific_covariates:
         whole = Grouping(np.zeros(len(sample), dtype=int), sample.least_squares.own_fits)
         return _from_groups(problem, whole)
-    plain = grouping = Grouping.of(problem.witnesses, family.mean_layout, len(sample))
+    plain = grouping = Grouping.of(problem.sample_and_tails, family.mean_layout, len(sample))
     if scope.may_shrink:
         grouping = plain.refined(sample.least_squares, family.mean_layout)
     outcome = _from_groups(problem, grouping)
@@ -75,7 +75,9 @@ def _search(problem: Problem) -> Outcome:
     groups = grouping.of_clusters(clusters, parameters.k)
     if groups.max() + 1 < parameters.k:
         # The fitted clusters are better pieces than the tree's, and may show further gaps.
-        groups = groups * parameters.k + groups_of_fit(model, parameters, problem.witnesses)
+        groups = groups * parameters.k + groups_of_fit(
+            model, parameters, problem.sample_and_tails
+        )
     return outcome._replace(groups=groups)
 
 

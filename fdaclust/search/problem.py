@@ -79,8 +79,8 @@ class Problem:
         return self.criterion in ("auto", "gaps")
 
     @property
-    def witnesses(self) -> Block:
-        """The sample, then omitted curves that are not far off: a tail cut short is a heap."""
+    def sample_and_tails(self) -> Block:
+        """With omitted curves that are not far off: a tail cut short would seem a group."""
         if not self.omitted:
             return self.sample
         own, others = (b.least_squares.square / b.lengths for b in (self.sample, self.omitted))

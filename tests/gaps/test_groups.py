@@ -133,6 +133,12 @@ def test_any_method_s_clusters_are_tested():
     assert "one cluster" in repr(fc.regmix("y ~ t", crossing(), k=1))
 
 
+def test_a_tiny_cluster_does_not_join_two_groups():
+    values, truth = skewed_groups([40, 40, 2])
+    fit = quietly("y ~ poly(t, 3)", values, method="em", start=truth, shared=True)
+    assert fit.separated.sel(cluster=1, other=2)
+
+
 def test_the_groups_are_saved_and_stable(twenty, tmp_path):
     twenty.save(tmp_path / "fit.nc")
     assert fc.load(tmp_path / "fit.nc")._state.record.groups == twenty._state.record.groups
