@@ -27,6 +27,8 @@ from fdaclust.results.wording import (
     selection_note,
 )
 
+_FEW_CURVES = 15  # in the average cluster
+
 
 class Partition(View):
     """What a fit has, however many its responses."""
@@ -320,13 +322,16 @@ class Partition(View):
     def __repr__(self) -> str:
         record, weights = self._state.record, self._state.weights
         noun = "effective curve" if weights and not weights.are_frequencies else "curve"
+        structure = describe_structure(groups := self._state.groups)
+        if len(set(groups)) < self.k and record.final.n < _FEW_CURVES * self.k:
+            structure += ", or too few curves to show a gap"
         shares = " ".join(f"{share:.3f}" for share in tables.proportions(self._state))
         shares = f"\n{'':15}".join(textwrap.wrap(shares, 60))
         return "\n".join(
             [
                 f"Fit: {counted(self.k, 'cluster')} of {counted(record.final.n, noun)}",
                 f"  call         {record.call}",
-                f"  structure    {describe_structure(self._state.groups)}",
+                f"  structure    {structure}",
                 f"  covariance   {describe_covariance(record.final, self._state.design)}",
                 f"  proportions  {shares}",
                 f"  logLik       {self.loglik:.2f} (df {format_df(self.df)}), BIC "

@@ -59,7 +59,7 @@ class Gains:
 
     @classmethod
     def of(cls, rows: Sequence[Row], n: int) -> "Gains":
-        """Of the best row at each K.
+        """Of the best row at each K. Where ranks differ, parameters pay at the rate of chance.
 
         Plain models show their own misfit, and the shrunk one allows for it. Any other lends
         itself to misfit, and so must satisfy BIC too.
@@ -70,7 +70,9 @@ class Gains:
             row, counted = lowest([each for each in rows if each.k == k]), counted_curves(n, k)
             size = row.size if row.rank == best.rank else best.size
             by_bic = 0 if is_lenient else size * log(counted) / 2 * n / counted
-            loglik[k], chance[k] = row.loglik, max(chance_gain(size, n, k), by_bic)
+            extra = 0 if row.rank == best.rank else row.df - best.df - (k - best.k) * size
+            gain = chance_gain(size, n, k)
+            loglik[k], chance[k] = row.loglik - extra * gain / size, max(gain, by_bic)
             eligible += [k] * (not row.objection)
         return cls(loglik, chance, eligible or [min(loglik)], n)
 

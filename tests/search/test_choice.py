@@ -126,6 +126,13 @@ def test_separate_covariances_may_not_group_by_spread(by_spread, expected):
     assert choose(rows, N).k == expected
 
 
+def test_a_richer_covariance_with_fewer_clusters_pays_for_its_parameters():
+    rows = fits(SHARED, 1, [30, 5, 5]) + fits(SHARED, 3, [], start=25)
+    rows = [row._replace(value=-row.loglik) if row.k == 2 else row for row in rows]
+    rows[0] = rows[0]._replace(objection="too_few_points")
+    assert Gains.of(rows, N).loglik[1] == pytest.approx(25 - 20 * (9 + log(N)) / 9, abs=0.1)
+
+
 def test_a_fit_that_merges_groups_is_not_chosen():
     rows = fits(SHARED, 1, [5, 5, 5], first=3)
     rows[0] = rows[0]._replace(objection="merges_groups")
