@@ -165,10 +165,8 @@ def _misfits(problem: Problem, solution: Solution) -> Block | None:
     """
     model, sample, shares = solution.model, problem.sample, solution.curves / solution.n
     spreads = np.trace(solution.stand_in.covariances(), axis1=1, axis2=2)
-    is_scarce, envelope = (
-        shares * len(sample) < settings.ADDED / 3,
-        Envelope(solution, sample, 1),
-    )
+    is_scarce = shares * len(sample) < settings.ADDED / 3
+    envelope = Envelope(solution, sample, 1)
 
     def misfits(block: Block) -> tuple[Block, int]:
         labels = model.posterior(model.family.prepare(block), solution.parameters).argmax(
@@ -188,9 +186,8 @@ def _finds_more(second: Solution, first: Solution) -> bool:
 
     A tail also raises the likelihood, but leaves no gap.
     """
-    if objection(second) > objection(first) or second.criterion("bic") >= first.criterion(
-        "bic"
-    ):
+    is_better = second.criterion("bic") < first.criterion("bic")
+    if not is_better or objection(second) > objection(first):
         return False
     by_size = np.argsort(second.curves)
     added, others = np.split(by_size, [max(second.k - first.k, 0)])

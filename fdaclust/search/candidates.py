@@ -57,7 +57,8 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
             )
             ranks = range(family.covariance.rank, family.covariance.rank + 1)
             rough = grouping.tree.cut(min(2 * settings.FIRST_SURPLUS, 1 + len(sample) // 20))
-            found *= bool(scope.sharing) and has_plain_noise(sample, family, rough)
+            if not (scope.sharing and has_plain_noise(sample, family, rough)):
+                found = []
             shrunk, block = replace(model, family=family), family.prepare(sample)
             excess = np.median(grouping.squares) / (len(family.span) * family.white)
             is_noise = len(sample.least_squares.gram) == 1 and 1 / 2 < excess < 2

@@ -72,7 +72,8 @@ def _is_worth(table: Table, candidate: Candidate, choice: Choice, top: int) -> b
         return True
     if not candidate.is_allowed:
         return k <= 1 + max(j for c, j in table.reached.items() if c.is_allowed)
-    if choice.kind == SHRUNK != candidate.kind and not candidate.is_plain and k > choice.k + 1:
+    has_deviations = candidate.kind != SHRUNK and not candidate.is_plain
+    if has_deviations and choice.kind == SHRUNK and k > choice.k + 1:
         return False  # its heavy tails may come from a cluster that it lacks, but not from many
     if choice.gains and choice.gains.model_fits and not candidate.is_plain:
         return k < settings.FIRST_SURPLUS

@@ -154,19 +154,23 @@ class Table:
             old = self.fits[own].get(fit.k)
             # A gain within EM's tolerance is no new optimum, and would repeat every move.
             if not old or standing(fit, 1) < standing(old.solution, 0):
-                self.fits[own][fit.k], self.rows[own][fit.k] = (
-                    new,
-                    self._row(own, new, doubt(fit)),
-                )
+                self.fits[own][fit.k] = new
+                self.rows[own][fit.k] = self._row(own, new, doubt(fit))
 
     def _row(self, own: Candidate, around: Neighbourhood, why: str) -> Row:
         fit, count = around.solution, around.solution.model.n_parameters
         size = count(fit.k + 1) - count(fit.k) - (count(fit.k) - fit.df) / fit.k
-        has_rival = own.kind != SHRUNK == self.candidates[-1].kind
+        has_rival = own.kind != SHRUNK and any(c.kind == SHRUNK for c in self.candidates)
         may_share = self.problem.by_rule and len(self.problem.scope.sharing) > 1
         return Row(
-            *(own.kind, fit.model.covariance.rank, fit.k, fit.loglik, fit.df, size),
-            *(fit.criterion(self.criterion), why),
+            kind=own.kind,
+            rank=fit.model.covariance.rank,
+            k=fit.k,
+            loglik=fit.loglik,
+            df=fit.df,
+            size=size,
+            value=fit.criterion(self.criterion),
+            objection=why,
             tails=around.diagnostics.tail_score() if has_rival else 0.0,
             by_spread=own.kind == SEPARATE and may_share and around.groups_by_spread(),
         )
