@@ -52,7 +52,7 @@ def _weakest_links(
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     lengths = np.zeros((len(groups), len(groups)))
-    for (i, j), sides in along.items():
-        lengths[i, j] = 1 + (groups[i] != groups[j]) + 1 / (1 + relative_density(*sides))
+    for (i, j), (lower, upper) in along.items():
+        lengths[i, j] = 1 + (groups[i] != groups[j]) + 1 / (1 + relative_density(lower, upper))
     links = zip(*minimum_spanning_tree(lengths).nonzero(), strict=True)
     return sorted(((min(pair), max(pair)) for pair in links), key=lengths.__getitem__)
