@@ -4,17 +4,15 @@ from pathlib import Path
 import pytest
 
 import fdaclust as fc
-from tests.helpers import ROOT, lines
+from tests.helpers import lines
 
 
 @pytest.fixture
-def public_data(monkeypatch):
+def public_data():
     """The folder of the public data sets that are not bundled."""
-    folder = Path(os.environ.get("FDACLUST_DATA") or ROOT.parent / "shared" / "data")
-    if not (folder / "npfda-phoneme.dat").is_file():
+    if not (folder := os.environ.get("FDACLUST_DATA")):
         pytest.skip("the public data sets are absent; name their folder in FDACLUST_DATA")
-    monkeypatch.setenv("FDACLUST_DATA", str(folder))
-    return folder
+    return Path(folder)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 import fdaclust as fc
 from fdaclust.cli import main
 from tests.families.derivatives import assert_exact_derivatives
-from tests.helpers import same_partition
+from tests.helpers import ignoring, same_partition
 
 FORMULAS = ["y ~ t + (1 | id)", "z ~ t | id"]
 OPTIONS = {"family": ["gaussian", "poisson"], "k": 4, "method": "em", "shared": True}
@@ -170,3 +170,71 @@ def test_a_covariate_beside_a_large_random_intercept_converges_quickly():
     alone = fc.regmix(FORMULAS[0], frame.dropna(subset="y"), **call)
     np.testing.assert_allclose(joint.responses["y"].params, alone.params, rtol=1e-3)
     assert len(joint.history) < 30
+
+
+@pytest.mark.parametrize("code", [500, 1e9])
+def test_a_curve_that_is_wild_in_one_response_is_set_aside(code):
+    frame, call = crossed(), {"family": OPTIONS["family"]}
+    clean = fc.regmix(FORMULAS, frame[frame["id"] != 20], **call)
+    frame.loc[(frame["id"] == 20) & (frame["t"] > 0.5), "y"] += code
+    with pytest.warns(fc.DataWarning, match="Set aside 1 wild curve"):
+        fit = fc.regmix(FORMULAS, frame, **call)
+    assert np.flatnonzero(fit.outliers).tolist() == [20]
+    assert (fit.k, fit.loglik) == pytest.approx((4, clean.loglik), abs=0.01)
+    assert "149 curves" in str(fit.summary())
+    # A call that names its model counts every curve.
+    named = fc.regmix(FORMULAS, frame, **OPTIONS | {"k": 1, "covariance": [None, 0]})
+    assert named.selection["n"].item() == 160
+    assert named.outliers[20]
+
+
+def test_resampling_tells_true_clusters_from_a_surplus_one():
+    frame, few = crossed(120), {"control": fc.Control(n_starts=4)}
+    three, four, five = (
+        fc.regmix(FORMULAS, frame, **OPTIONS | few | {"k": k}) for k in (3, 4, 5)
+    )
+    assert fc.stability(four, n_boot=4)["jaccard"].min() > 0.9
+    assert fc.stability(five, n_boot=4)["jaccard"].min() < 0.75
+    assert fc.bootstrap_lrt(three, four, n_boot=4).p_value == 1 / 5
+    surplus = fc.bootstrap_lrt(four, five, n_boot=4)
+    assert 0 < np.median(surplus.replicates) < stats.chi2.ppf(0.999, 10)
+    reverse = OPTIONS | few | {"family": OPTIONS["family"][::-1]}
+    with pytest.raises(fc.ModelError, match="different orders"):
+        fc.bootstrap_lrt(three, fc.regmix(FORMULAS[::-1], frame, **reverse))
+
+
+@pytest.mark.parametrize("are_lazy", [(True, True), (False, True)])
+def test_lazy_responses_give_the_same_fit(are_lazy, tmp_path):
+    """They have other chunks, orders and times; and some curves lack either."""
+    rng, group = np.random.default_rng(0), np.arange(60)[:, None] % 4
+    y = rng.normal(4 * (group // 2) + rng.normal(size=(60, 1)) / 2, 0.5, (60, 8))
+    z = 1.0 * rng.poisson(np.exp(2 * (group % 2)), (60, 5))
+    y[3] = z[7] = np.nan
+    arrays = [
+        xr.DataArray(v, {"id": np.arange(60)}, ["id", "t"], n) for n, v in [("y", y), ("z", z)]
+    ]
+    arrays[1] = arrays[1][:4:-1]
+    chunked = [
+        a.chunk(id=size) if lazy else a
+        for a, size, lazy in zip(arrays, (25, 16), are_lazy, strict=True)
+    ]
+    with ignoring(fc.DataWarning):
+        eager, lazy = (
+            fc.regmix(
+                FORMULAS, [fc.FunctionalData.from_xarray(a, "t") for a in each], **OPTIONS
+            )
+            for each in (arrays, chunked)
+        )
+        assert lazy.posterior.chunks
+        assert lazy.loglik == pytest.approx(eager.loglik, abs=1e-5)
+        lazy.save(tmp_path / "fit.nc")
+        for fit in (lazy, fc.load(tmp_path / "fit.nc")):
+            ids = eager.labels["curve"]
+            assert same_partition(fit.labels.sel(curve=ids), eager.labels)
+            for name, own in fit.responses.items():
+                np.testing.assert_allclose(
+                    *(np.sort(each.bse, axis=0) for each in (own, eager.responses[name])),
+                    rtol=1e-3,
+                )
+        assert [each.has_data() for each in lazy.plot()] == [True, True]
+        assert lazy.predict([each.data for each in lazy.responses.values()]).equals(lazy.labels)

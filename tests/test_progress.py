@@ -7,8 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import fdaclust as fc
-from fdaclust import progress
 from fdaclust.core.mixture import Mixture
+from fdaclust.fitting import progress
 
 
 def test_the_clock_runs_during_one_long_step(monkeypatch, capsys):

@@ -132,3 +132,44 @@ def test_the_weights_of_empty_cells_count_for_nothing():
             for a in (array.rename("y"), array.rename("y").chunk(id=20))
         )
     assert lazy == pytest.approx(loaded)
+
+
+def test_the_bootstrap_with_frequencies_is_that_of_the_repeated_curves():
+    frame, counts = lines(40, gap=2), 1 + 2 * (np.arange(40) % 2)
+    copies = pd.concat(
+        frame[frame["id"] == i].assign(id=j) for j, i in enumerate(np.arange(40).repeat(counts))
+    )
+    found = []
+    for data, weights in [(frame, counts), (copies, None)]:
+        call = {"method": "em", "shared": True, "weights": weights}
+        test = fc.bootstrap_lrt(
+            *(fc.regmix("y ~ t", data, k=k, **call) for k in (1, 2)), n_boot=5
+        )
+        found.append([test.statistic, *test.replicates])
+    np.testing.assert_allclose(*found, atol=0.1)
+
+
+def test_a_curve_with_a_frequency_is_resampled_as_so_many():
+    call = {"k": 2, "method": "em", "shared": True}
+    few, many = (
+        fc.stability(
+            fc.regmix("y ~ t + (1 | id)", lines(40, gap=2), weights=np.full(40, count), **call),
+            n_boot=10,
+        )
+        for count in (1, 10**6)
+    )
+    assert few["jaccard"].min() < 0.95
+    assert many["jaccard"].min() == 1
+
+
+def test_equal_survey_weights_change_no_resampling():
+    frame, models, found = lines(40, gap=2), ["y ~ t", "y ~ poly(t, 2)"], []
+    for weights in (None, np.full(40, 0.3)):
+        call = {"method": "em", "weights": weights, "control": fc.Control(n_starts=2)}
+        one, two = (fc.regmix("y ~ t", frame, k=k, **call) for k in (1, 2))
+        choice = fc.choose_basis(models, frame, by="cv", folds=2, k=2, **call)
+        test = fc.bootstrap_lrt(one, two, n_boot=3)
+        found.append(
+            [*fc.stability(two, n_boot=3)["jaccard"], *test.replicates, *choice.table["cv"]]
+        )
+    np.testing.assert_allclose(*found, rtol=1e-3)

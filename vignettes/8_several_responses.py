@@ -17,6 +17,7 @@ both.plot("means")
 
 # %% [markdown]
 # A list of formulas gives one partition, with a mean curve of each response in each cluster.
+# Patient 150 is set aside for one albumin of 8 g/dl, twice the usual.
 # Bilirubin alone gave three clusters. How do the five relate to them?
 
 # %%

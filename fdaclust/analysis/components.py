@@ -15,9 +15,9 @@ from fdaclust.errors import ModelError, check_count, counted
 from fdaclust.results.arrays import frozen, over_curves
 from fdaclust.results.fit import Fit
 from fdaclust.results.formatting import aligned, fixed_point, text_table
-from fdaclust.results.prediction import in_memory, resolve_times
+from fdaclust.results.prediction import resolve_times
 from fdaclust.results.render import Paragraph, Report
-from fdaclust.results.state import State
+from fdaclust.results.response_state import ResponseState
 
 _NODES = 2001  # of the trapezoidal rule
 _ENOUGH = 0.99  # of the variance
@@ -72,7 +72,7 @@ def fpca(
                 f"These curves and this model do not allow {counted(least, 'component')}. Ask "
                 "for fewer, or use a larger basis."
             ) from error
-    variances = _decompose(fit._state)[0]
+    variances = _decompose(fit._response)[0]
     enough = int(np.searchsorted(variances.cumsum(), _ENOUGH * variances.sum())) + 1
     return FPCA(fit, n_components or enough)
 
@@ -92,9 +92,9 @@ class FPCA:
     @property
     def components(self) -> xr.DataArray:
         """The component functions; each has ∫ φ² dt = 1, and its largest value is positive."""
-        state = self.fit._state
+        state = self.fit._response
         times, labels = resolve_times(state, None)
-        rows = state.design.coordinates(state.design.rows_at(times))
+        rows = state.design.columns(state.design.rows_at(times)).rows
         return self._by_component(self._parts[1] @ rows.T, "component function", time=labels)
 
     @property
@@ -125,13 +125,18 @@ class FPCA:
         xarray.DataArray
             Over `curve` and `component`.
         """
-        state = self.fit._state
-        scored, block = in_memory(state, state.score(new))
-        own = state.family.own_coefficients(block, state.parameters.components, 0)
-        scores = (own - state.in_design.mean[0]) @ self._parts[2][: self.n_components].T
+        state = self.fit._response
+        scored = state.fit.score(new, in_memory=True)
+        own = state.prediction.own_coefficients(block := scored.block_of(0), 0)
+        scores = (own - state.reporting.in_design().mean[0]) @ self._parts[2][
+            : self.n_components
+        ].T
         scores[block.lengths == 0] = np.nan
         return over_curves(
-            scored.curves, scores, "score", component=np.arange(1, self.n_components + 1)
+            scored.data.subjects.ids,
+            scores,
+            "score",
+            component=np.arange(1, self.n_components + 1),
         )
 
     def summary(self) -> Report:
@@ -158,7 +163,9 @@ class FPCA:
             ),
             Paragraph(f"rank {final.rank}, beside noise of sd {noise:.4g}", "Covariance"),
         ]
-        title = Paragraph(f"Functional principal components of {state.design.response_label}")
+        title = Paragraph(
+            f"Functional principal components of {state.responses[0].design.response_label}"
+        )
         importance = text_table(
             "Importance of components", [f"PC{j}" for j in table.index], columns
         )
@@ -198,23 +205,23 @@ class FPCA:
 
     @cached_property
     def _parts(self) -> tuple[Array, Array, Array]:
-        return _decompose(self.fit._state)
+        return _decompose(self.fit._response)
 
     def _by_component(self, values: Array, name: str, **more: Any) -> xr.DataArray:
         coords = {"component": np.arange(1, self.n_components + 1), **more}
         return frozen(xr.DataArray(values[: self.n_components], coords, list(coords), name))
 
 
-def _decompose(state: State) -> tuple[Array, Array, Array]:
+def _decompose(state: ResponseState) -> tuple[Array, Array, Array]:
     """The variances; the functions' coefficients, (r, P); and the map to scores, (r, P)."""
-    design, loadings = state.design, state.in_design.loadings[0]
+    design, loadings = state.design, state.reporting.in_design().loadings[0]
     times = design.times_within(*design.domain, _NODES)
-    rows, gaps = design.coordinates(design.rows_at(times)), np.diff(times)
+    rows, gaps = design.columns(design.rows_at(times)).rows, np.diff(times)
     weights = (np.append(gaps, 0) + np.append(0, gaps))[:, None] / 2
     left, values, right = np.linalg.svd(np.sqrt(weights) * rows @ loadings, full_matrices=False)
     signs = np.sign(
         left[np.abs(left / np.sqrt(weights)).argmax(axis=0), np.arange(len(values))]
     )
     functions = (signs / np.maximum(values, 1e-300))[:, None] * right @ loadings.T
-    scale = design.standardisation.scale
+    scale = design.scale
     return (scale * values) ** 2, functions, scale * functions @ rows.T @ (weights * rows)

@@ -8,9 +8,9 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
+from fdaclust.core.normal.residuals import Residuals
 from fdaclust.core.stand_in import StandIn
 from fdaclust.errors import ModelError
-from fdaclust.families.gaussian.residuals import Residuals
 from fdaclust.fitting import regmix
 from fdaclust.results.fit import Fit
 from fdaclust.results.state import State
@@ -24,7 +24,7 @@ def one_population(curves: Any, model: Any, rank: int | None = None, **roles: An
         raise ModelError("The curves come first. Give one formula or basis as model=.")
     fit: Fit = regmix(model, curves, k=1, family="gaussian", covariance=rank, **roles)
     state = fit._state
-    layout = state.family.layout
+    layout = state.component.layout
     is_biased = layout.roughness and state.record.final.rank and layout.deviation_is_specific
     return Fit(_centred(state)) if is_biased else fit
 
@@ -35,16 +35,16 @@ def _centred(state: State) -> State:
     A penalty smooths the mean cheaply where the deviations can make up for it, which would
     inflate their variances. Each step is EM's for the mean and the covariance of u.
     """
-    blocks, parameters = state.reduced.blocks.where(state.used), state.parameters
+    blocks, parameters = state.used_blocks, state.parameters
     for _ in range(_STEPS):
-        own = state.family.stand_in(parameters.components)
+        own = state.component.stand_in(parameters.components)
         total, square = (
             sum(each) for each in zip(*blocks.map(partial(_sums, own)), strict=True)
         )
         centre = total / len(blocks)
         root = np.linalg.cholesky(square / len(blocks) - np.outer(centre, centre))
         moved = StandIn(own.mean + own.loadings @ centre, own.variance, own.loadings @ root)
-        parameters = parameters._replace(components=state.family.from_stand_in(moved))
+        parameters = parameters._replace(components=state.component.from_stand_in(moved))
         if np.abs(centre).max() < 1e-4:
             break
     model, record = state.training.model, state.record
@@ -52,11 +52,9 @@ def _centred(state: State) -> State:
         model.expect(blocks, parameters).loglik - model.expect(blocks, state.parameters).loglik
     )
     final = record.final._replace(loglik=record.final.loglik + gain)
-    path = (*state.path[:-1], parameters)
-    centred = replace(
-        state, parameters=parameters, path=path, record=replace(record, final=final)
+    return replace(
+        state, path=(*state.path[:-1], parameters), record=replace(record, final=final)
     )
-    return centred.with_blocks(state.reduced)
 
 
 def _sums(normal: StandIn, block: Block) -> tuple[Array, Array]:

@@ -9,14 +9,14 @@ import xarray as xr
 from fdaclust._typing import Array
 from fdaclust.analysis.population import one_population
 from fdaclust.core.blocks import Block
+from fdaclust.core.normal.residuals import Residuals
 from fdaclust.core.roughness import Roughness
 from fdaclust.core.stand_in import StandIn
 from fdaclust.errors import ModelError, check_count
-from fdaclust.families.gaussian.residuals import Residuals
 from fdaclust.results.arrays import over_curves
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.prediction import in_memory, resolve_times
-from fdaclust.results.state import State
+from fdaclust.results.prediction import resolve_times
+from fdaclust.results.response_state import ResponseState
 
 _CELLS = 100_000  # curves times times, at once
 _SLIGHT = 1e-8  # of the information; a penalty that changes nothing
@@ -70,43 +70,44 @@ def smooth(
     ((50, 2), array([ 7., 10.]))
     """
     z, order = normal_quantile(level), check_count("derivative", derivative, 0, 2)
-    state = one_population(curves, model, id=id, time=time, time_unit=time_unit)._state
-    design, (scored, block) = state.design, in_memory(state, state.training)
-    if design.covariates or state.family.name != "gaussian":
+    state = one_population(curves, model, id=id, time=time, time_unit=time_unit)._response
+    design, scored = state.design, state.fit.score(None, in_memory=True)
+    if design.covariates.differing or state.component.structure.uncorrelated:
         raise ModelError("smooth takes terms in time alone, and no ||. Drop the others.")
     times, labels = resolve_times(state, t)
-    rows = (
+    columns = (
         design.derivatives(times, None)[order]
         if order
-        else design.coordinates(design.rows_at(times))
+        else design.columns(design.rows_at(times))
     )
-    normal, errors = _smoothed(state, block)
-    parts = []
+    normal, errors = _smoothed(state, block := scored.block_of(0))
+    population, parts = state.component.prediction(state.component.from_stand_in(normal)), []
     for piece in block.pieces(max(_CELLS // len(times), 1)):
-        found: Any = state.family.predictive(normal, 0, rows[None], piece)
+        found: Any = population.predictive(0, columns.reshaped(1, len(times)), piece)
         own = found.scale**2 - normal.variance[0]
         factors = Residuals(piece.least_squares, *normal.cluster(0)).factors
         for u, covariance in zip([np.ones(1), *factors.T], errors, strict=True):
             error = np.vecdot(found.sensitivity @ covariance, found.sensitivity)
             own = own + u[:, None] ** 2 * error
         sd = np.sqrt(np.maximum(own, 0))
-        parts.append(
-            [design.response_at(rows, found.mean + side * z * sd) for side in (0, -1, 1)]
-        )
+        parts.append([design.scale * (found.mean + side * z * sd) for side in (0, -1, 1)])
     pairs = zip(["mean", "lower", "upper"], np.concatenate(parts, axis=1), strict=True)
     return xr.Dataset(
-        {name: over_curves(scored.curves, each, name, time=labels) for name, each in pairs}
+        {
+            name: over_curves(scored.data.subjects.ids, each, name, time=labels)
+            for name, each in pairs
+        }
     )
 
 
-def _smoothed(state: State, block: Block) -> tuple[StandIn, list[Array]]:
+def _smoothed(state: ResponseState, block: Block) -> tuple[StandIn, list[Array]]:
     """The population with smoothed μ and L; and the errors' covariance for each column, (P, P).
 
     The fit leaves L as rough as a large basis allows, and centring adds some of it to μ. A
     column of L is a coefficient on a curve's factor u, whose variance is 1. So it has about
     the information of μ, and each gets a penalty with a weight of its own.
     """
-    layout, normal = state.family.layout, state.family.stand_in(state.parameters.components)
+    layout, normal = state.component.layout, state.component.stand_in(state.parameters)
     residuals = Residuals(block.least_squares, *normal.cluster(0))
     given_u = len(block) * residuals.gram.mean(axis=0) / normal.variance[0]
     marginal = residuals.total_information

@@ -11,12 +11,11 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.bases import Basis
-from fdaclust.comparison.refit import Refit, attempt, run, unprepared
+from fdaclust.comparison.refit import Refit, as_read, attempt, run
 from fdaclust.comparison.table import same_data, states_of, table_of
 from fdaclust.control import Control
 from fdaclust.core.blocks import Block, masked
 from fdaclust.core.criteria import criterion
-from fdaclust.design.standardisation import Standardisation
 from fdaclust.errors import FdaclustWarning, ModelError, check_choice, check_count, warn
 from fdaclust.fitting import regmix
 from fdaclust.results.fit import Fit
@@ -55,7 +54,7 @@ def choose_basis(
     Parameters
     ----------
     models
-        The formulas or bases.
+        The formulas or bases; for several responses, lists of formulas.
     data
         Curves in any form that `regmix` takes.
     by
@@ -93,9 +92,9 @@ def choose_basis(
     states = states_of(fits)
     if not all(same_data(states[0], other, counted=False) for other in states[1:]):
         raise ModelError("The models must share their response and their complete rows.")
-    used = np.logical_and.reduce([state.used for state in states])
+    used = np.logical_and.reduce([state.used for state in states]) & (states[0].counts > 0)
     table = table_of(states)[["k", "covariance", "df"]]
-    counts = (states[0].weights.values if states[0].weights else np.ones(len(used)))[used]
+    counts = states[0].counts[used]
     table["loglik"] = [s.training.log_density().values[used] @ counts for s in states]
     table["bic"] = [
         criterion("bic", row.loglik, row.df, round(counts.sum()), 0)
@@ -127,8 +126,8 @@ def _cross_validate(
     fold_of = np.random.default_rng(seed).permutation(len(positions)) % folds
     tasks: list[Callable[[], float | None]] = []
     for state in states:
-        block = unprepared(state, used)
-        score = partial(_held_out, Refit.of(state), block, state.design.standardisation)
+        block = as_read(state, used)
+        score = partial(_held_out, Refit.of(state), block, state.scale)
         tasks += [
             partial(attempt, partial(score, fold_of == f), [seed, f]) for f in range(folds)
         ]
@@ -144,13 +143,12 @@ def _cross_validate(
 def _held_out(
     refit: Refit,
     block: Block,
-    standardisation: Standardisation,
+    scale: float,
     held: Array,
     rng: np.random.Generator,
 ) -> float:
     solution = refit(masked(block, ~held), rng)
     model, parameters = solution.model, solution.parameters
-    test = model.family.prepare(masked(block, held))
-    return float(
-        (model.log_density(test, parameters) + standardisation.log_jacobian(test.lengths)).sum()
-    )
+    test = model.component.prepare(masked(block, held))
+    densities = model.log_density(test, parameters) - test.lengths * np.log(scale)
+    return float(densities @ model.membership.weights_of(test))

@@ -1,30 +1,29 @@
 """The bootstrap likelihood-ratio test."""
 
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.comparison import quick
+from fdaclust.comparison.nesting import check_nested
 from fdaclust.comparison.refit import Refit, replicate
 from fdaclust.comparison.table import same_data, states_of
 from fdaclust.core.blocks import Block
+from fdaclust.core.component import Regression
 from fdaclust.core.em import Solution
-from fdaclust.core.family import Family
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.points import Points
-from fdaclust.curves import FunctionalData, access
-from fdaclust.design.standardisation import Standardisation
+from fdaclust.curves import access
 from fdaclust.errors import FitWarning, ModelError, warn
-from fdaclust.results.fit import Fit
-from fdaclust.results.prediction import draw_labels
+from fdaclust.limits import MAX_SIMULATED_POINTS
+from fdaclust.results.partition import Partition
 from fdaclust.results.record import Candidate
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
-from fdaclust.results.wording import describe_covariance
 
-_NESTED = {("gaussian", "t"), ("poisson", "negbin"), ("poisson", "zip")}
 _NEAR = 0.5  # of the observed ratio
 
 
@@ -46,8 +45,8 @@ class BootstrapTest:
 
 
 def bootstrap_lrt(
-    null: Fit,
-    alternative: Fit,
+    null: Partition,
+    alternative: Partition,
     *,
     n_boot: int = 199,
     seed: int = 0,
@@ -55,6 +54,8 @@ def bootstrap_lrt(
     thorough: bool = False,
 ) -> BootstrapTest:
     """Test a smaller model against a larger one, by refitting both to draws from it.
+
+    A curve with a frequency is drawn so many times, and one with a survey weight once.
 
     Parameters
     ----------
@@ -90,17 +91,13 @@ def bootstrap_lrt(
             "The two fits must count the same curves and response. Fit both to the same "
             "rows, with Control(screen_outliers=False) if wild curves differ."
         )
-    _check_nested(small, large)
-    if access.is_lazy(small.data):
+    if any(map(access.is_lazy, small.curves + large.curves)):
         raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")
-    first, second = (
-        each.design.response_values(each.design.observations(each.data))
-        for each in (small, large)
-    )
-    if not np.array_equal(small.data.ids, large.data.ids) or not np.allclose(first, second):
+    if not _are_in_one_order(small, large):
         raise ModelError(
-            "The two fits have their rows in different orders. Fit both to one table."
+            "The two fits have rows or responses in different orders. Fit both to one table."
         )
+    check_nested(small, large)
     if alternative.loglik < null.loglik - 1e-3:
         warn(
             "The larger model fits worse than the null, so it is at a poor local maximum. "
@@ -117,112 +114,61 @@ def bootstrap_lrt(
     return BootstrapTest(statistic, float(p_value), replicates, hypotheses)
 
 
-def _check_nested(null: State, alternative: State) -> None:
-    """Refuse a null that is no special case of the alternative, and say what to change."""
-    small, large = null.record.final, alternative.record.final
-    if small.k > large.k or (small.k == large.k and small.df >= large.df):
-        raise ModelError(
-            "The null must have fewer clusters, or as many with fewer parameters. Pass the "
-            "smaller fit first."
-        )
-    is_family_nested = small.family == large.family or (small.family, large.family) in _NESTED
-    if "structured" in (small.family, large.family):
-        is_family_nested = _is_structure_nested(null, alternative)
-    frees_spread = small.k > 1 and large.shared and not small.shared
-    if (
-        not is_family_nested
-        or (small.rank > large.rank and not null.family.is_learned)
-        or frees_spread
-    ):
-        kinds = [
-            f"{describe_covariance(s.record.final, s.design)} ({s.family.name})"
-            for s in (null, alternative)
-        ]
-        rank = "" if len(null.design.random) else f"covariance={small.rank}, "
-        raise ModelError(
-            f"The null's covariance, {kinds[0]}, is no special case of the alternative's, "
-            f"{kinds[1]}. Fit both with one family and {rank}shared={small.shared}."
-        )
-    fixed_nu = alternative.family.settings.get("nu")
-    if null.family.limits != alternative.family.limits or (
-        fixed_nu and fixed_nu != null.family.settings.get("nu")
-    ):
-        raise ModelError(
-            f"The null's family, {null.family!r}, is no special case of the alternative's, "
-            f"{alternative.family!r}. Fit both with one of them."
-        )
-    rows = null.data.isel(slice(None, None, 1 + len(null.data) // 2000))
-    others = alternative.data.sel(rows.ids)
-    if access.is_lazy(rows):
-        return
-    own, wider = _columns(null, rows), _columns(alternative, others)
-    if small.k == 1:
-        del own["terms that differ by cluster"], own["terms of membership"]
-    # An offset is a term whose coefficient is 1.
-    own["terms"] = np.column_stack([own["terms"], own.pop("offset") - wider["offset"]])
-    for kind, matrix in own.items():
-        left = matrix - wider[kind] @ np.linalg.lstsq(wider[kind], matrix)[0]
-        if np.any(np.linalg.norm(left, axis=0) > 1e-6 * np.linalg.norm(matrix, axis=0)):
-            raise ModelError(
-                f"The null has {kind} that the alternative lacks"
-                + ", or another offset" * (kind == "terms" and bool(null.design.extras))
-                + ". Add them to it, or compare the two by fc.compare."
-            )
-
-
-def _columns(state: State, curves: FunctionalData) -> dict[str, Array]:
-    """The model's matrices at some curves."""
-    design = state.design
-    rows = design.observations(curves)
-    fixed, random = design.fixed.evaluate(rows), design.random.evaluate(rows)
-    if state.record.final.rank and not random.size:
-        random = np.ones((rows.size, 1)) if design.extras else fixed[:, design.deviating]
-    extras = design.extras.evaluate(rows) if design.extras else np.zeros((rows.size, 1))
-    return {
-        "terms": fixed,
-        "terms that differ by cluster": fixed[:, : design.layout.n_specific],
-        "terms of membership": design.membership.evaluate(rows),
-        "random effects": random,
-        "terms for extra zeros": extras[:, 3:],
-        "offset": extras[:, 0],
-    }
-
-
-def _is_structure_nested(null: State, alternative: State) -> bool:
-    if {null.family.name, alternative.family.name} - {"gaussian", "structured"}:
-        return False
-    small, large = null.family.settings, alternative.family.settings
-    keeps_factor = large.get("proportional") or not alternative.record.final.shared
-    return bool(
-        small.get("serial") in (None, large.get("serial"))
-        and (small.get("uncorrelated") or not large.get("uncorrelated"))
-        and (keeps_factor or not small.get("proportional") or null.parameters.k == 1)
-    )
+def _are_in_one_order(first: State, second: State) -> bool:
+    for pair in zip(first.responses, second.responses, strict=True):
+        one, other = (d.response_values(d.observations(curves)) for curves, d, _ in pair)
+        if not (
+            np.array_equal(pair[0].curves.ids, pair[1].curves.ids) and np.allclose(one, other)
+        ):
+            return False
+    return np.array_equal(first.subjects.ids, second.subjects.ids)
 
 
 class _Replicate:
     """The likelihood ratio of one draw from the null."""
 
     def __init__(self, states: tuple[State, State], observed: float, thorough: bool) -> None:
-        null = states[0]
-        self.observed, self.used = observed, np.flatnonzero(null.used)
-        self.refits, self.null = [Refit.of(each) for each in states], null.parameters
+        null, self.refits = states[0], [Refit.of(each) for each in states]
+        subjects = np.arange(len(null.counts))
+        if null.weights and null.weights.are_frequencies:
+            if null.record.n_points > MAX_SIMULATED_POINTS:
+                raise ModelError(
+                    f"These frequencies stand for {null.record.n_points:,} points, too many to "
+                    "draw. Compare the fits by fc.compare, or test on a sample."
+                )
+            subjects = subjects.repeat(null.counts.astype(int))
+            self.refits = [each.with_weights(None) for each in self.refits]
+        self.used = np.flatnonzero((null.used & (null.counts > 0))[subjects])
+        self.observed, self.null = observed, null.parameters
+        self.scales = [s.scale for s in states]
         self.is_quick = not thorough and self.refits[0].has_quick_way(len(self.used))
-        self.block = null.reduced.blocks.gather(np.arange(len(null.data)))
-        self.designs = [_FixedDesign.of(each) for each in states]
+        self.block = null.training.data.blocks.gather(np.arange(len(null.counts))).take(
+            subjects
+        )
+        self.profiles = [each.training.data.prior.profile[subjects] for each in states]
+        self.designs = [
+            [_FixedDesign.of(each, subjects) for each in ResponseState.all_of(state).values()]
+            for state in states
+        ]
         small, large = (each.model for each in self.refits)
-        self.differ_in_k_alone = (
-            not small.family.is_learned
-            and (small.family, small.covariance) == (large.family, large.covariance)
-            and small.n_parameters(2) == large.n_parameters(2)
-            and np.array_equal(self.designs[0].columns, self.designs[1].columns)
+        self.differ_in_k_alone = small.n_parameters(2) == large.n_parameters(2) and all(
+            map(_FixedDesign.is_like, *self.designs)
         )
 
     def __call__(self, rng: np.random.Generator) -> float:
-        y = self._draw(rng)
+        model, seen = self.refits[0].model, np.array([each.seen for each in self.designs[0]])
+        labels = model.membership.draw(self.block, self.null.logits, rng)
+        truths = zip(
+            self.designs[0], model.component.by_response(self.null.components), strict=True
+        )
+        values = [design.draw(own, labels, rng) for design, (_, own) in truths]
         blocks = [
-            design.block(y, refit.model.family).take(self.used)
-            for design, refit in zip(self.designs, self.refits, strict=True)
+            refit.model.component.join(
+                list(map(_FixedDesign.block, own, values)), seen, profile
+            ).take(self.used)
+            for refit, own, profile in zip(
+                self.refits, self.designs, self.profiles, strict=True
+            )
         ]
         logliks = np.full(2, -np.inf)
         if self.is_quick:
@@ -231,25 +177,13 @@ class _Replicate:
                 # A wider search can only matter if it lifts the ratio past the observed one.
                 if not _NEAR * self.observed <= 2 * np.diff(logliks)[0] < self.observed:
                     return float(2 * np.diff(logliks)[0])
-        fits = [
-            refit(refit.model.family.unprepared(block), rng)
-            for refit, block in zip(self.refits, blocks, strict=True)
-        ]
+        fits = [refit(block, rng) for refit, block in zip(self.refits, blocks, strict=True)]
         return float(2 * np.diff(np.maximum(logliks, self._logliks(fits)))[0])
-
-    def _draw(self, rng: np.random.Generator) -> Array:
-        model, design = self.refits[0].model, self.designs[0]
-        labels = draw_labels(model, self.null, self.block, rng)
-        y = model.family.simulate(
-            self.null.components, labels, self.block, design.evaluate, rng
-        )
-        if not model.family.is_linear:
-            return y
-        return design.standardisation.pooled @ design.columns + design.standardisation.scale * y
 
     def _quick_fits(self, blocks: list[Block], rng: np.random.Generator) -> list[Solution]:
         """The null from the truth, and the alternative from the null's clusters."""
         small, large = (each.model for each in self.refits)
+        blocks = [small.component.prepare(blocks[0]), large.component.prepare(blocks[1])]
         null = quick.climb(small, blocks[0], self.null)
         as_many = null
         if not self.differ_in_k_alone:
@@ -258,37 +192,51 @@ class _Replicate:
         return [null, quick.grown(large, blocks[1], as_many, self.refits[1].k, rng)]
 
     def _logliks(self, fits: list[Solution]) -> Array:
-        pairs = zip(fits, self.designs, strict=True)
-        return np.array([Candidate.of(fit, each.standardisation).loglik for fit, each in pairs])
+        return np.array([each.loglik for each in map(Candidate.of, fits, self.scales)])
 
 
 class _FixedDesign(NamedTuple):
-    """A fit's design at its N points, (P, N), for new responses there."""
+    """A response's points, for new values there. `seen` marks the subjects that have it."""
 
-    columns: Array
-    lengths: Array
-    profile: Array
+    model: Regression
+    points: Points
+    seen: Array
     on_grid: bool
-    standardisation: Standardisation
+    scale: float
 
     @classmethod
-    def of(cls, state: State) -> Self:
-        design, reduced = state.design, state.reduced
-        columns = np.ascontiguousarray(design.coordinates(design.observations(state.data)).T)
-        profile = reduced.blocks.collect(lambda block: block.profile)
+    def of(cls, state: ResponseState, subjects: Array) -> Self:
+        data, positions = state.fit.training.data, np.full(len(state.fit.counts), -1)
+        positions[state.places] = np.arange(len(state.places))
+        points = state.design.points(state.data, data.prior.profile[state.places])
+        seen = positions[subjects] >= 0
+        on_grid = data.parts[state.index].on_grid
         return cls(
-            columns, state.data.lengths, profile, reduced.on_grid, design.standardisation
+            state.component,
+            points.take(positions[subjects[seen]]),
+            seen,
+            on_grid,
+            state.design.scale,
         )
 
-    def evaluate(self, coefficients: Array) -> Array:
-        """Each curve's (n, P) coefficients at its own points."""
-        return np.einsum("pn,np->n", self.columns, coefficients.repeat(self.lengths, axis=0))
+    def is_like(self, other: Self) -> bool:
+        """Whether a fit of one is a fit of the other. A shrunk model is learned anew."""
+        one, another = (
+            (m.family, m.covariance, m.structure) for m in (self.model, other.model)
+        )
+        is_same = np.array_equal(self.points.design, other.points.design)
+        return is_same and not self.model.covariance.shrunk and one == another
 
-    def block(self, y: Array, family: Family) -> Block:
-        y = self.standardisation.standardised(y, self.columns.T)
+    def draw(self, parameters: Any, labels: Array, rng: np.random.Generator) -> Array:
+        return self.scale * self.model.prediction(parameters).simulate(
+            self.points, labels[self.seen], rng
+        )
+
+    def block(self, y: Array) -> Block:
+        points = replace(self.points, response=y / self.scale)
         if not self.on_grid:
-            return family.block_of_points(Points(self.columns, y, self.lengths, self.profile))
-        values = y.reshape(len(self.lengths), -1)
-        return family.block_of_grid(
-            self.columns.T[: values.shape[1]], values, self.profile, True
+            return self.model.block_of_points(points)
+        values = points.response.reshape(len(points), -1)
+        return self.model.block_of_grid(
+            points.columns.take(slice(values.shape[1])), values, points.profile, True
         )

@@ -13,8 +13,7 @@ from fdaclust.core.blocks import Block, Blocks
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.errors import FitWarning, ModelError, check_count, counted, warn
-from fdaclust.families import Gaussian
-from fdaclust.progress import progress_bar
+from fdaclust.fitting.progress import progress_bar
 from fdaclust.results.state import State
 from fdaclust.search.methods import one_blas_thread, solve
 from fdaclust.search.problem import Problem, Scope
@@ -36,37 +35,32 @@ class Refit:
 
     @classmethod
     def of(cls, state: State) -> "Refit":
-        if state.weights:
-            raise ModelError(
-                "Resampling is not offered with weights=. Compare weighted fits by fc.compare; "
-                "or for frequencies, repeat the curves."
-            )
         record, model = state.record, state.training.model
         method = "auto" if record.method == "auto" else "em"
         control = replace(record.control, screen_outliers=False)
         return cls(model, state.parameters.k, method, record.start, control)
+
+    def with_weights(self, weights: Array | None) -> "Refit":
+        """With other weights for the curves of a weighted fit."""
+        membership = replace(self.model.membership, weights=weights)
+        return replace(self, model=replace(self.model, membership=membership))
 
     def has_quick_way(self, n: int) -> bool:
         """Whether a few starts on all n curves cost less than a search on a sample of them."""
         return n <= 10 * self.control.sample_size
 
     def __call__(self, block: Block, rng: np.random.Generator) -> Solution:
-        """Fit curves that are not yet prepared, so that a learned family is learned anew."""
-        model, (rank, shared) = self.model, self.model.covariance
-        scope = Scope((self.k,), range(rank, rank + 1), (shared,))
-        if model.family.is_learned:
-            model = replace(
-                model, family=Gaussian().bound(model.family.layout, model.covariance)
-            )
-            scope = Scope((self.k,), range(0), (), may_shrink=True)
+        """Fit curves as they were read, so that a shrunk model is learned anew."""
+        scope = Scope.only((self.k,), self.model.covariance)
+        model = self.model.with_covariance(self.model.covariance._replace(shrunk=False))
         criterion = "auto" if self.method == "auto" else "bic"
         problem = Problem.of(model, Blocks([block]), scope, criterion, self.control, rng)
         return solve(problem, self.method, self.start).solution
 
 
-def unprepared(state: State, keep: Array) -> Block:
+def as_read(state: State, keep: Array) -> Block:
     """Some training curves in memory, as `Refit` takes them."""
-    return state.family.unprepared(state.reduced.blocks.gather(np.flatnonzero(keep)))
+    return state.training.data.blocks.gather(np.flatnonzero(keep))
 
 
 def run(tasks: list[Callable[[], T]], label: str, n_jobs: int, control: Control) -> list[T]:

@@ -1,7 +1,7 @@
 """The stability of clusters when the curves are resampled."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.comparison import quick
-from fdaclust.comparison.refit import Refit, replicate, unprepared
+from fdaclust.comparison.refit import Refit, as_read, replicate
 from fdaclust.comparison.table import states_of
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
@@ -18,13 +18,14 @@ from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.starts import cross_table
 from fdaclust.errors import check_count
-from fdaclust.families.shrunk.learn import learn
-from fdaclust.results.fit import Fit
+from fdaclust.results.partition import Partition
+from fdaclust.roles.weights import Weights
+from fdaclust.search.candidates import with_shrinkage
 from fdaclust.search.methods import one_blas_thread
 
 
 def stability(
-    fit: Fit, *, n_boot: int = 100, seed: int = 0, n_jobs: int = 1, thorough: bool = False
+    fit: Partition, *, n_boot: int = 100, seed: int = 0, n_jobs: int = 1, thorough: bool = False
 ) -> pd.DataFrame:
     """How well each cluster comes back when the model is refitted to resampled curves.
 
@@ -34,7 +35,8 @@ def stability(
     Parameters
     ----------
     fit
-        A fit of one response, without weights.
+        Any fit. A curve with a frequency stands for so many, each drawn on its own; one with
+        a survey weight is drawn as one, and keeps it.
     n_boot
         The number of resamples.
     seed
@@ -57,15 +59,15 @@ def stability(
     array([1., 1., 1.])
     """
     (state,) = states_of([fit])
-    refit, block = Refit.of(state), unprepared(state, state.used)
-    maxima = None
+    counted = state.used & (state.counts > 0)
+    refit, block, maxima = Refit.of(state), as_read(state, counted), None
     # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
-    by_gaps = refit.model.family.is_learned and state.record.kept_because == "distinct_groups"
+    by_gaps = refit.model.covariance.shrunk and state.record.kept_because == "distinct_groups"
     if not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
         with one_blas_thread(), suppress(Collapse):
             rng = np.random.default_rng(check_count("seed", seed, 0))
             maxima = _Maxima.around(refit.model, state.parameters, block, rng)
-    task = partial(_overlaps, refit, maxima, block, state.labels[state.used] - 1)
+    task = partial(_overlaps, refit, maxima, block, state.labels[counted] - 1, state.weights)
     overlaps = np.array(replicate(task, n_boot, seed, n_jobs, state))
     columns = {
         "jaccard": overlaps.mean(axis=0),
@@ -79,7 +81,6 @@ def stability(
 class _Maxima:
     """J local maxima on all curves, and each curve's part of their objectives, (J, n)."""
 
-    model: Mixture
     parameters: list[Parameters]
     objectives: Array
 
@@ -87,38 +88,52 @@ class _Maxima:
     def around(
         cls, model: Mixture, parameters: Parameters, block: Block, rng: np.random.Generator
     ) -> Self:
-        block = model.family.prepare(block)
+        block = model.component.prepare(block)
         found = quick.local_maxima(quick.climb(model, block, parameters), block, rng)
         objectives = [
-            model.log_density(block, each.parameters) - each.expected.penalty / len(block)
+            model.log_density(block, each.parameters) - each.expected.penalty / each.n
             for each in found
         ]
-        return cls(model, [each.parameters for each in found], np.array(objectives))
+        return cls([each.parameters for each in found], np.array(objectives))
 
-    def refit(self, resampled: Block, drawn: Array, rng: np.random.Generator) -> Solution:
-        """Fit the `drawn` curves, which are not yet prepared."""
-        model, block = self.model, self.model.family.prepare(resampled)
-        start = self.parameters[self.objectives[:, drawn].sum(axis=1).argmax()]
-        if model.family.is_learned:
-            posterior = model.posterior(block, start)
-            model = replace(model, family=learn(resampled, model.family.layout))
-            block = model.family.prepare(resampled)
+    def refit(
+        self, model: Mixture, resampled: Block, drawn: Array, rng: np.random.Generator
+    ) -> Solution:
+        """Fit the `drawn` curves, which are as they were read."""
+        block = model.component.prepare(resampled)
+        weights = model.membership.weights_of(resampled)
+        start = self.parameters[(self.objectives[:, drawn] @ weights).argmax()]
+        if model.covariance.shrunk:
+            posterior, model = model.posterior(block, start), with_shrinkage(model, resampled)
+            block = model.component.prepare(resampled)
             start = model.start(block, posterior)
         return quick.challenged(quick.climb(model, block, start), block, rng)
 
 
 def _overlaps(
-    refit: Refit, maxima: _Maxima | None, block: Block, labels: Array, rng: np.random.Generator
+    refit: Refit,
+    maxima: _Maxima | None,
+    block: Block,
+    labels: Array,
+    weights: Weights | None,
+    rng: np.random.Generator,
 ) -> Array:
     """Each cluster's largest Jaccard index with a cluster of one refit."""
     if refit.k == 1:
         return np.ones(1)
-    drawn = rng.integers(len(block), size=len(block))
+    counts = refit.model.membership.weights_of(block)
+    if weights and weights.are_frequencies:
+        again = np.zeros(len(weights.values))
+        again[block.profile] = rng.multinomial(round(counts.sum()), counts / counts.sum())
+        refit, drawn = refit.with_weights(again), np.flatnonzero(again[block.profile])
+    else:
+        drawn = rng.integers(len(block), size=len(block))
     resampled, solution = block.take(drawn), None
     with suppress(Collapse):
-        solution = maxima.refit(resampled, drawn, rng) if maxima else None
+        solution = maxima.refit(refit.model, resampled, drawn, rng) if maxima else None
     solution = solution or refit(resampled, rng)
-    again = solution.model.posterior(solution.model.family.prepare(block), solution.parameters)
-    both = cross_table(labels, again.argmax(axis=0), refit.k)
+    both = cross_table(
+        labels, solution.model.labels(block, solution.parameters), refit.k, counts
+    )
     either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
-    return (both / np.maximum(either, 1)).max(axis=1)
+    return (both / np.where(either > 0, either, 1)).max(axis=1)

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fdaclust._typing import Array
-from fdaclust.core.family import Family
 from fdaclust.curves import access
 from fdaclust.curves.schema import starts_of
 from fdaclust.design.grid_values import GridReader
 from fdaclust.errors import FitWarning, ModelError, warn
-from fdaclust.results.joint import JointState
 from fdaclust.results.partition import Partition
 from fdaclust.results.record import criteria_table
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
-from fdaclust.results.wording import describe_covariance
+from fdaclust.roles.ids import as_index
 
 
 def compare(*fits: Partition | Iterable[Partition] | Mapping[Any, Partition]) -> pd.DataFrame:
@@ -46,7 +44,7 @@ def compare(*fits: Partition | Iterable[Partition] | Mapping[Any, Partition]) ->
     """
     given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Partition) else fits
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given, 1))
-    states = states_of(named.values(), may_be_joint=True)
+    states = states_of(named.values())
     if not all(same_data(states[0], other) for other in states[1:]):
         warn(
             "These fits differ in their response or in the curves that they count, so "
@@ -64,13 +62,11 @@ def compare(*fits: Partition | Iterable[Partition] | Mapping[Any, Partition]) ->
     return table_of(states).set_axis(pd.Index(list(named), name="fit"))
 
 
-def states_of(fits: Iterable[Any], may_be_joint: bool = False) -> list[State]:
+def states_of(fits: Iterable[Any]) -> list[State]:
     """The states of at least one fit."""
     fits = list(fits)
     if not fits or not all(isinstance(fit, Partition) for fit in fits):
         raise ModelError("Expected one or more fits, as regmix returns them.")
-    if not may_be_joint and any(isinstance(fit._state, JointState) for fit in fits):
-        raise ModelError("This is not offered for several responses. Use fc.compare.")
     return [fit._state for fit in fits]
 
 
@@ -79,13 +75,11 @@ def same_data(first: State, second: State, counted: bool = True) -> bool:
 
     With `counted`, only the curves in the likelihood are compared.
     """
-    ones, others = _responses(first), _responses(second)
-    if isinstance(first, JointState) or isinstance(second, JointState):
-        return len(ones) == len(others) and all(map(same_data, ones, others))
-    one, other = (
-        _fingerprint(each, each.used if counted else each.reduced.observed)
-        for each in (first, second)
-    )
+    ones, others = ([_fingerprint(r, counted) for r in _responses(s)] for s in (first, second))
+    return len(ones) == len(others) and all(map(_agree, ones, others))
+
+
+def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     if len(one) != len(other) or not one.index.isin(other.index).all():
         return False
     tolerance = 1e-9 * one.abs().max().to_numpy()
@@ -94,20 +88,16 @@ def same_data(first: State, second: State, counted: bool = True) -> bool:
 
 def _where_probabilities(state: State) -> tuple[Any, ...]:
     """For each response, at which values its likelihood is a probability."""
-
-    def of(family: Family) -> Any:
-        return "all" if family.is_discrete else family.limits if family.is_pointwise else "none"
-
-    return tuple(of(each.family) for each in _responses(state))
+    supports = (each.component.family.support for each in _responses(state))
+    return tuple((each.is_discrete, each.masses) for each in supports)
 
 
-def _responses(state: State) -> list[State]:
+def _responses(state: State) -> list[ResponseState]:
     """In the order of their names."""
-    parts = state.parts if isinstance(state, JointState) else [state]
-    return sorted(parts, key=lambda part: part.design.names.value)
+    return [each for _, each in sorted(ResponseState.all_of(state).items())]
 
 
-def _fingerprint(state: State, keep: Array) -> pd.DataFrame:
+def _fingerprint(state: ResponseState, counted: bool) -> pd.DataFrame:
     """Each curve's number of points, and the sums of its response and of its square."""
     curves, design = state.data, state.design
     if access.is_lazy(curves):
@@ -122,12 +112,14 @@ def _fingerprint(state: State, keep: Array) -> pd.DataFrame:
             curves.lengths,
             *(np.add.reduceat(each, starts_of(curves.lengths)) for each in (y, y * y)),
         ]
-    sums = np.multiply(sums, state.weights.values if state.weights else 1)
-    return pd.DataFrame(np.transpose(sums), pd.Index(curves.ids, tupleize_cols=False))[keep]
+    sums = np.multiply(sums, state.counts)
+    return pd.DataFrame(np.transpose(sums), as_index(curves.ids))[
+        state.used if counted else state.observed
+    ]
 
 
 def table_of(states: list[State]) -> pd.DataFrame:
     """The criteria of each state's final model."""
     finals = [state.record.final for state in states]
-    kinds = [describe_covariance(state.record.final, state.design) for state in states]
+    kinds = [state.describe_covariance(state.record.final) for state in states]
     return criteria_table(finals, kinds)

@@ -4,6 +4,7 @@ A family decides what a block holds: sufficient statistics, or the points themse
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeVar
 
@@ -46,17 +47,52 @@ class Block(Protocol):
         """Several blocks as one."""
 
 
-def concatenate(blocks: Sequence[Block]) -> Block:
-    """Blocks of one kind as one."""
+def concatenate(blocks: Sequence[Any]) -> Any:
+    """Blocks of one kind, or arrays with an entry a curve, as one."""
+    if isinstance(blocks[0], np.ndarray):
+        return np.concatenate(blocks)
     return blocks[0] if len(blocks) == 1 else type(blocks[0]).join(blocks)
 
 
-def runs_of(curves: Any, size: int) -> list[Any]:
-    """`pieces`, for any curves that have `take`."""
-    if len(curves) <= size:
-        return [curves]
-    every = np.arange(len(curves))
-    return [curves.take(every[start : start + size]) for start in every[::size]]
+class Composite:
+    """A block that is a dataclass of parts with the same curves, the first with lengths."""
+
+    @classmethod
+    def join(cls, blocks: Sequence[Self]) -> Self:
+        every = zip(*(block._parts for block in blocks), strict=True)
+        return cls(*(concatenate(each) for each in every))
+
+    def __len__(self) -> int:
+        return len(self._parts[0])
+
+    @property
+    def lengths(self) -> Array:
+        return self._parts[0].lengths
+
+    @property
+    def profile(self) -> Array:
+        return self._parts[0].profile
+
+    def take(self, positions: Array) -> Self:
+        return type(self)(*(each.take(positions) for each in self._parts))
+
+    def pieces(self, size: int) -> Sequence[Self]:
+        if len(self) <= size:
+            return [self]
+        return [self.run(start, start + size) for start in range(0, len(self), size)]
+
+    def run(self, start: int, stop: int) -> Self:
+        """The curves from `start` up to `stop`, without a copy."""
+        parts = (
+            p[start:stop] if isinstance(p, np.ndarray) else p.run(start, stop)
+            for p in self._parts
+        )
+        return type(self)(*parts)
+
+    @cached_property
+    def _parts(self) -> list[Any]:
+        own: Any = self
+        return [getattr(self, each.name) for each in fields(own)]
 
 
 def masked(block: Block, keep: Array) -> Block:
@@ -107,7 +143,16 @@ class Blocks:
 
     def transformed(self, function: Callable[[Block], Block]) -> "Blocks":
         """The same curves, with each block made into another."""
-        return Blocks(self.map(function), self.sizes)
+        return self.derived([(function, each) for each in self.handles], self.sizes)
+
+    @property
+    def handles(self) -> Sequence[Any]:
+        """What stands for each block in `derived`."""
+        return self.blocks
+
+    def derived(self, calls: Sequence[tuple[Any, ...]], sizes: Sequence[int]) -> "Blocks":
+        """New blocks, each from a function and the handles that are its arguments."""
+        return Blocks([function(*blocks) for function, *blocks in calls], sizes)
 
     @cached_property
     def order(self) -> Array:

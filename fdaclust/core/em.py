@@ -60,7 +60,7 @@ class Solution:
 
     @property
     def stand_in(self) -> StandIn:
-        return self.model.family.stand_in(self.parameters.components)
+        return self.model.component.stand_in(self.parameters.components)
 
     @cached_property
     def df(self) -> float:
@@ -84,7 +84,7 @@ class Solution:
     @cached_property
     def too_few_points(self) -> Array:
         """Which clusters have too few points to be trusted; a lone one has no rival."""
-        return self.model.family.too_few_points(self.expected.points) & (self.k > 1)
+        return self.model.too_few_points(self.expected.points) & (self.k > 1)
 
     def criterion(self, name: str) -> float:
         """AIC, BIC or ICL; lower is better."""
@@ -102,7 +102,7 @@ def run_em(
     expected: Expectation | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
-    """Raise the log-likelihood less the family's penalty; may raise `Collapse`.
+    """Raise the log-likelihood less the component's penalty; may raise `Collapse`.
 
     It has converged when a whole step gains less than `tol`, or changes the objective by
     no more than rounding. A step that falls is halved until it rises. After `plain`
@@ -126,7 +126,7 @@ def run_em(
             recent = steps[-2 if ahead > 1 else -1].objective
             if reached.objective - recent < tol * (1 if ahead > 1 else 1e-3):
                 ending = Ending.CONVERGED
-        elif fall <= model.family.rounding_error(expected.moments, parameters.components):
+        elif fall <= model.component.rounding_error(expected.moments, parameters.components):
             ending = Ending.CONVERGED
             break
         elif shorter := _shorten(model, data, steps[-1], updated):
@@ -175,7 +175,7 @@ class _Squarem:
     def leap(
         self, first: Step, second: Step, third: Parameters
     ) -> tuple[Parameters, Expectation] | None:
-        """Extrapolate three successive iterates, then take one EM step to settle."""
+        """Extrapolate three successive iterates, then take one EM step from there."""
         iterates = first.parameters, second.parameters, third
         x0, x1, x2 = (each.flatten(like=third) for each in iterates)
         change, bend = x1 - x0, x2 - 2 * x1 + x0
@@ -185,8 +185,8 @@ class _Squarem:
         guess = third.unflatten(x0 + 2 * length * change + length**2 * bend)
         try:
             with np.errstate(all="ignore"):
-                settled = self.model.maximise(self.model.expect(self.data, guess), guess)
-                expected = self.model.expect(self.data, settled)
+                stepped = self.model.maximise(self.model.expect(self.data, guess), guess)
+                expected = self.model.expect(self.data, stepped)
             improved = second.objective <= expected.objective < np.inf
         except (Collapse, np.linalg.LinAlgError):
             improved = False
@@ -195,4 +195,4 @@ class _Squarem:
             return None
         if length == self.longest:
             self.longest *= 4
-        return settled, expected
+        return stepped, expected

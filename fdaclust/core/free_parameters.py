@@ -1,74 +1,61 @@
-"""Coordinates in which the likelihood is differentiated."""
+"""What inference needs of a model: coordinates around an estimate, and derivatives in them."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.parameters import FamilyParameters
+from fdaclust.core.structure import Layout
 
-_STEP = 1e-3  # of a parameter's standard error from one curve
 
+class FreeParameters(ABC):
+    """The free parameters of K clusters, numbered from 0.
 
-class FreeParameters(Protocol):
-    """A family's free parameters around an estimate, numbered from 0.
-
-    The position -1 stands for an entry that is fixed.
+    `positions`, (K, d), has those on which each cluster's density depends, with -1 for an entry
+    that is fixed. The first are the coefficients of its mean, in a `layout`. `units`, (K, d),
+    has the order of each one's standard error from one curve.
     """
 
-    @property
-    def size(self) -> int:
-        """How many there are."""
+    def __init__(self, layout: Layout, positions: Array, units: Array) -> None:
+        self.layout, self.positions, self.units = layout, positions, units
+        self.size = int(positions.max()) + 1
 
-    @property
-    def coefficients(self) -> Array:
-        """The positions of each cluster's coefficients, (K, fixed columns)."""
-
-    def gradient(self, rows: Array) -> Array:
-        """Of a mean at (..., P) design rows, in the cluster's `coefficients`."""
-
-    def of_cluster(self, k: int) -> Array:
-        """The positions of all on which the density of cluster k depends."""
-
+    @abstractmethod
     def moved(self, step: Array) -> FamilyParameters:
         """The estimate after a step in these coordinates."""
 
+    @abstractmethod
+    def derivatives(self, block: Any, k: int, weights: Array) -> tuple[Array, Array]:
+        """Of log f_k in `positions[k]`.
+
+        Returns each curve's score, (n, d), and minus their weighted Hessian, (d, d).
+        """
+
+    def of_mean(self, k: int, rows: Array) -> tuple[Array, Array]:
+        """The positions of cluster k's coefficients, and its mean's gradient at rows of D."""
+        size = self.layout.n_fixed
+        return self.positions[k, :size], rows[..., :size]
+
     def rough_errors(self, sizes: Array) -> Array:
         """The order of each one's standard error, with so many curves in each cluster."""
+        errors = np.zeros(self.size + 1)
+        np.maximum.at(errors, self.positions, self.units / np.sqrt(sizes)[:, None])
+        return errors[:-1]
+
+    def roughness_information(self) -> Array:
+        """The Hessian of the penalty on the means of smooth terms."""
+        found, size = np.zeros((self.size, self.size)), self.layout.n_fixed
+        if roughness := self.layout.roughness:
+            penalty = roughness.quadratic(len(self.positions))[0][:size, :size]
+            for positions in self.positions[:, :size]:
+                found[np.ix_(positions, positions)] += penalty
+        return found
 
 
-def number(*masks: Array) -> list[Array]:
-    """Number the True entries of several arrays in one sequence; the others get -1."""
-    numbered, start = [], 0
-    for mask in masks:
-        numbered.append(np.where(mask, start + mask.cumsum().reshape(mask.shape) - 1, -1))
-        start += mask.sum()
-    return numbered
-
-
-def numerical_derivatives(
-    log_density: Callable[[Any], Array],
-    free: FreeParameters,
-    k: int,
-    weights: Array,
-    first: int = 0,
-) -> tuple[Array, Array]:
-    """`Family.derivatives` by central differences of the (K, n) `log_density`.
-
-    It leaves out the cluster's `first` coordinates.
-    """
-    from statsmodels.tools.numdiff import approx_fprime, approx_hess3
-
-    positions = free.of_cluster(k)[first:]
-    units = np.append(free.rough_errors(np.ones(len(free.coefficients))), 1)[positions]
-
-    def at(scaled: Array) -> Array:
-        step = np.zeros(free.size + 1)
-        step[positions] = scaled * units
-        return log_density(free.moved(step[:-1]))[k]
-
-    origin = np.zeros(len(positions))
-    score = approx_fprime(origin, at, _STEP, centered=True).reshape(len(weights), -1)
-    hessian = approx_hess3(origin, lambda x: weights @ at(x), _STEP / 4)
-    return score / units, -hessian / np.outer(units, units)
+def numbered(is_common: Array, is_free: Array) -> Array:
+    """Positions for the (K, d) entries that are free; a column that `is_common` has one."""
+    counts = is_free & (~is_common | (np.arange(len(is_free)) == 0)[:, None])
+    positions = counts.cumsum().reshape(counts.shape) - 1
+    return np.where(is_free, np.where(is_common, positions[0], positions), -1)

@@ -9,7 +9,7 @@ s_i = Σ_k τ_ik s_ik. Differentiating again, with ∂τ_ik = τ_ik (s_ik - s_i)
 The first term is the information if the labels were known. The second, the variance of
 the score over clusters, is what not knowing them costs.
 
-The family supplies the derivatives of log f_k. In the logits of cluster h, log π_ik has
+The component supplies the derivatives of log f_k. In the logits of cluster h, log π_ik has
 the gradient (1[h = k] - π_ih) x_i, whose second part is the same for every k and so
 drops out of that variance.
 """
@@ -21,7 +21,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.free_parameters import FreeParameters, number
+from fdaclust.core.free_parameters import FreeParameters
 from fdaclust.core.membership import logit_information
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
@@ -32,7 +32,7 @@ _ROWS = 2_048  # curves at a time, as each has a score of `df` numbers
 
 @dataclass(frozen=True)
 class Information:
-    """Derivatives at an estimate, in the family's free parameters and then the logits."""
+    """Derivatives at an estimate, in the component's free parameters and then the logits."""
 
     model: Mixture
     parameters: Parameters
@@ -40,13 +40,13 @@ class Information:
 
     @cached_property
     def free(self) -> FreeParameters:
-        return self.model.family.free_parameters(self.parameters.components)
+        return self.model.component.free_parameters(self.parameters.components)
 
     @cached_property
     def logits(self) -> Array:
         """Their positions, (K, c); -1 for the first cluster, which is the reference."""
-        is_free = np.indices(self.parameters.logits.shape)[0] > 0
-        return number(np.ones(self.free.size, dtype=bool), is_free)[1]
+        k, c = self.parameters.logits.shape
+        return np.r_[np.full(c, -1), self.free.size : self.size].reshape(k, c)
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class Information:
         """
         observed, squared_scores = np.sum(data.map(self._of_block), axis=0)
         own = slice(self.free.size)
-        observed[own, own] += self.model.family.roughness_information(self.free)
+        observed[own, own] += self.free.roughness_information()
         return (observed + observed.T) / 2, squared_scores
 
     def _of_block(self, block: Block) -> Array:
@@ -73,10 +73,8 @@ class Information:
 
     def _of_curves(self, block: Block) -> Array:
         model, parameters = self.model, self.parameters
-        posterior, counts = (
-            model.posterior(block, parameters),
-            model.membership.weights_of(block),
-        )
+        posterior = model.posterior(block, parameters)
+        counts = model.membership.weights_of(block)
         x = model.membership.covariates(block) * np.ones((len(block), 1))
         # Fixed parameters have position -1, so they land in a spare last slot.
         observed = np.zeros((self.size + 1, self.size + 1))
@@ -85,10 +83,8 @@ class Information:
             members = np.flatnonzero(posterior[k] > _NEGLIGIBLE)
             if members.size == 0:
                 continue
-            own, weights = self.free.of_cluster(k), (posterior[k] * counts)[members]
-            score, curvature = model.family.derivatives(
-                block.take(members), self.free, k, weights
-            )
+            own, weights = self.free.positions[k], (posterior[k] * counts)[members]
+            score, curvature = self.free.derivatives(block.take(members), k, weights)
             observed[np.ix_(own, own)] += curvature
             every, score = np.r_[own, self.logits[k]], np.hstack([score, x[members]])
             observed[np.ix_(every, every)] -= (score.T * weights) @ score

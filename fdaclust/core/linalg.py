@@ -1,5 +1,6 @@
-"""Small linear-algebra steps that the families share."""
+"""Small numerical steps that the families share."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -127,3 +128,13 @@ def squared_distances(first: Array, second: Array) -> Array:
     centre = first.mean(axis=0)  # far from the origin, the products would cancel
     first, second = first - centre, second - centre
     return np.vecdot(first, first)[:, None] + np.vecdot(second, second) - 2 * first @ second.T
+
+
+def by_length(function: Callable[[Array], Array], m: Array) -> Array:
+    """A costly function of the curves' lengths, which take few values; (n,) or (1,)."""
+    low, high = (int(m.min()), int(m.max())) if len(m) else (0, 0)
+    if high - low >= len(m):
+        return function(m)
+    if high == low:
+        return function(m[:1])
+    return function(np.arange(low, high + 1.0))[m.astype(int) - low]

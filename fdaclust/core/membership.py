@@ -14,13 +14,11 @@ class Membership:
     """A multinomial logit in the distinct rows of covariates `profiles`, (u, c).
 
     The first covariate is 1. With no other, the proportions are constant. Each row may have
-    a weight, (u,). `known` log odds, (K, u), stand in for the logit: they hold what other
-    responses tell of each curve.
+    a weight, (u,).
     """
 
     profiles: Array
     weights: Array | None = None
-    known: Array | None = None
 
     @classmethod
     def constant(cls) -> "Membership":
@@ -28,7 +26,7 @@ class Membership:
         return cls(np.ones((1, 1)))
 
     def without_covariates(self) -> "Membership":
-        return Membership(self.profiles[:, :1] ** 0, self.weights)
+        return Membership(np.ones((len(self.profiles), 1)), self.weights)
 
     def weights_of(self, block: Block) -> Array:
         """Each curve's weight, (n,)."""
@@ -47,9 +45,12 @@ class Membership:
 
     def log_prior(self, block: Block, logits: Array) -> Array:
         """log π_k for each curve, (K, n) or (K, 1)."""
-        if self.known is not None:
-            return _log_softmax(self.known[:, block.profile])
         return _log_softmax(logits @ self.covariates(block).T)
+
+    def draw(self, block: Block, logits: Array, rng: np.random.Generator) -> Array:
+        """A cluster for each curve from its prior, counting from 0."""
+        noise = rng.gumbel(size=(len(logits), len(block)))
+        return (self.log_prior(block, logits) + noise).argmax(axis=0)
 
     def moments(self, block: Block, posterior: Array) -> Array:
         """The weight of each cluster within each profile, (K, u)."""

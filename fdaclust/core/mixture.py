@@ -1,6 +1,6 @@
-"""A mixture: a family and a membership model, joined by the one E-step."""
+"""A mixture: a component and a membership model, joined by the one E-step."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import CACHED_VALUES, Block, Blocks
-from fdaclust.core.family import Family
+from fdaclust.core.component import Component
 from fdaclust.core.linalg import normalise_log
 from fdaclust.core.membership import Membership
 from fdaclust.core.parameters import FamilyParameters, Parameters
@@ -33,7 +33,7 @@ class Expectation(NamedTuple):
     entropy: float
     points: Array  # Σ_i τ_ik m_i, (K,)
     weights: Array  # the membership model's moments
-    moments: Any  # the family's
+    moments: Any  # the component's
     penalty: float = 0.0
 
     @property
@@ -51,34 +51,51 @@ class Expectation(NamedTuple):
 class Mixture:
     """The model that a driver fits."""
 
-    family: Family
+    component: Component
     membership: Membership
 
     @property
     def covariance(self) -> Covariance:
-        return self.family.covariance
+        return self.component.covariance
 
     def with_covariance(self, covariance: Covariance) -> "Mixture":
-        return replace(self, family=self.family.bound(self.family.layout, covariance))
+        return replace(self, component=self.component.with_covariance(covariance))
 
     def n_parameters(self, k: int) -> float:
-        return self.family.n_parameters(k) + self.membership.n_parameters(k)
+        return self.component.n_parameters(k) + self.membership.n_parameters(k)
 
     def lost_df(self, expected: Expectation, parameters: Parameters) -> Array:
         """The degrees of freedom that smoothing takes from each (smooth term, cluster)."""
-        lost = self.family.lost_df(expected.moments, parameters.components)
+        lost = self.component.lost_df(expected.moments, parameters.components)
         return np.reshape(lost, (-1, parameters.k))
 
     def with_smoothing_for(self, expected: Expectation, parameters: Parameters) -> "Mixture":
         """This model with the weights of its roughness estimated around a maximum."""
-        family, own, whole = self.family, self.family.mean_layout, self.family.layout
-        if own.roughness is None or whole.roughness is None:
-            return self
-        information = family.mean_information(expected.moments, parameters.components)
-        mean = family.stand_in(parameters.components).mean
-        weights = own.roughness.estimated(mean, information, own.n_specific).weights
-        layout = replace(whole, roughness=replace(whole.roughness, weights=weights))
-        return replace(self, family=family.bound(layout, self.covariance))
+        found = self.component.with_estimated_smoothing(expected.moments, parameters.components)
+        return replace(self, component=found or self.component)
+
+    def fits_exactly(self, points: Array) -> Array:
+        """Which clusters, of so many points each, have an unbounded likelihood."""
+        pooled, (least, _) = self._against_least(points)
+        return pooled < least
+
+    def too_few_points(self, points: Array) -> Array:
+        """Which clusters have too few points to be trusted."""
+        pooled, (_, least) = self._against_least(points)
+        return pooled < least
+
+    def _against_least(self, points: Array) -> tuple[Array, tuple[float, float]]:
+        if not self.covariance.shared:
+            return points, self.component.least_points(1)
+        return np.full_like(points, points.sum()), self.component.least_points(len(points))
+
+    def prepared(self, data: Blocks) -> Blocks:
+        """Blocks as they were read, in the form that this model fits."""
+        return data.transformed(self.component.prepare) if self.covariance.shrunk else data
+
+    def labels(self, block: Block, parameters: Parameters) -> Array:
+        """The likeliest cluster of each curve of a block as it was read, from 0."""
+        return self.posterior(self.component.prepare(block), parameters).argmax(axis=0)
 
     def posterior(self, block: Block, parameters: Parameters) -> Array:
         """τ, (K, n)."""
@@ -91,8 +108,7 @@ class Mixture:
     def expect(self, data: Blocks, parameters: Parameters) -> Expectation:
         """The E-step, as a map over blocks and a sum."""
         total = _total(data.map(partial(self._expect_in_pieces, parameters=parameters)))
-        penalty = self.family.penalty(parameters.components)
-        penalty += self.family.roughness(parameters.components)
+        penalty = self.component.penalty(parameters.components)
         return total._replace(penalty=penalty) if penalty else total
 
     def expect_given(
@@ -105,26 +121,30 @@ class Mixture:
     def maximise(self, expected: Expectation, previous: Parameters) -> Parameters:
         """The M-step."""
         curves, points = expected.curves, expected.points
-        _refuse((curves < _EMPTY) | self.family.fits_exactly(points))
-        components = self.family.maximise(expected.moments, previous.components)
-        if (floored := self.family.without_variance(components)).any():
+        _refuse((curves < _EMPTY) | self.fits_exactly(points))
+        components = self.component.maximise(expected.moments, previous.components)
+        if (floored := self.component.without_variance(components)).any():
             # With points to spare, no variance is a finding; without, an artefact.
             spare = points - self.covariance.rank * curves
-            _refuse(floored & self.family.too_few_points(spare))
+            _refuse(floored & self.too_few_points(spare))
         logits = self.membership.maximise(expected.weights, previous.logits)
         return Parameters(components, logits)
 
     def mean_step(self, data: Blocks, parameters: Parameters) -> Parameters | None:
         """Generalised least squares for the means alone, where the M-step would crawl."""
-        if not self.family.needs_mean_step:
-            return None
-        sums = reduce(_plus, data.map(partial(self._mean_sums, parameters=parameters)))
-        moved = self.family.with_scored_means(sums, parameters.components)
-        return None if moved is parameters.components else Parameters(moved, parameters.logits)
 
-    def _mean_sums(self, block: Block, parameters: Parameters) -> tuple[Any, ...]:
-        posterior = self.membership.weighted(block, self.posterior(block, parameters))
-        return self.family.mean_sums(block, parameters.components, posterior)
+        def total(function: Callable[[Block, Array], Any]) -> Any:
+            return reduce(_plus, data.map(partial(self._with_posterior, function, parameters)))
+
+        moved = self.component.mean_step(parameters.components, total)
+        return None if moved is None else Parameters(moved, parameters.logits)
+
+    def _with_posterior(
+        self, function: Callable[[Block, Array], Any], parameters: Parameters, block: Block
+    ) -> Any:
+        return function(
+            block, self.membership.weighted(block, self.posterior(block, parameters))
+        )
 
     def start(
         self, block: Block, posterior: Array, near: FamilyParameters | None = None
@@ -132,7 +152,7 @@ class Mixture:
         """The parameters that fit a given posterior."""
         weights = self.membership.weighted(block, posterior)
         curves = weights.sum(axis=1)
-        _refuse((curves < _EMPTY) | self.family.fits_exactly(weights @ block.lengths))
+        _refuse((curves < _EMPTY) | self.fits_exactly(weights @ block.lengths))
         return self.rough_start(block, posterior, near)
 
     def rough_start(
@@ -140,12 +160,12 @@ class Mixture:
     ) -> Parameters:
         """`start`, without the check that every cluster has points enough."""
         posterior = self.membership.weighted(block, posterior)
-        components = self.family.start(block, posterior, near)
+        components = self.component.start(block, posterior, near)
         logits = self.membership.from_proportions(posterior.sum(axis=1))
         return Parameters(components, logits)
 
     def _e_step(self, block: Block, parameters: Parameters) -> tuple[Array, Array, float, Any]:
-        joint, latent = self.family.log_density(block, parameters.components)
+        joint, latent = self.component.log_density(block, parameters.components)
         joint += self.membership.log_prior(block, parameters.logits)
         return *normalise_log(joint), latent
 
@@ -167,7 +187,7 @@ class Mixture:
             float(entropy),
             posterior @ block.lengths,
             self.membership.moments(block, posterior),
-            self.family.moments(block, posterior, latent),
+            self.component.moments(block, posterior, latent),
         )
 
 
@@ -176,7 +196,9 @@ def _total(parts: Iterable[Expectation]) -> Expectation:
 
 
 def _plus(first: Any, second: Any) -> Any:
-    """Add arrays, or tuples of them entry by entry."""
+    """Add arrays, or tuples of them entry by entry; None stands for a sum of nothing."""
+    if first is None or second is None:
+        return second if first is None else first
     if not isinstance(first, tuple):
         return first + second
     return getattr(first, "_make", tuple)(map(_plus, first, second))

@@ -21,7 +21,7 @@ class FamilyParameters(Protocol):
         """Valid parameters of this shape, from any vector of `flatten`'s length."""
 
     def arrays(self) -> Mapping[str, Array]:
-        """Named arrays, from which `Family.from_arrays` makes them again."""
+        """Named arrays, from which `Component.from_arrays` makes them again."""
 
 
 class Parameters(NamedTuple):

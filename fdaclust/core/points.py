@@ -1,40 +1,58 @@
-"""Curves as their points: what every family is given to make its blocks from."""
+"""Curves as their points: what every model is given to make its blocks from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Points:
-    """The N points of n curves, curve after curve; a curve may have none.
+class Columns(NamedTuple):
+    """What is known of some points before their response. They run along the last axes.
 
-    `design` is D', (P, N), and `response` is (N,). `lengths` and `profile` are (n,), as
-    in a `Block`. A family without sufficient statistics makes a block of this class by
-    adding `least_squares`.
+    `design` is D', (P, ...), and `auxiliary` has the columns of a family's own formula.
+    `time` is in units of its range. `offset` is the part of the linear predictor that has no
+    parameter: the formula's offsets, and the fit to all curves together.
     """
 
     design: Array
-    response: Array
+    time: Array
+    offset: Array
+    trials: Array
+    auxiliary: Array
+
+    @property
+    def rows(self) -> Array:
+        """D, (..., P)."""
+        return np.moveaxis(self.design, 0, -1)
+
+    def take(self, points: Any) -> "Columns":
+        """Those at any index of the last axis."""
+        return Columns(*(each[..., points] for each in self))
+
+    def reshaped(self, *shape: int) -> "Columns":
+        """With the points of the last axis laid out in this shape."""
+        return Columns(*(each.reshape(*each.shape[:-1], *shape) for each in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    """Values at the N points of n curves, curve after curve; a curve may have none.
+
+    `lengths` and `profile` are (n,), as in a `Block`. The fields of a subclass are (..., N).
+    """
+
     lengths: Array
     profile: Array
 
     @classmethod
-    def of_grid(cls, design: Array, values: Array, profile: Array) -> Self:
-        """From one (m, P) design and (n, m) values, where NaN is "not observed"."""
-        seen = ~np.isnan(values)
-        return cls(design.T[:, np.nonzero(seen)[1]], values[seen], seen.sum(axis=1), profile)
-
-    @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
         """Several sets of curves as one."""
-        parts = ((b.design, b.response, b.lengths, b.profile) for b in blocks)
-        return cls(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+        every = ([getattr(b, each.name) for b in blocks] for each in fields(cls))
+        return cls(*(np.concatenate(each, axis=-1) for each in every))
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -57,19 +75,39 @@ class Points:
         """The curves at these positions."""
         lengths = self.lengths[positions]
         shift = self.starts[positions] - (np.cumsum(lengths) - lengths)
-        rows = np.repeat(shift, lengths) + np.arange(lengths.sum())
-        return type(self)(
-            self.design[:, rows], self.response[rows], lengths, self.profile[positions]
-        )
+        return self._part(positions, np.repeat(shift, lengths) + np.arange(lengths.sum()))
 
     def pieces(self, size: int) -> list[Self]:
         """Runs of at most `size` curves each."""
+        if len(self) <= size:
+            return [self]
         return [self.run(start, start + size) for start in range(0, len(self), size)]
 
     def run(self, start: int, stop: int) -> Self:
         """The curves from `start` up to `stop`, without a copy."""
-        lengths, first = self.lengths[start:stop], self.lengths[:start].sum()
-        rows = slice(first, first + lengths.sum())
-        return type(self)(
-            self.design[:, rows], self.response[rows], lengths, self.profile[start:stop]
-        )
+        ends = (self.lengths[:end].sum() for end in (start, stop))
+        return self._part(slice(start, stop), slice(*ends))
+
+    def _part(self, curves: Array | slice, points: Array | slice) -> Self:
+        values = (getattr(self, each.name)[..., points] for each in fields(self)[2:])
+        return type(self)(self.lengths[curves], self.profile[curves], *values)
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Ragged):
+    """The fields of `Columns`, and the response."""
+
+    design: Array
+    time: Array
+    offset: Array
+    trials: Array
+    auxiliary: Array
+    response: Array
+
+    @staticmethod
+    def of(columns: Columns, response: Array, lengths: Array, profile: Array) -> "Points":
+        return Points(lengths, profile, *columns, response)
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.design, self.time, self.offset, self.trials, self.auxiliary)

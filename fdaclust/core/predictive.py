@@ -1,13 +1,15 @@
-"""The distribution of an observation within one cluster."""
+"""What prediction needs of a fitted response: the distribution of a point in a cluster."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.points import Columns, Points
 
 _HALVINGS = 40
 _NODES = 19
@@ -40,6 +42,35 @@ class Predictive(Protocol):
 
     def widened(self, variance: Array) -> Self:
         """The same, allowing for an error of this variance in the linear predictor."""
+
+
+class Prediction(ABC):
+    """A response's model at its estimate. Its blocks are those that were read."""
+
+    @abstractmethod
+    def predictive(self, k: int, columns: Columns, seen: Any | None = None) -> Predictive:
+        """Of observations in cluster k.
+
+        Without `seen`, they are of a new curve. With the block `seen`, they are of each of
+        those curves given its points, and the columns end in the shape (n or 1, T).
+        """
+
+    @abstractmethod
+    def own_coefficients(
+        self, block: Any, k: int, rng: np.random.Generator | None = None
+    ) -> Array:
+        """The best prediction of each curve's own coefficients, if it is in cluster k, (n, c).
+
+        With `rng`, a draw from their distribution given the curve.
+        """
+
+    @abstractmethod
+    def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:
+        """Of N observations in cluster k, whose curves have the coefficients `own`, (N, c)."""
+
+    @abstractmethod
+    def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
+        """A new response at these points, were their curves in the clusters `labels`."""
 
 
 @cache
@@ -103,6 +134,13 @@ class LocationScale:
         z = (y - self.mean) / self.scale
         # The lower tail keeps its digits where the upper one rounds to 1.
         return -np.sign(z) * ndtri(self.standard.cdf(-np.abs(z))) if self.standard else z
+
+    def at_normal_score(self, z: float) -> Array:
+        """Undo `normal_scores`."""
+        from scipy.special import ndtr
+
+        own = -np.sign(z) * self.standard.ppf(ndtr(-abs(z))) if self.standard else z
+        return self.mean + self.scale * own
 
     def nearest_value(self, y: Array) -> Array:
         return y

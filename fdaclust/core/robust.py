@@ -8,8 +8,8 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
+from fdaclust.core.component import Component
 from fdaclust.core.em import Ending, Solution, Step, run_em
-from fdaclust.core.family import Family
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.parameters import FamilyParameters, Parameters
 from fdaclust.core.stand_in import VARIANCE_FLOOR, LeastSquares, StandIn
@@ -40,12 +40,12 @@ def run_robust(
     # so the first iteration always uses the paper's model.
     penalised = replace(model, membership=model.membership.without_covariates())
     current = penalised.with_covariance(Covariance())
-    family = model.family
-    components = family.from_stand_in(
-        starting_clusters(family.mean_layout, candidates.least_squares, sample.least_squares, n)
+    component = model.component
+    components = component.from_stand_in(
+        starting_clusters(component.layout, candidates.least_squares, sample.least_squares, n)
     )
     proportions = np.full(len(candidates), 1 / len(candidates))
-    penalty, stood, settled = 1.0, 0, False
+    penalty, stood, is_still = 1.0, 0, False
     steps: list[Step] = []
 
     while True:
@@ -54,44 +54,44 @@ def run_robust(
         objective = expected.objective + penalty * n * proportions @ np.log(proportions)
         logits = model.membership.from_proportions(proportions)
         steps.append(Step(Parameters(components, logits), float(objective), penalty))
-        if settled or penalty == 0 or len(steps) > max_iter:
+        if is_still or penalty == 0 or len(steps) > max_iter:
             break
         shares = expected.curves / n
         updated = penalised_proportions(shares, proportions, penalty)
         penalty = next_penalty(shares, proportions, updated, eta * n)
-        keep = _survivors(updated, current.family.fits_exactly(expected.points), n)
+        keep = _survivors(updated, current.fits_exactly(expected.points), n)
         stood = stood + 1 if len(keep) == len(updated) else 0
-        components = current.family.maximise(expected.moments, components)
+        components = current.component.maximise(expected.moments, components)
         if stood == 0:
             # Renormalising τ in log space is an E-step among the survivors. The means
             # do not yet follow the curves that they inherit; the variances do.
             parameters = parameters.take(keep)
             expected = current.expect(data, parameters)
-            components = current.family.maximise_spread(
-                expected.moments, parameters.components, means_of=components.take(keep)
-            )
+            given = expected.moments, parameters.components
+            held = current.component.maximise_spread(*given, means_of=components.take(keep))
+            components = held or current.component.maximise(*given)
         proportions = updated[keep] / updated[keep].sum()
         if len(keep) == 1 or stood >= _FREEZE_AFTER:
             penalty = 0.0
 
         previous = parameters.components
-        too_small = current.family.fits_exactly(expected.points)
-        components = _hold_spread(family, components, previous, too_small)
+        too_small = current.fits_exactly(expected.points)
+        components = _hold_spread(component, components, previous, too_small)
         if current.covariance != model.covariance:
             posterior = current.posterior(sample, parameters)
             posterior = model.membership.weighted(sample, posterior) + 1e-12
             current = penalised
-            components = current.family.start(sample, posterior, components)
-        shift = family.stand_in(components).mean - family.stand_in(previous).mean
+            components = current.component.start(sample, posterior, components)
+        shift = component.stand_in(components).mean - component.stand_in(previous).mean
         moved = np.linalg.norm(shift, axis=1).max()
-        settled = stood > 0 and moved / np.sqrt(m) < _CURVE_TOLERANCE
+        is_still = stood > 0 and moved / np.sqrt(m) < _CURVE_TOLERANCE
         tick()
 
     # The penalised proportions are biased, so finish with λ = 0.
     final = _finish(model, data, steps[-1].parameters, tol, max_iter, tick)
     return replace(
         final,
-        ending=final.ending if settled or penalty == 0 else Ending.OUT_OF_ITERATIONS,
+        ending=final.ending if is_still or penalty == 0 else Ending.OUT_OF_ITERATIONS,
         steps=(*steps, *final.steps[1:]),
     )
 
@@ -143,15 +143,18 @@ def _survivors(proportions: Array, too_small: Array, n: int) -> Array:
 
 
 def _hold_spread(
-    family: Family, updated: FamilyParameters, previous: FamilyParameters, too_small: Array
+    component: Component,
+    updated: FamilyParameters,
+    previous: FamilyParameters,
+    too_small: Array,
 ) -> FamilyParameters:
     """Clusters that would be fitted exactly keep their spread, which would vanish."""
-    new, old = family.stand_in(updated), family.stand_in(previous)
+    new, old = component.stand_in(updated), component.stand_in(previous)
     if not too_small.any() or len(new.variance) < len(too_small):
         return updated
     variance = np.where(too_small, old.variance, new.variance)
     loadings = np.where(too_small[:, None, None], old.loadings, new.loadings)
-    return family.from_stand_in(StandIn(new.mean, variance, loadings), like=updated)
+    return component.from_stand_in(StandIn(new.mean, variance, loadings), like=updated)
 
 
 def _finish(
@@ -164,7 +167,7 @@ def _finish(
 ) -> Solution:
     """Standard EM, discarding any cluster that collapses or ends up too small."""
     # Identical curves start identical clusters, which no penalty can tell apart.
-    means = model.family.stand_in(parameters.components).mean
+    means = model.component.stand_in(parameters.components).mean
     _, first = np.unique(means.round(9), axis=0, return_index=True)
     parameters = parameters.take(np.sort(first))
     run = partial(run_em, model, data, tol=tol, max_iter=max_iter, tick=tick)

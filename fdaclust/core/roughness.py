@@ -57,9 +57,10 @@ class Roughness:
             [a @ t.offset for a, t in pairs], axis=0
         )
 
-    def of_first(self, size: int) -> "Roughness":
-        """For means that have only the first columns; the others are never penalised."""
-        return replace(self, terms=tuple(t._replace(root=t.root[:, :size]) for t in self.terms))
+    def penalised(self, mean: Array, score: Array) -> tuple[Array, Array]:
+        """A (K, d) score at (K, P) means, less the penalty's; and the penalty's Hessian."""
+        (matrix, linear), size = self.quadratic(len(mean)), score.shape[1]
+        return score - (mean @ matrix + linear)[:, :size], matrix[:size, :size]
 
     def lost_df(self, information: Array, n_specific: int) -> Array:
         """λ tr(V R'R) by term and cluster, where V is the means' penalised covariance.

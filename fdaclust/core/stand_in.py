@@ -73,7 +73,7 @@ class LeastSquares(Protocol):
 def weak_ridge(curves: LeastSquares) -> float:
     """A ridge for D'D that pulls toward the pooled fit with a tenth of one point's weight.
 
-    That is enough to keep a sparse curve's own fit tame between its points.
+    That is enough to keep a sparse curve's own fit from swinging between its points.
     """
     return float(0.1 / curves.lengths.mean())
 

@@ -12,9 +12,9 @@ def from_labels(labels: Array, k: int) -> Array:
     return (labels == np.arange(k)[:, None]).astype(float)
 
 
-def cross_table(first: Array, second: Array, k: int) -> Array:
+def cross_table(first: Array, second: Array, k: int, weights: Array | None = None) -> Array:
     """The counts of each pair of labels from 0 to k - 1, (k, k)."""
-    return np.bincount(first * k + second, minlength=k * k).reshape(k, k)
+    return np.bincount(first * k + second, weights, minlength=k * k).reshape(k, k)
 
 
 def random_start(block: Block, k: int, rng: np.random.Generator) -> Array:
@@ -71,8 +71,3 @@ class Dendrogram:
         centres = groups @ self._some / np.maximum(groups.sum(axis=1, keepdims=True), 1)
         distances = (centres * centres).sum(axis=1) - 2 * self._points @ centres.T
         return from_labels(distances.argmin(axis=1), k)
-
-    def elbow(self, most: int) -> int:
-        """The largest K up to `most` whose merge costs over twice the next split's gain."""
-        costs = self._merges[::-1, 2][: min(most, len(self._some) // 3)] ** 2
-        return int(np.flatnonzero(np.r_[True, costs[:-1] > 2 * costs[1:]])[-1]) + 1

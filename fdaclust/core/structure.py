@@ -1,6 +1,6 @@
 """What constrains a model's parameters: the roles of the columns, and the covariance."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,12 +9,26 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.roughness import Roughness
 
+SERIAL = ("ar1", "brownian")
+
 
 class Covariance(NamedTuple):
-    """The rank of curves' deviations, and whether all clusters have the same spread."""
+    """What the search may vary: the rank of curves' deviations, and how clusters share them.
+
+    All have the same spread if it is `shared`, and are drawn toward one if it is `shrunk`.
+    """
 
     rank: int = 0
     shared: bool = False
+    shrunk: bool = False
+
+
+class Structure(NamedTuple):
+    """What only a call can ask for: serial noise, a diagonal G, and a G up to a factor."""
+
+    serial: str | None = None
+    uncorrelated: bool = False
+    proportional: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,23 +37,22 @@ class Layout:
 
     The coefficients of the first `n_specific` differ by cluster, those of the next
     `n_common` do not, and the rest are zero. A curve's deviation from its cluster lies
-    in the span of the orthonormal columns of `deviation`, (P, q). `roughness` penalises
-    the means of a model with smooth terms. `has_covariates` is False if all columns are
-    specific functions of time. For a pointwise family the last `n_extra` columns are no part of
-    the design, and `mean_length` is the square of the constant's coordinates. `effects`, (P,
-    q), has the random effects that the formula names. With `has_specific_covariates`, the
-    curves of one cluster may lie apart for their covariates alone.
+    in the span of the orthonormal columns of `deviation`, (P, q), which `effects` has in
+    the formula's own columns. `roughness` penalises the means of a model with smooth terms.
+    `has_covariates` is False if all columns are specific functions of time. With
+    `has_specific_covariates`, the curves of one cluster may lie apart for their covariates
+    alone. A family's own formula has `n_auxiliary` further columns.
     """
 
     n_specific: int
     n_common: int
     deviation: Array
     roughness: Roughness | None = None
+    _: KW_ONLY
+    effects: Array = field(default_factory=lambda: np.eye(0))
     has_covariates: bool = False
-    n_extra: int = 0
-    mean_length: float = 1.0
-    effects: Array | None = None
     has_specific_covariates: bool = False
+    n_auxiliary: int = 0
 
     @property
     def dimension(self) -> int:

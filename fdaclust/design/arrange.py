@@ -8,7 +8,6 @@ import pandas as pd
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.curves.schema import Names
-from fdaclust.design.design import Design
 from fdaclust.design.response import coded
 from fdaclust.errors import (
     DataError,
@@ -18,7 +17,7 @@ from fdaclust.errors import (
     warn,
 )
 from fdaclust.roles.covariates import filled_within_curves
-from fdaclust.roles.ids import id_parts, with_id
+from fdaclust.roles.ids import id_parts, long_table, with_id
 
 
 def as_input(data: Any) -> FunctionalData | pd.DataFrame:
@@ -31,6 +30,30 @@ def as_input(data: Any) -> FunctionalData | pd.DataFrame:
             "fc.FunctionalData.from_xarray(xarray.DataArray(array), time=...)."
         )
     return data if isinstance(data, FunctionalData) else columns.as_long_frame(data)
+
+
+def tables_of(data: Any, count: int) -> list[Any]:
+    """Curves or a long table for each response, from one for all or a list of them."""
+    if not isinstance(data, list | tuple) or any(isinstance(each, dict) for each in data):
+        data = [as_input(data)] * count
+    if len(data) != count:
+        raise DataError(
+            f"Give one table, or one for each of the {count} responses, not {len(data)}."
+        )
+    return [None if each is None else as_input(each) for each in data]
+
+
+def with_response(table: Any, names: Names) -> tuple[Any, Array | None]:
+    """The rows that have one of several responses, or None; and which they are, if not all.
+
+    The others are no gaps: they may be visits for another response.
+    """
+    if table is None or (isinstance(table, FunctionalData) and access.is_lazy(table)):
+        return table if table and table.names.value == names.value else None, None
+    frame = long_table(table, names.id)
+    if names.value not in frame or not (kept := frame[names.value].notna().to_numpy()).any():
+        return None, None
+    return (frame, None) if kept.all() else (frame[kept], kept)
 
 
 def arrange(
@@ -75,8 +98,10 @@ def arrange(
     return curves, None if kept.all() else kept
 
 
-def conform(new: Any, training: FunctionalData, design: Design) -> FunctionalData:
-    """New curves with the names and the variables of those that a model was fitted on."""
+def conform(
+    new: Any, training: FunctionalData, levels: tuple[Any, ...], variables: list[str]
+) -> FunctionalData:
+    """New curves with the names, levels and variables of those that a model was fitted on."""
     names = training.names
     if isinstance(new, np.ndarray):
         if not access.on_grid(training):
@@ -85,7 +110,7 @@ def conform(new: Any, training: FunctionalData, design: Design) -> FunctionalDat
                 "FunctionalData.from_wide(values, time=...)."
             )
         new = FunctionalData.from_wide(new, access.stored(training, names.time))
-    data = coded(as_input(new), names.value, design.response_levels)
+    data = coded(as_input(new), names.value, levels)
     if isinstance(data, FunctionalData):
         # An unnamed variable can stand for a named one; two names must agree.
         own = [*data.names, *data.covariates]
@@ -104,4 +129,4 @@ def conform(new: Any, training: FunctionalData, design: Design) -> FunctionalDat
             f"The new data have no column {names.value!r}, and a curve is classified by its "
             "values. For the clusters' means at new times, use mean_curves(t)."
         )
-    return arrange(data, names, design.variables)[0]
+    return arrange(data, names, variables)[0]

@@ -37,13 +37,13 @@ class ChunkedBlocks(Blocks):
             return self
         parts = [
             (block if mask.all() else _task(masked, block, mask), int(mask.sum()))
-            for block, (mask,) in zip(self._lasting, self._split(keep), strict=True)
+            for block, (mask,) in zip(self.handles, self._split(keep), strict=True)
             if mask.any()
         ]
         return ChunkedBlocks(*zip(*parts, strict=True))
 
-    def transformed(self, function: Callable[[Block], Block]) -> Blocks:
-        return ChunkedBlocks([_task(function, block) for block in self._lasting], self.sizes)
+    def derived(self, calls: Sequence[tuple[Any, ...]], sizes: Sequence[int]) -> Blocks:
+        return ChunkedBlocks([_task(*each) for each in calls], sizes)
 
     def lasting(self) -> Blocks:
         """Input that was itself persisted on workers has no recipe, so fetch its blocks."""
@@ -57,12 +57,12 @@ class ChunkedBlocks(Blocks):
         height = like.shape[:-1]
         pieces = [
             da.from_delayed(_task(function, block), (*height, size), like.dtype)
-            for block, size in zip(self._lasting, self.sizes, strict=True)
+            for block, size in zip(self.handles, self.sizes, strict=True)
         ]
         return da.concatenate(pieces, axis=-1)
 
     @property
-    def _lasting(self) -> Sequence[Any]:
+    def handles(self) -> Sequence[Any]:
         """What later work is built on; living workers know the recipes by their keys."""
         return self.recipes if futures_of(self._persisted[0]) else self._persisted
 

@@ -1,66 +1,62 @@
-"""The columns that pointwise families need after the design: offset, 1, trials, and others."""
+"""What a formula gives beside the design: offsets, trials, and a family's own terms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.design.standardisation import Standardisation
+from fdaclust.design.estimability import standardiser
+from fdaclust.design.specification import Specification
+from fdaclust.errors import ModelError
 from fdaclust.formula.expression import Expression
-from fdaclust.formula.factors import Rows
+from fdaclust.formula.factors import Factor, Numeric, Rows, learn_factors
 from fdaclust.formula.matrix import ModelMatrix
 
 TRIALS = "(trials)"  # a column that stands for the sum of successes and failures
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Extras:
-    """`trials` is a response such as cbind(a, b), or empty. Where its columns are not known,
-    as for a mean curve, there are `usual_trials`. `auxiliary` is the family's own formula."""
+    """`trials` is a response such as cbind(a, b), or empty.
+
+    Where its columns are not known, as for a mean curve, there are `usual_trials`. `auxiliary`
+    is the family's own formula, which `scaling` standardises.
+    """
 
     offsets: tuple[str, ...]
     trials: str
     usual_trials: float
     auxiliary: ModelMatrix
+    scaling: Array
 
-    def __len__(self) -> int:
-        return 3 + len(self.auxiliary)
+    @classmethod
+    def learn(cls, spec: Specification, rows: Rows, counts: Array, n: int) -> Self:
+        response, usual = Expression(spec.formula.response), 1.0
+        if has_trials := response.outer_function == "cbind":
+            usual = float(np.quantile(response.trials(rows.columns), 0.5, method="lower"))
+        matrix = ModelMatrix.of(spec.auxiliary, learn_factors(spec.auxiliary, rows, counts, n))
+        if matrix.penalties:
+            raise ModelError(
+                "s() cannot stand in a family's own formula. Use ns() or poly() there."
+            )
+        scaling = (
+            standardiser(matrix, rows, "The family's formula") if len(matrix) else np.eye(0)
+        )
+        return cls(spec.offsets, response.text * has_trials, usual, matrix, scaling)
 
-    def variables(self) -> list[str]:
-        """The covariates that they use."""
-        return [
-            v for text in self.offsets for v in Expression(text).variables
-        ] + self.auxiliary.variables()
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return *map(Numeric, self.offsets), *self.auxiliary.factors
 
-    def evaluate(self, rows: Rows) -> Array:
-        """(rows, columns)."""
-        offset = sum(
+    def offset_at(self, rows: Rows) -> Array:
+        return sum(
             (rows.numbers(Expression(text)) for text in self.offsets), np.zeros(rows.size)
         )
-        trials = np.full(rows.size, self.usual_trials)
+
+    def trials_at(self, rows: Rows) -> Array:
         if TRIALS in rows.columns:
-            trials = np.asarray(rows.columns[TRIALS], dtype=float)
-        elif self.trials and set(Expression(self.trials).variables) <= set(rows.columns):
-            trials = Expression(self.trials).trials(rows.columns)
-        return np.column_stack(
-            [offset, np.ones(rows.size), trials, self.auxiliary.evaluate(rows)]
-        )
-
-
-def with_extras(
-    standardisation: Standardisation, constant: Array, scaling: Array
-) -> Standardisation:
-    """The standardisation of a design followed by extras, whose auxiliary ones get `scaling`.
-
-    The pooled fit on the link scale joins the offset, so the response stays as it is.
-    `constant` has the coordinates of a random intercept.
-    """
-    rotation, count = standardisation.rotation, 3 + len(scaling)
-    wider = np.pad(rotation, (0, count))
-    wider[-count:, -count:] = np.eye(count)
-    wider[len(rotation) + 3 :, rotation.shape[1] + 3 :] = scaling
-    wider[: len(rotation), -count] = rotation @ standardisation.pooled
-    pooled, deviation = (
-        np.pad(each, (0, count)) for each in (standardisation.pooled, constant)
-    )
-    return replace(standardisation, rotation=wider, pooled=pooled, deviation=deviation[:, None])
+            return np.asarray(rows.columns[TRIALS], dtype=float)
+        if self.trials and set(Expression(self.trials).variables) <= set(rows.columns):
+            return Expression(self.trials).trials(rows.columns)
+        return np.full(rows.size, self.usual_trials)

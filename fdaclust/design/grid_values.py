@@ -9,8 +9,9 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import CACHED_VALUES, Block, concatenate
+from fdaclust.core.component import Regression
 from fdaclust.core.family import Family
-from fdaclust.design.standardisation import Standardisation
+from fdaclust.core.points import Columns
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
 
@@ -48,20 +49,15 @@ class GridReader:
 
     response: str
     value: str
-    family: Family | None = None
 
-    def summarise(self, raw: Array, first_row: int) -> GridSummary:
+    def summarise(self, family: Family, raw: Array, first_row: int) -> GridSummary:
         """The first pass, which fixes the standardisation."""
         parts = []
         for start, y in self._steps(raw):
-            if self.family and not self.family.is_linear:
-                invalid, remedy = self.family.invalid(y, np.ones(1))
-                if (bad := (invalid & np.isfinite(y)).any(axis=1)).any():
-                    raise Unusable(
-                        first_row + start + np.flatnonzero(bad),
-                        f"has a value that family={self.family.name!r} cannot have,",
-                        remedy,
-                    )
+            invalid, remedy = family.invalid(y, np.ones(1))
+            if invalid.any() and (bad := (invalid & np.isfinite(y)).any(axis=1)).any():
+                fault = f"has a value that family={family.name!r} cannot have,"
+                raise Unusable(first_row + start + np.flatnonzero(bad), fault, remedy)
             mean = np.full(len(y), 1 / len(y)) @ y
             if np.isfinite(mean).all():
                 y = y - mean
@@ -83,17 +79,18 @@ class GridReader:
         self,
         raw: Array,
         profile: Array,
-        family: Family,
-        design: Array,
-        standardisation: Standardisation,
+        component: Regression,
+        columns: Columns,
+        scale: float,
         is_orthonormal: bool,
     ) -> Block:
-        """The second pass, which makes the family's block."""
-        parts = []
-        for start, y in self._steps(raw):
-            y = standardisation.standardised(y, design)
-            rows = slice(start, start + len(y))
-            parts.append(family.block_of_grid(design, y, profile[rows], is_orthonormal))
+        """The second pass, which makes the model's block."""
+        parts = [
+            component.block_of_grid(
+                columns, y * (1 / scale), profile[start : start + len(y)], is_orthonormal
+            )
+            for start, y in self._steps(raw)
+        ]
         return concatenate(parts)
 
     def response_of(self, raw: Array) -> Array:

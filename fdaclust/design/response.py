@@ -1,19 +1,20 @@
 """Check a response against its family, and turn a factor into numbers."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Family
-from fdaclust.curves import FunctionalData, access, columns
+from fdaclust.core.family import Family, Levels
+from fdaclust.core.points import Points
+from fdaclust.curves import FunctionalData, columns
 from fdaclust.design.design import Design
 from fdaclust.design.grid_values import GridReader
 from fdaclust.errors import DataError, listing
-from fdaclust.formula.factors import Rows
+from fdaclust.roles.response import are_words
 
 _MOST_READ = 5_000  # lazy curves, to learn a transformation
 
@@ -24,34 +25,26 @@ def levels_of(
     """The levels of a response that is a factor, in their order; else nothing."""
     if not isinstance(data, pd.DataFrame):
         return ()
-    if not family.takes_levels:
-        _refuse_words(data[name], name)
-        return ()
     column = data[name]
-    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
-    if not is_factor and columns.plain(column)[0].dtype.kind != "O":
-        return ()
-    levels = tuple(pd.Categorical(column).remove_unused_categories().categories.tolist())
-    # Text in alphabetical order is what astype("category") gives, and means nothing.
-    is_alphabetical = all(isinstance(x, str) for x in levels) and list(levels) == sorted(levels)
-    has_order = is_factor and (column.dtype.ordered or not is_alphabetical)
-    if len(levels) > 2 and (family.takes_trials or not has_order):
-        raise DataError(
-            f"{name!r} has the levels {listing(levels)}. family='binomial' takes two; for "
-            "more, give their order with pd.Categorical(..., levels, ordered=True), and use "
-            "family='ordinal'."
-        )
-    return levels
-
-
-def _refuse_words(column: pd.Series, name: str) -> None:
+    if levels := family.levels(partial(_levels, column, name)):
+        return levels
     words = column[:1000].dropna().unique().tolist()
-    are_words = words and all(isinstance(w, str) and not re.search(r"\d", w) for w in words)
-    if are_words and pd.to_numeric(column, errors="coerce").isna().all():
+    if are_words(words) and pd.to_numeric(column, errors="coerce").isna().all():
         raise DataError(
             f"{name!r} must hold numbers, but has {listing(words)}. For two outcomes use "
             "family='binomial', and for ordered scores family='ordinal'."
         )
+    return ()
+
+
+def _levels(column: pd.Series, name: str) -> Levels:
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_factor and columns.plain(column)[0].dtype.kind != "O":
+        return Levels(name, (), False)
+    levels = tuple(pd.Categorical(column).remove_unused_categories().categories.tolist())
+    # Text in alphabetical order is what astype("category") gives, and means nothing.
+    is_alphabetical = all(isinstance(x, str) for x in levels) and list(levels) == sorted(levels)
+    return Levels(name, levels, is_factor and (column.dtype.ordered or not is_alphabetical))
 
 
 def coded(data: Any, name: str, levels: Sequence[Any]) -> Any:
@@ -67,27 +60,31 @@ def coded(data: Any, name: str, levels: Sequence[Any]) -> Any:
     return data.assign(**{name: np.where(codes < 0, np.nan, codes)})
 
 
-def values_to_learn_from(curves: FunctionalData, response: str, family: Family) -> Array:
-    """The response of curves on a grid; of lazy ones, its distinct values or a sample."""
-    matrix, reader = access.matrix(curves), GridReader(response, curves.names.value)
-    if access.is_lazy(curves):
-        matrix = (
-            np.unique(matrix)
-            if family.is_discrete
-            else matrix[:: 1 + len(curves) // _MOST_READ]
-        )
-    values = reader.response_of(np.asarray(matrix)).ravel()
-    return values[np.isfinite(values)]
+class TrainingValues(NamedTuple):
+    """An array, which may be lazy, of the column `value` in the formula's `response`."""
+
+    raw: Any
+    response: str = "y"
+    value: str = "y"
+
+    def sample(self) -> Array:
+        is_lazy = not isinstance(self.raw, np.ndarray)
+        return self._finite(self.raw[:: 1 + is_lazy * (len(self.raw) // _MOST_READ)])
+
+    def distinct(self) -> Array:
+        return self._finite(np.unique(self.raw))
+
+    def _finite(self, raw: Any) -> Array:
+        values = GridReader(self.response, self.value).response_of(np.asarray(raw)).ravel()
+        return values[np.isfinite(values)]
 
 
-def check_response(family: Family, design: Design, rows: Rows) -> None:
+def check_response(family: Family, design: Design, points: Points, ids: Array) -> None:
     """Refuse values that the family cannot have, and name their curves."""
-    y = design.response_values(rows)
-    trials = design.extras.evaluate(rows)[:, 2] if design.extras else np.ones(len(y))
-    invalid, remedy = family.invalid(y, trials)
+    invalid, remedy = family.invalid(points.response, points.trials)
     if np.any(invalid):
-        shown = "" if design.extras and design.extras.trials else f" ({y[invalid][0]:g})"
+        shown = "" if design.extras.trials else f" ({points.response[invalid][0]:g})"
         raise DataError(
             f"{design.response_label} has a value{shown} that family={family.name!r} cannot "
-            f"have, {rows.where(np.flatnonzero(invalid))}. {remedy}"
+            f"have, in curve {listing(ids[points.sum_by_curve(1 * invalid) > 0])}. {remedy}"
         )

@@ -3,15 +3,13 @@
 Their constructors and settings are public. Their methods serve the package.
 """
 
-from fdaclust.families.gaussian.family import Gaussian
+from fdaclust.families.elliptical.family import Gaussian, Student, Transformed
 from fdaclust.families.pointwise.binomial import Binomial
 from fdaclust.families.pointwise.censored import Censored
 from fdaclust.families.pointwise.negative_binomial import NegativeBinomial
 from fdaclust.families.pointwise.ordinal import Ordinal
 from fdaclust.families.pointwise.poisson import Poisson
 from fdaclust.families.pointwise.zero_inflated import ZeroInflatedPoisson
-from fdaclust.families.student import Student
-from fdaclust.families.transformed.family import Transformed
 
 __all__ = [
     "Binomial",

@@ -12,6 +12,7 @@ from fdaclust.families import (
     Transformed,
     ZeroInflatedPoisson,
 )
+from fdaclust.families.shrunk.family import ShrunkStudent
 
 FAMILIES: dict[str, type[Family]] = {
     each.name: each
@@ -31,7 +32,7 @@ FAMILIES: dict[str, type[Family]] = {
 def as_family(given: object) -> Family:
     """A family from its name, or as it is."""
     if isinstance(given, Family):
-        if given.is_learned:
+        if isinstance(given, ShrunkStudent):
             raise ModelError("The default learns this family from the data. Drop family=.")
         return given
     if isinstance(given, type) and issubclass(given, Family):

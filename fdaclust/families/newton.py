@@ -1,76 +1,81 @@
-"""`NewtonFamily`: a family whose M-step is one damped Newton step in all its parameters."""
+"""M-steps that are one damped Newton step, in parameters with a row for each cluster."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Family
 from fdaclust.core.linalg import solve_stacked
-from fdaclust.families.table import FreeTable, TableParameters
+from fdaclust.core.structure import Layout
 
 _RIDGE = 1e-13  # for a direction with neither score nor curvature
 _RADIUS = 2.0  # the longest step, in the parameters' units
+# In units of a change that matters: so small that a parameter on its way to infinity is flat.
+ROUGH_ERROR = 0.01
 
 
-@dataclass(frozen=True)
-class NewtonFamily(Family):
-    """Its moments start with each cluster's score, (K, p), and minus its Hessian, (K, p, p)."""
+class TableParameters(NamedTuple):
+    """Those of the mean, of the distribution, and of deviations; a shared value is repeated."""
 
-    can_smooth = True
+    mean: Array
+    auxiliary: Array
+    spread: Array
 
-    @cached_property
-    @abstractmethod
-    def is_common(self) -> Array:
-        """Of each column of the parameters' table."""
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls(*(arrays[name] for name in cls._fields))
 
-    @abstractmethod
-    def units(self, parameters: TableParameters) -> Array:
-        """A change that matters, for each entry of the table."""
+    @property
+    def table(self) -> Array:
+        """All side by side, (K, d + a + rank)."""
+        return np.hstack(self)
 
-    def bounded(self, gamma: Array) -> Array:
-        """(K, a) auxiliary parameters within the range that can be computed."""
-        return gamma
+    def take(self, clusters: Array) -> "TableParameters":
+        return TableParameters(*(each[clusters] for each in self))
 
-    def n_parameters(self, k: int) -> int:
-        return int(np.where(self.is_common, 1, k).sum())
+    def flatten(self, like: "TableParameters") -> Array:
+        return self.table.ravel()
 
-    def pooled(self, parameters: TableParameters) -> TableParameters:
+    def unflatten(self, vector: Array) -> "TableParameters":
+        table, d = vector.reshape(len(self.mean), -1), self.mean.shape[1]
+        end = d + self.auxiliary.shape[1]
+        return TableParameters(table[:, :d], table[:, d:end], table[:, end:])
+
+    def arrays(self) -> dict[str, Array]:
+        return self._asdict()
+
+    def moved(self, step: Array) -> "TableParameters":
+        return self.unflatten(self.table + step)
+
+    def pooled(self, is_common: Array) -> "TableParameters":
         """With one value in each column that is common."""
-        table = parameters.table
-        return parameters.unflatten(np.where(self.is_common, table.mean(axis=0), table))
+        return self.unflatten(np.where(is_common, self.table.mean(axis=0), self.table))
 
-    def maximise(self, moments: Any, previous: TableParameters) -> TableParameters:
-        (score, curvature, *_), size = moments, self.layout.n_fixed
-        if roughness := self.mean_layout.roughness:
-            matrix, linear = roughness.of_first(size).quadratic(len(score))
-            score, curvature = score.copy(), curvature.copy()
-            score[:, :size] -= previous.mean @ matrix + linear
-            curvature[:, :size, :size] += matrix
-        return self.stepped(previous, score, curvature)
+    def full_mean(self, layout: Layout) -> Array:
+        """With a zero for each column that only deviations use, (K, P)."""
+        mean = np.zeros((len(self.mean), layout.dimension))
+        mean[:, : layout.n_fixed] = self.mean
+        return mean
 
-    def stepped(
-        self, previous: TableParameters, score: Array, curvature: Array
-    ) -> TableParameters:
-        """After one Newton step, given the (K, p) score and minus the Hessian."""
-        step = newton_step(score, curvature, self.is_common, self.units(previous))
-        moved = previous.unflatten(previous.table + step)
-        return moved._replace(auxiliary=self.bounded(moved.auxiliary))
 
-    def mean_information(self, moments: Any, parameters: TableParameters) -> Array:
-        size = self.layout.n_fixed
-        values, vectors = np.linalg.eigh(moments[1][:, :size, :size])
-        return (vectors * np.abs(values)[:, None]) @ vectors.mT
+def penalised(
+    score: Array, curvature: Array, at: TableParameters, layout: Layout
+) -> tuple[Array, Array]:
+    """The (K, p) score and minus the Hessian, less those of any roughness of the means."""
+    if layout.roughness:
+        size, score, curvature = layout.n_fixed, score.copy(), curvature.copy()
+        score[:, :size], matrix = layout.roughness.penalised(
+            at.full_mean(layout), score[:, :size]
+        )
+        curvature[:, :size, :size] += matrix
+    return score, curvature
 
-    def free_parameters(self, parameters: TableParameters) -> FreeTable:
-        return FreeTable(parameters, self.is_common, self.units(parameters))
 
-    def from_arrays(self, arrays: Mapping[str, Array]) -> TableParameters:
-        return TableParameters(arrays["mean"], arrays["auxiliary"], arrays["spread"])
+def mean_information(curvature: Array, size: int) -> Array:
+    """The block of the first `size` parameters, with any negative curvature made positive."""
+    values, vectors = np.linalg.eigh(curvature[:, :size, :size])
+    return (vectors * np.abs(values)[:, None]) @ vectors.mT
 
 
 def newton_step(score: Array, curvature: Array, is_common: Array, units: Array) -> Array:

@@ -1,6 +1,6 @@
 """The factors of a formula, once they have learned what they need from the data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -181,3 +181,18 @@ def level_name(level: object) -> str:
     if isinstance(level, float | np.floating) and float(level).is_integer():
         return str(int(level))
     return str(level)
+
+
+def learn_factors(
+    terms: Iterable[Iterable[str]],
+    rows: Rows,
+    counts: Array,
+    n_curves: int,
+    known: Mapping[str, Factor] = {},
+) -> dict[str, Factor]:
+    """Those of some terms, by their text, beside any that are `known`."""
+    factors = dict(known)
+    for text in (text for term in terms for text in term):
+        if text not in factors:
+            factors[text] = learn_factor(text, rows, counts, n_curves)
+    return factors

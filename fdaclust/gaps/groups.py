@@ -17,11 +17,11 @@ from fdaclust.core.blocks import Block
 from fdaclust.core.criteria import smallest_cluster
 from fdaclust.core.linalg import squared_distances
 from fdaclust.core.mixture import Mixture
+from fdaclust.core.normal.coefficients import Coefficients, expected_coefficients, lacking
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.stand_in import LeastSquares
 from fdaclust.core.starts import Dendrogram, cross_table, from_labels
 from fdaclust.core.structure import Layout
-from fdaclust.families.gaussian.completion import Coefficients, expected_coefficients, lacking
 from fdaclust.gaps.pair import LENIENT, NEIGHBOURS, STRICT, Group, Strictness, are_apart
 
 PIECES, PIECE_SIZE = 100, 10  # the most pieces, and their mean size in curves
@@ -47,7 +47,7 @@ class Grouping:
     def refined(self, block: LeastSquares, layout: Layout) -> "Grouping":
         """Where curves lack much, search each group again by what its own curves tell."""
         labels = self.labels.copy()
-        if self.count == 1 or lacking(block.gram) <= INCOMPLETE:
+        if self.count == 1 or lacking(np.linalg.eigvalsh(block.gram)).mean() <= INCOMPLETE:
             return self
         for group in range(self.count):
             members = np.flatnonzero(labels == group)
@@ -112,11 +112,10 @@ def as_fitted(
     They are scaled so that its average cluster is round, which shows gaps in directions of
     little variance. The shrunk model has found those not to be trusted.
     """
-    family = model.family
-    normals = family.unprepared_stand_in(parameters.components)
-    posterior = model.posterior(family.prepare(block), parameters)
+    normals = model.component.unprepared_stand_in(parameters.components)
+    posterior = model.posterior(model.component.prepare(block), parameters)
     curves = expected_coefficients(block.least_squares, (normals, posterior))
-    if not family.is_learned:
+    if not model.covariance.shrunk:
         curves = curves.whitened(np.average(normals.covariances(), 0, posterior.sum(axis=1)))
     return curves, posterior.argmax(axis=0)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.linalg import squared_distances
-from fdaclust.families.gaussian.completion import Coefficients
-from fdaclust.families.gaussian.residuals import apply
+from fdaclust.core.normal.coefficients import Coefficients
+from fdaclust.core.normal.residuals import apply
 
 LEVEL = 0.05  # of significance
 CONTACT = 0.3  # two sets touch if their border is this share as crowded as a cut through one

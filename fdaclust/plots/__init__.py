@@ -6,7 +6,7 @@ from typing import Any
 
 from fdaclust.errors import ModelError, check_choice, suggestion
 from fdaclust.plots import clusters, diagnostics, gaps, observed, style
-from fdaclust.results.joint import JointState, ResponseState
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
 
 _KINDS: dict[str, Callable[..., Any]] = {
@@ -26,28 +26,31 @@ _KINDS: dict[str, Callable[..., Any]] = {
 _OF_THE_PARTITION = ("history", "criteria", "gaps", "posterior")
 
 
-def draw(state: State, kind: str, ax: Any, options: dict[str, Any]) -> Any:
-    """Draw one kind of plot of a fit."""
+def draw(state: State, index: int | None, kind: str, ax: Any, options: dict[str, Any]) -> Any:
+    """Draw one kind of plot of a fit, or of its response at `index`."""
     check_choice("kind", kind, _KINDS)
     known = list(inspect.signature(_KINDS[kind]).parameters)[2:]
     for name in options:
         if name not in known:
             hint = suggestion(name, known) if known else "It takes none."
             raise ModelError(f"The {kind!r} plot has no option {name!r}. {hint}")
-    if isinstance(state, ResponseState) and kind in _OF_THE_PARTITION:
-        state = state.joint
-    if kind == "iterations" and isinstance(state, JointState | ResponseState):
-        raise ModelError("The 'iterations' plot is not offered for several responses.")
-    if not isinstance(state, JointState) or kind in _OF_THE_PARTITION:
+    if kind in _OF_THE_PARTITION:
         return _KINDS[kind](state, ax, **options)
-    if kind in ("forecast", "transformation") or options.get("panels") or options.get("at"):
-        first = next(iter(state.responses))
+    if index is not None or not state.subjects.is_joint:
+        return _KINDS[kind](ResponseState(state, index or 0), ax, **options)
+    responses = ResponseState.all_of(state)
+    if (
+        kind in ("forecast", "transformation", "iterations")
+        or options.get("panels")
+        or options.get("at")
+    ):
+        first = next(iter(responses))
         raise ModelError(f"Draw this for one response: fit.responses[{first!r}].plot(...).")
-    axes = style.several_axes(ax, len(state.parts), share=False)
+    axes = style.several_axes(ax, len(responses), share=False)
     if ax is None:
         width, height = axes[0].figure.get_size_inches()
         axes[0].figure.set_size_inches(1.6 * width, 1.2 * height)
-    for each, response in zip(axes, state.responses.values(), strict=True):
+    for each, response in zip(axes, responses.values(), strict=True):
         _KINDS[kind](response, each, **options)
         each.tick_params(labelbottom=True)
     return axes

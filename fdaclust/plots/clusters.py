@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
 from fdaclust.core.starts import cross_table
-from fdaclust.curves import FunctionalData, access
+from fdaclust.curves import FunctionalData
 from fdaclust.errors import DataError, ModelError, counted
 from fdaclust.plots import style
 from fdaclust.plots.curves import Lines
@@ -20,8 +20,8 @@ from fdaclust.plots.observed import draw_observed_means, label_response
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.means import Means, as_settings
 from fdaclust.results.members import sample_by_cluster, time_ranges
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import Scale
-from fdaclust.results.state import State
 
 _POINTS = 200
 _MOST_PANELS = 16
@@ -32,21 +32,22 @@ _HALO = [patheffects.withStroke(linewidth=3.8, foreground="white")]
 
 
 def plot_clusters(
-    state: State, ax: Any, panels: bool | None = None, scale: str = "response"
+    state: ResponseState, ax: Any, panels: bool | None = None, scale: str = "response"
 ) -> Any:
     """Curves by cluster, with their means and ranges; wild curves are grey."""
-    k, labels = state.parameters.k, state.used_labels
+    k, labels = state.k, state.used_labels
     if panels is None and ax is None and k > _MOST_OVERLAID:
         # Callers expect one Axes, from which to reach the figure.
         return plot_clusters(state, None, True, scale)[0]
-    (chosen, curves), is_discrete = sample_by_cluster(state), state.family.is_discrete
+    chosen, curves = sample_by_cluster(state)
+    is_discrete = state.component.family.support.is_discrete
     if (shown := Scale.of(state, scale)).is_link:
         raise ModelError("Observations have no link scale. Use the 'means' plot.")
     lines, ranges = _lines(state, curves, shown), time_ranges(state, state.data, labels)
     axes = style.several_axes(ax, k) if panels else [style.one_axes(ax)] * k
     sizes = np.bincount(labels, minlength=k + 1)[1:]
     if is_discrete:
-        draw_observed_means(axes, state, curves if access.is_lazy(state.data) else state.data)
+        draw_observed_means(axes, state)
     for index, each in enumerate(axes):
         if not is_discrete:
             lines.draw(each, labels[chosen] == index + 1, style.colour(index))
@@ -72,27 +73,27 @@ def plot_clusters(
             each.set_ylim(y.min() - np.ptp(y) / 20, y.max() + np.ptp(y) / 20)
     if panels:
         _keep_outer_labels(axes, ax is None)
-        if ax is None and state.design.reference:
+        if ax is None and state.design.covariates.reference:
             note = "Means " + _reference(state).strip()
             axes[0].figure.suptitle(note, fontsize="medium", parse_math=False)
         return axes
     title = f"Cluster {shown.statistic}s" + (" and 95% ranges" if k <= _MOST_BANDS else "")
     if is_discrete:
         title = "Cluster means: fitted (lines) and observed (dots)"
-        title += ", both" * bool(state.design.reference)
-    elif len(chosen) < state.reduced.observed.sum():
+        title += ", both" * bool(state.design.covariates.reference)
+    elif len(chosen) < state.observed.sum():
         title += f", with {len(chosen)} of {len(state.data):,} curves"
     label_response(axes[0], state, title + _reference(state), shown.label)
     wild = labels[chosen] == 0
     if wild.any():
         axes[0].set_ylim(axes[0].get_ylim())  # wild curves may leave the frame
         lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.4, zorder=0)
-    _legend(axes[0], sizes, int((state.reduced.observed & ~state.used).sum()))
+    _legend(axes[0], sizes, int((state.observed & ~state.used).sum()))
     return axes[0]
 
 
 def plot_means(
-    state: State,
+    state: ResponseState,
     ax: Any,
     band: str = "confidence",
     level: float = 0.95,
@@ -117,11 +118,11 @@ def plot_means(
                 found = means.bands(band, level, False).isel(cluster=index)
                 x = style.positions(state.design.axis, times)
                 _shade(each, x, found["lower"].values, found["upper"].values, index, 0.2)
-                _line(each, x, found["mean"].values, index, state.parameters.k)
+                _line(each, x, found["mean"].values, index, state.k)
         label_response(
             each, state, (title * is_one + _reference(state, one)).strip(), means.label
         )
-    _legend(axes[-1], np.bincount(labels, minlength=state.parameters.k + 1)[1:], 0)
+    _legend(axes[-1], np.bincount(labels, minlength=state.k + 1)[1:], 0)
     if not is_one and ax is None:
         _keep_outer_labels(axes, True)
         axes[0].figure.suptitle(title, fontsize="medium")
@@ -129,7 +130,7 @@ def plot_means(
 
 
 def plot_forecast(
-    state: State,
+    state: ResponseState,
     ax: Axes | None,
     new: Any = None,
     t: Any = None,
@@ -137,9 +138,9 @@ def plot_forecast(
     scale: str = "response",
 ) -> Axes:
     """One curve's points, and its forecast from its first time on."""
-    scored = state.score(new)
-    curves, design = access.loaded(scored.curves), state.design
-    if new is None or len(curves) != 1:
+    scored, design = state.fit.score(new, in_memory=new is not None), state.design
+    curves = scored.data.curves[state.index]
+    if new is None or curves is None or len(scored.data.subjects.ids) != 1:
         raise DataError("Pass one curve as new=: its rows of a table, or fit.data.sel(id).")
     ax, rows = style.one_axes(ax), design.observations(curves)
     seen, posterior = rows.columns[design.names.time], scored.posterior().values[0]
@@ -165,25 +166,25 @@ def plot_forecast(
     return ax
 
 
-def plot_iterations(state: State, ax: Any, iterations: Sequence[int] | None = None) -> Array:
+def plot_iterations(
+    state: ResponseState, ax: Any, iterations: Sequence[int] | None = None
+) -> Array:
     """The partition as it stood at some rows of the history."""
-    last = len(state.path) - 1
+    last = len(state.fit.path) - 1
     if iterations is None:
         iterations = sorted({min(i, last) for i in (0, 1, 2, 4, 8, last)})
     if not len(iterations) or any(i not in range(-last - 1, last + 1) for i in iterations):
         raise ModelError(f"iterations must list rows of the history, from 0 to {last}.")
-    _, curves = sample_by_cluster(state)
-    lines, scored = (
-        _lines(state, curves, Scale.of(state, "response")),
-        state.among_training(curves),
-    )
-    axes, final = style.several_axes(ax, len(iterations)), scored.labels().values
+    positions, curves = sample_by_cluster(state)
+    scored, lines = state.fit.training, _lines(state, curves, Scale.of(state, "response"))
+    axes = style.several_axes(ax, len(iterations))
+    block = scored.blocks.gather(state.places[positions])
     for each, iteration in zip(axes, iterations, strict=True):
-        parameters = state.path[iteration]
-        labels = replace(scored, parameters=parameters).labels().values
-        parameters = parameters.take(_order_like(final, labels, parameters.k))
-        labels = replace(scored, parameters=parameters).labels().values
-        then = replace(state, parameters=parameters)
+        parameters = state.fit.path[iteration]
+        labels = scored.model.posterior(block, parameters).argmax(axis=0)
+        order = _order_like(state.labels[positions], labels + 1, parameters.k)
+        labels = np.argsort(order)[labels] + 1
+        then = ResponseState(replace(state.fit, path=(parameters.take(order),)), state.index)
         for index, span in enumerate(time_ranges(then, curves, labels)):
             if span is not None:
                 lines.draw(each, labels == index + 1, style.colour(index))
@@ -202,7 +203,7 @@ def _order_like(final: Array, labels: Array, k: int) -> Array:
     return linear_sum_assignment(table + 1e-3 * np.eye(*table.shape), maximize=True)[1]
 
 
-def _lines(state: State, curves: FunctionalData, scale: Scale) -> Lines:
+def _lines(state: ResponseState, curves: FunctionalData, scale: Scale) -> Lines:
     design = state.design
     return Lines.of(
         curves, design.axis, scale(design.response_values(design.observations(curves)))
@@ -211,7 +212,7 @@ def _lines(state: State, curves: FunctionalData, scale: Scale) -> Lines:
 
 def _draw_mean(
     ax: Axes,
-    state: State,
+    state: ResponseState,
     index: int,
     span: tuple[float, float] | None,
     band: bool,
@@ -226,7 +227,7 @@ def _draw_mean(
     if band:
         low, high = means.central_range(index, _TWO_SD)
         _shade(ax, x, low, high, index, 0.1)
-    _line(ax, x, mean, index, state.parameters.k if numbered and not band else 1)
+    _line(ax, x, mean, index, state.k if numbered and not band else 1)
 
 
 def _shade(ax: Axes, x: Array, low: Array, high: Array, index: int, alpha: float) -> None:
@@ -261,8 +262,8 @@ def _legend(ax: Axes, sizes: Array, n_wild: int) -> None:
     style.legend(ax, styles, names, "Cluster (size)")
 
 
-def _reference(state: State, at: Mapping[str, Any] | None = None) -> str:
-    settings = {**state.design.reference, **(at or {})}
+def _reference(state: ResponseState, at: Mapping[str, Any] | None = None) -> str:
+    settings = {**state.design.covariates.reference, **(at or {})}
     listed = [
         f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items()
     ]

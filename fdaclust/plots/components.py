@@ -33,7 +33,7 @@ def _name(pca: FPCA, j: int) -> str:
 
 
 def _modes(pca: FPCA, ax: Any) -> Array:
-    design, mean = pca.fit._state.design, pca.mean
+    design, mean = pca.fit._response.design, pca.mean
     axes = style.several_axes(ax, min(pca.n_components, _MOST_MODES))
     x = style.positions(design.axis, design.axis.encode(mean["time"].to_index()))
     reach = 2 * np.sqrt(pca.variances.values)[:, None] * np.asarray(pca.components)

@@ -11,6 +11,7 @@ from fdaclust.curves import access
 from fdaclust.plots import style
 from fdaclust.results import prediction
 from fdaclust.results.members import sample_by_cluster
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
 from fdaclust.search.race import TOO_LITTLE
 
@@ -79,11 +80,11 @@ def plot_posterior(state: State, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_residuals(state: State, ax: Axes | None) -> Axes:
+def plot_residuals(state: ResponseState, ax: Axes | None) -> Axes:
     """Residuals against time, with their mean in bins."""
     ax, design = style.one_axes(ax), state.design
     times, found, labels = _residuals(state)
-    is_linear = state.family.is_linear
+    is_linear = not state.component.family.support.has_link
     residuals = found.observed - found.fitted if is_linear else found.normal_scores
     x = style.positions(design.axis, times)
     colours = [style.colour(label - 1) for label in labels]
@@ -94,15 +95,13 @@ def plot_residuals(state: State, ax: Axes | None) -> Axes:
     bins = np.searchsorted(edges, x, side="right") - 1
     centre, mean = (np.bincount(bins, each) / np.bincount(bins) for each in (x, residuals))
     ax.plot(centre, mean, color="black")
-    y, title = (
-        f"{'Residual' if is_linear else 'Quantile residual'} of {design.response_label}",
-        "Residuals by cluster, and their mean",
-    )
+    y = f"{'Residual' if is_linear else 'Quantile residual'} of {design.response_label}"
+    title = "Residuals by cluster, and their mean"
     style.label_time(ax, design.axis, design.names.time, y, title)
     return ax
 
 
-def plot_qq(state: State, ax: Axes | None) -> Axes:
+def plot_qq(state: ResponseState, ax: Axes | None) -> Axes:
     """Standardised residuals against normal quantiles, with R's line through quartiles."""
     from scipy.special import ndtri
 
@@ -116,11 +115,11 @@ def plot_qq(state: State, ax: Axes | None) -> Axes:
     return ax
 
 
-def _residuals(state: State) -> tuple[Array, prediction.Pointwise, Array]:
+def _residuals(state: ResponseState) -> tuple[Array, prediction.Pointwise, Array]:
     """The time, residual and cluster of each point of the curves that plots show."""
     chosen, curves = sample_by_cluster(state)
-    curves = curves.isel(state.used[chosen])
-    found = prediction.pointwise(state, state.among_training(curves))
+    chosen, curves = chosen[state.used[chosen]], curves.isel(state.used[chosen])
+    found = prediction.pointwise(state, chosen, curves)
     times = state.design.axis.encode(access.column(curves, curves.names.time))
-    labels = state.labels[chosen[state.used[chosen]]]
+    labels = state.labels[chosen]
     return times, found, np.repeat(labels, curves.lengths)

@@ -3,23 +3,22 @@
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
-from fdaclust.curves import FunctionalData, access
+from fdaclust.curves import access
 from fdaclust.errors import ModelError
 from fdaclust.formula.factors import Rows
 from fdaclust.plots import style
 from fdaclust.results.means import from_whole_line, to_whole_line
 from fdaclust.results.members import sample_by_cluster
-from fdaclust.results.state import State
+from fdaclust.results.response_state import ResponseState
 
 _MOST_TIMES = 40  # more are put in bins
 _BINS = 15
 
 
-def label_response(ax: Axes, state: State, title: str, y: str = "") -> None:
+def label_response(ax: Axes, state: ResponseState, title: str, y: str = "") -> None:
     """Label axes of the response, or of `y` made from it, over time; name a factor's levels."""
     design = state.design
     y, levels = y or design.response_label, design.response_levels
@@ -32,25 +31,26 @@ def label_response(ax: Axes, state: State, title: str, y: str = "") -> None:
 
 
 def draw_observed_means(
-    axes: Iterable[Axes], state: State, curves: FunctionalData, with_fitted: bool = False
+    axes: Iterable[Axes], state: ResponseState, with_fitted: bool = False
 ) -> None:
     """Each cluster's mean response by time, as dots whose area counts the points.
 
     Curves count by their posterior, as labels alone would push the clusters apart. The means
     are moved to the reference covariates, unless they are drawn with their own fitted means.
     """
-    design = state.design
+    design, is_lazy = state.design, access.is_lazy(state.data)
+    positions, curves = (
+        sample_by_cluster(state) if is_lazy else (np.arange(len(state.data)), state.data)
+    )
     rows = design.observations(curves)
     times, y = rows.columns[design.names.time], design.response_values(rows)
-    trials = design.extras.evaluate(rows)[:, 2] if design.extras else np.ones(len(y))
+    counts = np.repeat(state.counts[positions] / state.counts.mean(), curves.lengths)
+    trials = design.extras.trials_at(rows) * counts
     edges = np.unique(times)
     if len(edges) > _MOST_TIMES:
         edges = np.unique(np.quantile(times, np.arange(_BINS) / _BINS, method="lower"))
     bins = np.searchsorted(edges, times, side="right") - 1
-    posterior = np.nan_to_num(state.score(curves).posterior().values)
-    if state.weights:
-        own = pd.Series(state.weights.values, pd.Index(state.data.ids, tupleize_cols=False))
-        trials = trials * np.repeat(own[curves.ids].to_numpy(), curves.lengths) / own.mean()
+    posterior = state.fit.training.posterior().values[state.places[positions]]
     for index, ax in enumerate(axes):
         weights = trials * np.repeat(posterior[:, index], curves.lengths)
         total = np.bincount(bins, weights)
@@ -58,21 +58,19 @@ def draw_observed_means(
         shares = weights / np.where(seen, total, np.inf)[bins]
         centre, mean = (np.bincount(bins, shares * each)[seen] for each in (times, y))
         x: Array = style.positions(design.axis, centre)
-        if with_fitted or design.covariates:
+        if with_fitted or design.covariates.differing:
             fitted = np.bincount(bins, shares * _fitted(state, index, rows))[seen]
             if with_fitted:
                 ax.plot(x, fitted, **style.line_style(index))
             else:
                 usual = np.bincount(bins, shares * _fitted(state, index, design.rows_at(times)))
-                mean = _moved(mean, fitted, usual[seen], state.family.limits)
+                mean = _moved(mean, fitted, usual[seen], state.component.family.limits)
         size, colour = 8 + 22 * total[seen] / total.max(), style.colour(index)
         ax.scatter(x, mean, s=size, color=colour, alpha=0.7, linewidths=0)
 
 
-def _fitted(state: State, k: int, rows: Rows) -> Array:
-    matrix = state.design.coordinates(rows)
-    mean = state.family.predictive(state.parameters.components, k, matrix).mean
-    return state.design.response_at(matrix, mean)
+def _fitted(state: ResponseState, k: int, rows: Rows) -> Array:
+    return state.design.scale * state.prediction.predictive(k, state.design.columns(rows)).mean
 
 
 def _moved(observed: Array, fitted: Array, usual: Array, limits: tuple[float, float]) -> Array:
@@ -83,25 +81,24 @@ def _moved(observed: Array, fitted: Array, usual: Array, limits: tuple[float, fl
     return from_whole_line(observed - fitted + usual, limits)
 
 
-def plot_observed(state: State, ax: Axes | None) -> Axes:
+def plot_observed(state: ResponseState, ax: Axes | None) -> Axes:
     """Observed against fitted means, both at the curves' own times and covariates."""
-    ax, k = style.one_axes(ax), state.parameters.k
-    curves = sample_by_cluster(state)[1] if access.is_lazy(state.data) else state.data
-    draw_observed_means([ax] * k, state, curves, with_fitted=True)
+    ax, k = style.one_axes(ax), state.k
+    draw_observed_means([ax] * k, state, with_fitted=True)
     title = "Means by time: observed (dots) and fitted (lines)"
     label_response(ax, state, title)
     style.legend(
-        ax, list(map(style.line_style, range(k))), list(map(str, state.clusters)), "Cluster"
+        ax, list(map(style.line_style, range(k))), list(map(str, state.fit.clusters)), "Cluster"
     )
     return ax
 
 
-def plot_transformation(state: State, ax: Axes | None) -> Axes:
+def plot_transformation(state: ResponseState, ax: Axes | None) -> Axes:
     """The learned transformation over the range of the data, with its knots."""
-    found = state.family.transformation(state.parameters.components)
+    found = state.reporting.transformation()
     if found is None:
         raise ModelError("Only a fit with family='transformed' has a transformation to plot.")
-    ax, (y, transformed), knots = style.one_axes(ax), found, state.family.settings["knots"]
+    ax, (y, transformed, knots) = style.one_axes(ax), found
     within = (y >= knots[0]) & (y <= knots[-1])
     ax.plot(y[within], transformed[within], **style.line_style(0))
     ax.plot(knots, np.interp(knots, y, transformed), "o", color=style.colour(0), markersize=5)

@@ -12,6 +12,7 @@ from fdaclust._typing import Array
 from fdaclust.errors import DataWarning, FileFormatError, listing, warn
 from fdaclust.formula.factors import level_name
 from fdaclust.reading.table import Table
+from fdaclust.roles.response import are_words
 
 _MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
 _MOST_LEVELS = 20
@@ -103,9 +104,7 @@ class Conventions:
         if len(words) > _MOST_LEVELS or not all(isinstance(word, str) for word in words):
             return
         words = [word for word in words if word.strip().casefold() not in self.missing]
-        if words and not any(
-            re.search(r"\d", w) or w.strip().casefold() in _TRUTHS for w in words
-        ):
+        if are_words(words) and not any(w.strip().casefold() in _TRUTHS for w in words):
             raise FileFormatError(
                 f"{cells.name!r} holds the words {listing(words)}, not numbers. For two "
                 "outcomes or ordered scores, give their order to `fdaclust fit` with --levels; "

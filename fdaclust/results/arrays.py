@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdaclust.curves import FunctionalData
 from fdaclust.curves.columns import wrap
 
 
-def over_curves(curves: FunctionalData, values: Any, name: str, **more: Any) -> xr.DataArray:
-    """Label an array whose first axis runs over these curves."""
-    ids = wrap("curve", curves.ids, {})
-    return frozen(xr.DataArray(values, {"curve": ids, **more}, ["curve", *more], name))
+def over_curves(ids: Any, values: Any, name: str, **more: Any) -> xr.DataArray:
+    """Label an array whose first axis runs over the curves with these ids."""
+    return frozen(
+        xr.DataArray(values, {"curve": wrap("curve", ids, {}), **more}, ["curve", *more], name)
+    )
 
 
 def frozen(array: xr.DataArray) -> xr.DataArray:

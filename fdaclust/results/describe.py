@@ -19,7 +19,7 @@ from fdaclust.errors import DataError, ModelError
 from fdaclust.results.formatting import aligned, fixed_point, p_value, text_table
 from fdaclust.results.render import Paragraph, Report
 from fdaclust.results.state import State
-from fdaclust.roles.ids import value_by_curve
+from fdaclust.roles.ids import as_index, value_by_curve
 
 _MOST_LEVELS = 30
 
@@ -30,9 +30,9 @@ def describe(state: State, variables: str | Sequence[str], data: Any) -> Report:
         raise DataError(
             "Name at least one variable, as in fit.describe(['age', 'sex'], frame)."
         )
-    source = state.data if data is None else as_input(data)
+    source = None if data is None else as_input(data)
     shares, counts = _corrected_shares(state)
-    power = 1 + state.information.is_survey
+    power = 1 + state.inference.information.is_survey
     means, tests = {}, {}
     for name in names:
         column = _by_curve(source, name, state)
@@ -63,8 +63,8 @@ def _corrected_shares(state: State) -> tuple[Array, Array]:
     """Each curve's weight in each cluster, (n, K); and how much it counts, (n,)."""
     scored, labels = state.training, state.used_labels
     posterior = np.nan_to_num(scored.posterior().values)
-    counts = state.used * (state.weights.values if state.weights else 1.0)
-    if len(state.design.membership) > 1:
+    counts = state.used * state.counts
+    if state.membership.has_covariates:
         # Errors in labels that used the covariates would go with anything related to those.
         prior = partial(scored.model.membership.log_prior, logits=state.parameters.logits)
         likelihood = posterior * np.exp(np.minimum(-scored.blocks.collect(prior).T, 700))
@@ -80,13 +80,14 @@ def _corrected_shares(state: State) -> tuple[Array, Array]:
     return labelled @ np.linalg.inv(confusion), counts
 
 
-def _by_curve(source: FunctionalData | pd.DataFrame, name: str, state: State) -> pd.Series:
-    id, ids = state.data.names.id, pd.Index(state.data.ids, tupleize_cols=False)
-    if source is state.data and name not in source.covariates:
+def _by_curve(
+    source: FunctionalData | pd.DataFrame | None, name: str, state: State
+) -> pd.Series:
+    if source is None and not any(name in each.covariates for each in state.curves):
         raise DataError(f"The fit did not keep {name!r}. Pass a table that has it, as data=.")
     remedy = "Describe one value a curve, such as its baseline or its mean."
-    found = value_by_curve(source, id, name, remedy)
-    if (found := found.reindex(ids)).isna().all():
+    found = value_by_curve(state.curves if source is None else [source], state.id, name, remedy)
+    if (found := found.reindex(as_index(state.subjects.ids))).isna().all():
         raise DataError(f"No fitted curve has a value of {name!r}. Check that the ids match.")
     return found
 
@@ -130,10 +131,8 @@ def _test_of_equality(mean: Array, covariance: Array, noise: float) -> tuple[flo
     if not contrasts.size or np.isnan(mean).any():
         return np.nan, 0, np.nan
     values, vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)
-    kept, difference = (
-        values > max(1e-10 * values[-1], noise**2),
-        contrasts @ mean.ravel() @ vectors,
-    )
+    kept = values > max(1e-10 * values[-1], noise**2)
+    difference = contrasts @ mean.ravel() @ vectors
     chi2 = float((difference[kept] ** 2 / values[kept]).sum())
     if np.abs(difference[~kept]).max(initial=0) > max(1e-4 * np.ptp(mean), 10 * noise):
         chi2 = np.inf  # clusters differ, and do not vary within

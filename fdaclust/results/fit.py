@@ -1,20 +1,14 @@
 """What `regmix` returns."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData
 from fdaclust.results import prediction
-from fdaclust.results.arrays import over_curves
-from fdaclust.results.joint import JointState
 from fdaclust.results.partition import Partition
 from fdaclust.results.response import Response
-from fdaclust.search.screen import find_wild
 
 
 class Fit(Partition, Response):
@@ -34,16 +28,7 @@ class Fit(Partition, Response):
     @property
     def responses(self) -> Mapping[str, Response]:
         """The one response, by the name of its column; see `JointFit`."""
-        return {self._state.design.names.value: self}
-
-    @property
-    def outliers(self) -> xr.DataArray:
-        """Whether each curve is wild, that is, far from all other curves.
-
-        The default method chooses its model without them. They then get little weight;
-        or, if the call names a Gaussian covariance, none. They are always labelled.
-        """
-        return over_curves(self.data, self._wild, "outlier")
+        return {self.data.names.value: self}
 
     def simulate(self, *, seed: int = 0) -> FunctionalData:
         """Curves drawn from the fit at the data's times; `label` is the cluster drawn.
@@ -67,17 +52,7 @@ class Fit(Partition, Response):
         >>> len(fit.simulate(seed=1))
         100
         """
-        return prediction.simulate(self._state, np.random.default_rng(seed))
-
-    @cached_property
-    def _wild(self) -> Array:
-        state = self._state
-        if state.wild is not None:
-            return state.wild
-        wild = np.zeros(len(self.data), dtype=bool)
-        used = state.reduced.blocks.where(state.used).transformed(state.family.unprepared)
-        wild[state.used] = find_wild(used, np.random.default_rng(0))
-        return wild
+        return prediction.simulate(self._state, np.random.default_rng(seed))[0]
 
 
 class JointFit(Partition):
@@ -94,12 +69,13 @@ class JointFit(Partition):
     array([3.4, 3.7])
     """
 
-    _state: JointState
-
     @property
     def responses(self) -> Mapping[str, Response]:
         """Each response's `params`, `mean_curves`, `forecast` and so on, by its column."""
-        return {name: Response(each) for name, each in self._state.responses.items()}
+        return {
+            each.names.value: Response(self._state, r)
+            for r, each in enumerate(self._state.curves)
+        }
 
     def simulate(self, *, seed: int = 0) -> list[FunctionalData]:
         """For each response, curves drawn from the fit; `label` is the cluster drawn.
@@ -114,10 +90,10 @@ class JointFit(Partition):
         list of FunctionalData
             In the order of the formulas, so that the same call fits them.
         """
-        return self._state.simulate(np.random.default_rng(seed))
+        return prediction.simulate(self._state, np.random.default_rng(seed))
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Response, name):
-            first = next(iter(self._state.responses))
+            first = next(iter(self.responses))
             raise AttributeError(f"Each response has its own: fit.responses[{first!r}].{name}.")
         raise AttributeError(f"A fit of several responses has no attribute {name!r}.")

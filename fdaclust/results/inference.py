@@ -1,14 +1,14 @@
 """Standard errors of linear functions of the parameters, given the chosen K."""
 
-from copy import copy
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Blocks
+from fdaclust.core.free_parameters import FreeParameters
 from fdaclust.core.information import Information
 from fdaclust.errors import ModelError
 
@@ -27,49 +27,53 @@ class SamplingVariance(NamedTuple):
         return np.where(self.unidentified, np.nan, np.sqrt(self.variance))
 
 
+@dataclass(frozen=True, eq=False)
 class Inference:
-    """The inverse of the observed information, and its sandwich."""
+    """The inverse of the `observed` information, as root × root'; and its sandwich.
 
-    def __init__(self, information: Information, data: Blocks, sizes: Array) -> None:
-        self.information = information
-        self.observed, self._meat = information.matrices(data)
+    `is_open` marks the root's columns that the data leave open. Its rows start with `free`.
+    """
+
+    information: Information
+    free: FreeParameters
+    observed: Array
+    root: Array
+    is_open: Array
+    filling: Array
+
+    @classmethod
+    def of_fit(cls, information: Information, data: Blocks, sizes: Array) -> Self:
+        observed, squared_scores = information.matrices(data)
         units = information.rough_errors(sizes)
-        values, vectors = np.linalg.eigh(units[:, None] * self.observed * units)
+        values, vectors = np.linalg.eigh(units[:, None] * observed * units)
         # Flat directions get a huge variance, so anything that leans on them shows it.
-        self._open = values < _FLAT
-        self._root = units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
+        root = units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
+        is_open = values < _FLAT
+        filling = (root * ~is_open).T @ squared_scores @ (root * ~is_open)
+        return cls(information, information.free, observed, root, is_open, filling)
 
     def of(self, positions: Array, gradient: Array, sandwich: bool = False) -> SamplingVariance:
         """Of `gradient @ parameters[positions]`, where a position of -1 is constant."""
         free = positions >= 0
-        loads = gradient[..., free] @ self._root[positions[free]]
+        loads = gradient[..., free] @ self.root[positions[free]]
         variance = (loads**2).sum(axis=-1)
-        unidentified = (loads[..., self._open] ** 2).sum(axis=-1) > variance / 2
+        unidentified = (loads[..., self.is_open] ** 2).sum(axis=-1) > variance / 2
         if sandwich or self.information.is_survey:
-            variance = np.maximum(((loads @ self._filling) * loads).sum(axis=-1), 0)
+            variance = np.maximum(((loads @ self.filling) * loads).sum(axis=-1), 0)
         return SamplingVariance(variance, unidentified)
 
     def covariances(self, positions: Array, gradient: Array) -> tuple[Array, Array]:
         """The whole matrices whose diagonals `of` gives: the model's, and the sandwich."""
-        loads = gradient[..., positions >= 0] @ self._root[positions[positions >= 0]]
-        return loads @ loads.T, loads @ self._filling @ loads.T
+        loads = gradient[..., positions >= 0] @ self.root[positions[positions >= 0]]
+        return loads @ loads.T, loads @ self.filling @ loads.T
 
     def of_mean(self, k: int, rows: Array, sandwich: bool = False) -> SamplingVariance:
         """Of `rows @ μ_k`, for rows of D."""
-        free = self.information.free
-        return self.of(free.coefficients[k], free.gradient(rows), sandwich)
+        return self.of(*self.free.of_mean(k, rows), sandwich)
 
-    def of_part(self, information: Information, start: int) -> "Inference":
+    def of_response(self, free: FreeParameters, start: int) -> Self:
         """For one response, whose free parameters stand in these from `start` on."""
-        part = copy(self)
-        part.information, part._filling = information, self._filling
-        part._root = self._root[start : start + information.free.size]
-        return part
-
-    @cached_property
-    def _filling(self) -> Array:
-        root = self._root * ~self._open
-        return root.T @ self._meat @ root
+        return replace(self, free=free, root=self.root[start : start + free.size])
 
 
 def normal_quantile(level: float) -> float:

@@ -9,11 +9,13 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.bases.base import STEP, differences
+from fdaclust.core.points import Columns
+from fdaclust.core.predictive import Prediction
 from fdaclust.errors import DataError, ModelError, check_choice, check_count
 from fdaclust.results.inference import normal_quantile
 from fdaclust.results.prediction import resolve_times, tails
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import Scale
-from fdaclust.results.state import State
 
 At = Mapping[str, Any] | None
 
@@ -65,33 +67,43 @@ class Means:
     """At some times and covariates, on one scale."""
 
     def __init__(
-        self, state: State, t: Any, at: At = None, scale: str = "response", derivative: int = 0
+        self,
+        state: ResponseState,
+        t: Any,
+        at: At = None,
+        scale: str = "response",
+        derivative: int = 0,
     ) -> None:
         self.state, self.scale, design = state, Scale.of(state, scale), state.design
         self.order = check_count("derivative", derivative, 0, 2)
         times, self._labels = resolve_times(state, t)
-        self._rows = (
+        self._columns = (
             design.derivatives(times, at)
             if self.order
-            else design.coordinates(design.rows_at(times, at))[None]
+            else [design.columns(design.rows_at(times, at))]
         )
-        self._has_linear_centre = state.family.is_linear or self.scale.is_link
+        self._support = state.component.family.support
+        self._has_linear_centre = self.scale.is_link or not self._support.has_link
         self._is_linear = self._has_linear_centre and not self.scale.function
 
-    def of_cluster(self, k: int, components: Any = None) -> Array:
-        """Over all its curves; with other `components`, for their effect on it."""
-        components = components or self.state.parameters.components
+    def of_cluster(self, k: int, parameters: Any = None) -> Array:
+        """Over all its curves; with other `parameters`, for their effect on it."""
+        state = self.state
+        model = state.component.prediction(parameters) if parameters else state.prediction
         if self._is_linear or not self.order:
-            return self.scale(self._centre(components, k, self._rows[self.order]))
-        step, (rows, first, second) = STEP * self.state.design.time_span, self._rows
-        around = (rows + h * first + h * h / 2 * second for h in (-step, 0, step))
-        return differences([self.scale(self._centre(components, k, r)) for r in around], step)[
+            return self.scale(self._centre(model, k, self._columns[self.order]))
+        step, fields = STEP * state.design.time_span, list(zip(*self._columns, strict=True))
+        around = (
+            Columns(*(a + h * b + h * h / 2 * c for a, b, c in fields))
+            for h in (-step, 0, step)
+        )
+        return differences([self.scale(self._centre(model, k, each)) for each in around], step)[
             self.order
         ]
 
     def curves(self) -> xr.DataArray:
-        values = np.array([self.of_cluster(k) for k in range(self.state.parameters.k)])
-        coords = {"cluster": self.state.clusters, "time": self._labels}
+        values = np.array([self.of_cluster(k) for k in range(self.state.k)])
+        coords = {"cluster": self.state.fit.clusters, "time": self._labels}
         attrs = {"statistic": self.scale.statistic}
         return xr.DataArray(values, coords, list(coords), self.label, attrs)
 
@@ -119,30 +131,27 @@ class Means:
 
     def central_range(self, k: int, level: float, variance: Array | None = None) -> Array:
         """The limits of an observation, allowing for this variance of the linear predictor."""
-        state, rows = self.state, self._rows[0]
-        found = state.family.predictive(state.parameters.components, k, rows)
+        found = self.state.prediction.predictive(k, self._columns[0])
         found = found if variance is None else found.widened(variance)
         return self.scale(
-            state.design.response_at(rows, np.array([found.quantile(p) for p in tails(level)]))
+            self.state.design.scale * np.array([found.quantile(p) for p in tails(level)])
         )
 
-    def _centre(self, components: Any, k: int, rows: Array) -> Array:
-        found = self.state.family.predictive(components, k, rows)
+    def _centre(self, model: Prediction, k: int, columns: Columns) -> Array:
+        found = model.predictive(k, columns)
         if self._has_linear_centre:
-            return self.state.design.response_at(rows, found.linear)
+            return self.state.design.scale * found.linear
         return found.quantile(0.5) if self.scale.function else found.mean
 
     def _error(self, k: int, sandwich: bool) -> Array:
-        return self.state.inference.of_mean(k, self._rows[self.order], sandwich).error
+        return self.state.inference.of_mean(k, self._columns[self.order].rows, sandwich).error
 
     def _confidence(self, k: int, z: Array, sandwich: bool) -> Array:
         """Wald limits. Those of a bounded mean are taken where its range is the whole line."""
-        state, limits = self.state, self.state.family.limits
+        state, limits = self.state, self._support.limits
         if self._is_linear or (self._has_linear_centre and not self.order):
-            centre = self._centre(state.parameters.components, k, self._rows[self.order])
-            return self.scale(
-                centre + z * state.design.standardisation.scale * self._error(k, sandwich)
-            )
+            centre = self._centre(state.prediction, k, self._columns[self.order])
+            return self.scale(centre + z * state.design.scale * self._error(k, sandwich))
         if self.order or self.scale.function or not np.isfinite(limits).any():
             return self._by_delta_method(k, z, sandwich, lambda mean: mean)
         found = self._by_delta_method(k, z, sandwich, lambda mean: to_whole_line(mean, limits))
@@ -151,10 +160,9 @@ class Means:
     def _by_delta_method(
         self, k: int, z: Array, sandwich: bool, function: Callable[[Array], Array]
     ) -> Array:
-        inference = self.state.inference
-        free = inference.information.free
-        positions = free.of_cluster(k)[free.of_cluster(k) >= 0]
-        sizes = 0.01 * free.rough_errors(np.array(self.state.record.sizes))[positions]
+        inference, free = self.state.inference, self.state.inference.free
+        positions = free.positions[k, free.positions[k] >= 0]
+        sizes = 0.01 * free.rough_errors(np.array(self.state.fit.record.sizes))[positions]
         # A derivative is a difference already, so its rounding needs a longer step.
         sizes *= 10 if self.order else 1
         up, down = (

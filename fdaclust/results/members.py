@@ -6,16 +6,16 @@ from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.schema import starts_of
 from fdaclust.limits import MOST_DRAWN
-from fdaclust.results.state import State
+from fdaclust.results.response_state import ResponseState
 
 
-def sample_by_cluster(state: State) -> tuple[Array, FunctionalData]:
+def sample_by_cluster(state: ResponseState) -> tuple[Array, FunctionalData]:
     """The positions of the curves to draw, and those curves. Small clusters get some."""
     labels, rng = state.used_labels, np.random.default_rng(0)
-    observed = state.reduced.observed
+    observed = state.observed
     share = min(1.0, MOST_DRAWN / observed.sum())
     chosen = []
-    for cluster in range(state.parameters.k + 1):
+    for cluster in range(state.k + 1):
         members = np.flatnonzero((labels == cluster) & observed)
         count = min(max(round(share * len(members)), 10), len(members))
         chosen.append(rng.choice(members, count, replace=False))
@@ -24,7 +24,7 @@ def sample_by_cluster(state: State) -> tuple[Array, FunctionalData]:
 
 
 def time_ranges(
-    state: State, curves: FunctionalData, labels: Array
+    state: ResponseState, curves: FunctionalData, labels: Array
 ) -> list[tuple[float, float] | None]:
     """The times that each cluster's members cover; its mean is unknown elsewhere."""
     if access.is_lazy(curves):
@@ -33,5 +33,5 @@ def time_ranges(
     times = state.design.axis.encode(access.stored(curves, curves.names.time))
     starts = np.zeros(len(curves), int) if access.on_grid(curves) else starts_of(curves.lengths)
     first, last = times[starts], times[starts + curves.lengths - 1]
-    members = (labels == cluster for cluster in state.clusters)
+    members = (labels == cluster for cluster in state.fit.clusters)
     return [(first[m].min(), last[m].max()) if m.any() else None for m in members]

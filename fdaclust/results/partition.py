@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdaclust._typing import Array
 from fdaclust.curves import access
 from fdaclust.errors import ModelError, counted
 from fdaclust.results import tables
@@ -21,11 +22,11 @@ from fdaclust.results.render import Report
 from fdaclust.results.summary import Summary
 from fdaclust.results.view import View
 from fdaclust.results.wording import (
-    describe_covariance,
     describe_structure,
     format_df,
     selection_note,
 )
+from fdaclust.search.screen import wild_in_any
 
 _FEW_CURVES = 15  # in the average cluster
 
@@ -45,9 +46,9 @@ class Partition(View):
         Curves keep their order of first appearance. `.to_series()` indexes them by id,
         so that pandas joins them by id and not by position.
         """
-        if access.is_lazy(self._state.data):
+        if any(map(access.is_lazy, self._state.curves)):
             return self._state.training.labels()
-        return over_curves(self._state.data, self._state.labels, "cluster")
+        return over_curves(self._state.subjects.ids, self._state.labels, "cluster")
 
     @property
     def posterior(self) -> xr.DataArray:
@@ -69,6 +70,16 @@ class Partition(View):
         return self._by_cluster(
             groups[:, None] != groups, "separated", other=self._state.clusters
         )
+
+    @property
+    def outliers(self) -> xr.DataArray:
+        """Whether each curve is wild, that is, far from all other curves in some response.
+
+        The default method chooses its model without them. They then get little weight;
+        or, if the call names a Gaussian covariance or several responses, none. They are
+        always labelled.
+        """
+        return over_curves(self._state.subjects.ids, self._wild, "outlier")
 
     @property
     def loglik(self) -> float:
@@ -128,7 +139,7 @@ class Partition(View):
         ):
             candidates.insert(0, record.final._replace(objection="refitted"))
         candidates += record.candidates[1:]
-        kinds = [describe_covariance(each, self._state.design) for each in candidates]
+        kinds = [self._state.describe_covariance(each) for each in candidates]
         table = criteria_table(candidates, kinds)
         notes = [selection_note(each.objection) for each in candidates]
         table = table.assign(chosen=table.index == 0, note=notes)
@@ -332,7 +343,7 @@ class Partition(View):
                 f"Fit: {counted(self.k, 'cluster')} of {counted(record.final.n, noun)}",
                 f"  call         {record.call}",
                 f"  structure    {structure}",
-                f"  covariance   {describe_covariance(record.final, self._state.design)}",
+                f"  covariance   {self._state.describe_covariance(record.final)}",
                 f"  proportions  {shares}",
                 f"  logLik       {self.loglik:.2f} (df {format_df(self.df)}), BIC "
                 f"{self.bic:.2f}",
@@ -342,3 +353,15 @@ class Partition(View):
     @cached_property
     def _posterior(self) -> xr.DataArray:
         return self._state.training.posterior()
+
+    @cached_property
+    def _wild(self) -> Array:
+        state = self._state
+        if state.wild is not None:
+            return state.wild
+        wild = np.zeros(len(state.used), dtype=bool)
+        used = state.training.data.blocks.where(state.used)
+        wild[state.used] = wild_in_any(
+            state.component.screened(used) or [used], np.random.default_rng(0)
+        )
+        return wild

@@ -7,9 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block
-from fdaclust.core.mixture import Mixture
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.points import Points
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import wrap
 from fdaclust.curves.time_axis import format_time
@@ -17,15 +15,16 @@ from fdaclust.errors import ExtrapolationWarning, ModelError, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.results.arrays import frozen
 from fdaclust.results.members import time_ranges
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import INVERSES
-from fdaclust.results.scoring import Scored
 from fdaclust.results.state import State
 
 _GRID_POINTS = 200
+_RUN = 10_000  # curves whose design is held at once
 _NEARBY = 0.1  # of the range of times
 
 
-def resolve_times(state: State, t: Any) -> tuple[Array, Any]:
+def resolve_times(state: ResponseState, t: Any) -> tuple[Array, Any]:
     """Times as numbers, and as the coordinate that labels them; None spans the data."""
     design = state.design
     times = (
@@ -36,9 +35,9 @@ def resolve_times(state: State, t: Any) -> tuple[Array, Any]:
     return times, design.axis.decode(times)
 
 
-def warn_beyond_members(state: State, t: Any) -> None:
+def warn_beyond_members(state: ResponseState, t: Any) -> None:
     """Warn of times within the data's range but well beyond some cluster's own curves."""
-    if t is None or state.parameters.k == 1:
+    if t is None or state.k == 1:
         return
     design, found = state.design, []
     times, (low, high) = design.axis.encode(t), design.domain
@@ -59,11 +58,9 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def in_memory(state: State, scored: Scored) -> tuple[Scored, Block]:
-    """Scored curves that are not lazy, and their data as one block."""
-    if access.is_lazy(scored.curves):
-        scored = state.score(access.loaded(scored.curves))
-    return scored, scored.blocks.gather(np.arange(len(scored.curves)))
+def in_memory(state: ResponseState) -> tuple[Array, FunctionalData]:
+    """The positions of the training curves that have points, and those curves."""
+    return np.flatnonzero(state.observed), access.loaded(state.data)
 
 
 class Pointwise(NamedTuple):
@@ -75,97 +72,75 @@ class Pointwise(NamedTuple):
     normal_scores: Array
 
 
-def pointwise(state: State, scored: Scored) -> Pointwise:
-    """Each curve's best prediction in its likeliest cluster, beside the response itself.
+def pointwise(state: ResponseState, positions: Array, curves: FunctionalData) -> Pointwise:
+    """Some training curves' best predictions in their likeliest clusters, beside the response.
 
-    Residuals from it are too small, so normal scores are from a draw of the random effects.
+    Residuals from them are too small, so normal scores are from a draw of the random effects.
     """
-    scored, block = in_memory(state, scored)
-    design, components, family = state.design, state.parameters.components, state.family
+    block, labels = state.blocks.gather(positions), state.labels[positions] - 1
+    model = state.prediction
     # Draws from a usual seed would repeat those of data that were simulated with it.
-    labels, rng = scored.labels().values - 1, np.random.default_rng(list(b"residuals"))
-    own, drawn = np.empty((2, len(block), design.layout.dimension))
-    for k in np.unique(labels):
-        members = np.flatnonzero(labels == k)
-        own[members] = family.own_coefficients(part := block.take(members), components, k)
-        drawn[members] = family.own_coefficients(part, components, k, rng)
-    parts = []
-    for rows, y, owner in _in_runs(state, scored.curves):
-        found = np.array([y, y, y])
-        linear = [np.einsum("np,np->n", rows, each[owner]) for each in (own, drawn)]
-        standardised = design.standardisation.standardised(y, rows)
-        for k in np.unique(labels[owner]):
+    rng, own, parts = np.random.default_rng(list(b"residuals")), {}, []
+    place = np.empty(len(labels), dtype=int)  # of each curve within its cluster
+    for k in np.unique(labels).tolist():
+        members = block.take(np.flatnonzero(labels == k))
+        own[k] = model.own_coefficients(members, k), model.own_coefficients(members, k, rng)
+        place[labels == k] = np.arange(len(members))
+    for run, points in _in_runs(state, curves):
+        owner, found = np.repeat(run, points.lengths), np.empty((2, len(points.response)))
+        for k in np.unique(labels[run]).tolist():
             at = labels[owner] == k
-            best, any_one = (
-                family.given_own_curve(components, k, rows[at], x[at]) for x in linear
+            best, drawn = (
+                model.given_own(k, points.columns.take(at), x[place[owner[at]]]) for x in own[k]
             )
-            found[1, at] = design.response_at(rows[at], best.mean)
-            found[2, at] = any_one.normal_scores(standardised[at], rng)
+            found[:, at] = best.mean, drawn.normal_scores(points.response[at], rng)
         parts.append(found)
-    return Pointwise(scored.curves, *np.concatenate(parts, axis=1))
+    fitted, scores = np.concatenate(parts, axis=1)
+    observed = state.design.response_values(state.design.observations(curves))
+    return Pointwise(curves, observed, state.design.scale * fitted, scores)
 
 
-def _in_runs(state: State, curves: FunctionalData) -> Iterator[tuple[Array, Array, Array]]:
-    """The points' rows of D, their responses and their curves, a run of curves at a time."""
-    for start in range(0, len(curves), 10_000):
-        part = curves.isel(slice(start, start + 10_000))
-        rows, owner = (
-            state.design.observations(part),
-            np.repeat(np.arange(len(part)), part.lengths),
-        )
-        yield state.design.coordinates(rows), state.design.response_values(rows), start + owner
+def _in_runs(state: ResponseState, curves: FunctionalData) -> Iterator[tuple[Array, Points]]:
+    """The positions and the points of a run of curves at a time."""
+    for start in range(0, len(curves), _RUN):
+        part = curves.isel(slice(start, start + _RUN))
+        yield start + np.arange(len(part)), state.design.points(part, np.zeros(len(part), int))
 
 
 def in_input_order(
-    state: State, curves: FunctionalData, values: Array, name: str
+    state: ResponseState, curves: FunctionalData, values: Array, name: str
 ) -> xr.DataArray:
     """Observations' values in the order of the input's rows, NaN for a dropped row."""
     ordered = values[access.input_order(curves)]
-    if state.kept_rows is not None:
-        spread = np.full(len(state.kept_rows), np.nan)
-        spread[state.kept_rows] = ordered
+    if (kept := state.fit.responses[state.index].kept_rows) is not None:
+        spread = np.full(len(kept), np.nan)
+        spread[kept] = ordered
         ordered = spread
     return frozen(xr.DataArray(ordered, dims="obs", name=name))
 
 
-def draw_labels(
-    model: Mixture, parameters: Parameters, block: Block, rng: np.random.Generator
-) -> Array:
-    """A cluster for each curve from its prior, counting from 0."""
-    log_prior = model.membership.log_prior(block, parameters.logits)
-    return (log_prior + rng.gumbel(size=(parameters.k, len(block)))).argmax(axis=0)
+def simulate(fit: State, rng: np.random.Generator) -> list[FunctionalData]:
+    """For each response, new values at the training curves' times, with the clusters drawn."""
+    data, labels = fit.training.data, np.zeros(len(fit.subjects.ids), dtype=int)
+    block = data.blocks.gather(np.flatnonzero(data.observed))
+    labels[data.observed] = data.prior.membership.draw(block, fit.parameters.logits, rng)
+    return [
+        _simulated(each, labels[each.places], rng)
+        for each in ResponseState.all_of(fit).values()
+    ]
 
 
-def simulate_response(
-    state: State, rng: np.random.Generator, given: Array | None = None
-) -> tuple[FunctionalData, Array, Array]:
-    """The training curves, a new response at their times, and the clusters given or drawn."""
-    scored, block = in_memory(state, state.training)
-    curves, design, n = scored.curves, state.design, len(block)
-    labels = (
-        draw_labels(scored.model, scored.parameters, block, rng) if given is None else given
+def _simulated(state: ResponseState, labels: Array, rng: np.random.Generator) -> FunctionalData:
+    positions, curves = in_memory(state)
+    labels, runs = labels[positions], _in_runs(state, curves)
+    y = np.concatenate(
+        [state.prediction.simulate(points, labels[run], rng) for run, points in runs]
     )
-    scale = design.standardisation.scale
-
-    def evaluate(own: Array) -> Array:
-        runs = _in_runs(state, curves)
-        return np.concatenate([np.einsum("np,np->n", rows, own[i]) for rows, _, i in runs])
-
-    y = state.family.simulate(state.parameters.components, labels, block, evaluate, rng)
-    if not state.family.is_linear:
-        return curves, y, labels + 1
-    pooled = np.broadcast_to(design.standardisation.pooled, (n, design.layout.dimension))
-    return curves, evaluate(pooled) + scale * y, labels + 1
-
-
-def simulate(
-    state: State, rng: np.random.Generator, given: Array | None = None
-) -> FunctionalData:
-    curves, y, labels = simulate_response(state, rng, given)
+    y *= state.design.scale
     design, value = state.design, state.design.names.value
     (function, shift), others = Expression(design.response).function_of(value), {}
-    if design.extras and design.extras.trials:
-        trials = design.extras.evaluate(design.observations(curves))[:, 2]
+    if design.extras.trials:
+        trials = design.extras.trials_at(design.observations(curves))
         y, (first, second) = np.round(y * trials), Expression(design.response).argument_names()
         if first != value:
             raise ModelError(
@@ -175,11 +150,9 @@ def simulate(
     elif function in INVERSES and not shift:
         y = INVERSES[function](y)
     else:
-        curves, value = (
-            access.renamed(curves, {value: design.response_label}),
-            design.response_label,
-        )
-    label = "label_" if "label" in design.variables else "label"
+        curves = access.renamed(curves, {value: design.response_label})
+        value = design.response_label
+    label = "label_" if "label" in state.fit.variables(design) else "label"
     return access.assigned(
-        curves, {**others, value: wrap("obs", y, {}), label: wrap("curve", labels, {})}
+        curves, {**others, value: wrap("obs", y, {}), label: wrap("curve", labels + 1, {})}
     )

@@ -10,7 +10,6 @@ from fdaclust.control import Control
 from fdaclust.core.criteria import criterion
 from fdaclust.core.em import Solution
 from fdaclust.core.structure import Covariance
-from fdaclust.design.standardisation import Standardisation
 
 
 class Candidate(NamedTuple):
@@ -28,33 +27,28 @@ class Candidate(NamedTuple):
     entropy: float
     smallest: float
     objection: str = ""
-    family: str = "gaussian"
-    is_proportional: bool = False
+    shrunk: bool = False
 
     @classmethod
-    def of(
-        cls, solution: Solution, standardisation: Standardisation, objection: str = ""
-    ) -> "Candidate":
-        rank, shared = solution.model.covariance
+    def of(cls, solution: Solution, scale: float, objection: str = "") -> "Candidate":
+        """`scale` is the unit of the response that the solution saw."""
+        rank, shared, shrunk = solution.model.covariance
         return cls(
             solution.k,
             int(rank),
             bool(shared),
             solution.n,
-            float(
-                solution.loglik + standardisation.log_jacobian(solution.expected.points.sum())
-            ),
+            float(solution.loglik - solution.expected.points.sum() * np.log(scale)),
             solution.df,
             float(solution.expected.entropy),
             float(solution.curves.min() / solution.n),
             objection,
-            solution.model.family.name,
-            bool(rank and solution.model.family.settings.get("proportional")),
+            shrunk,
         )
 
     @property
     def covariance(self) -> Covariance:
-        return Covariance(self.rank, self.shared)
+        return Covariance(self.rank, self.shared, self.shrunk)
 
     def criterion(self, name: str) -> float:
         return criterion(name, self.loglik, self.df, self.n, self.entropy)

@@ -137,10 +137,8 @@ def _html_table(table: Table) -> str:
     def line(cells: Sequence[str], is_header: bool) -> str:
         found = []
         for j, cell in enumerate(cells):
-            tag, side = (
-                "th" if is_header or not j else "td",
-                "right" if j and table.headers[j] else "left",
-            )
+            tag = "th" if is_header or not j else "td"
+            side = "right" if j and table.headers[j] else "left"
             look = "border-bottom:1px solid" if is_header else "font-weight:normal"
             style = f"text-align:{side};padding:2px 10px;white-space:nowrap;{look}"
             found.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')

@@ -13,8 +13,8 @@ from fdaclust.errors import counted
 from fdaclust.results import prediction, tables
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.joint import ResponseState
 from fdaclust.results.means import Means, as_settings, over_covariates
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.view import View
 
 
@@ -24,22 +24,22 @@ class Response(View):
     @property
     def data(self) -> FunctionalData:
         """The curves that were fitted."""
-        return self._state.data
+        return self._response.data
 
     @property
     def family(self) -> Family:
         """The family, with any estimated setting filled in, such as `fit.family.nu`."""
-        return self._state.family.with_estimates(self._state.parameters.components)
+        return self._response.reporting.family()
 
     @property
     def params(self) -> xr.DataArray:
         """The coefficients by cluster and term; common ones repeat in every cluster."""
-        return self._by_term(tables.estimates(self._state), "estimate")
+        return self._by_term(tables.estimates(self._response), "estimate")
 
     @property
     def bse(self) -> xr.DataArray:
         """Their standard errors, given K; NaN where the data do not identify one."""
-        return self._by_term(tables.errors(self._state, sandwich=False), "error")
+        return self._by_term(tables.errors(self._response, sandwich=False), "error")
 
     def conf_int(self, level: float = 0.95, *, sandwich: bool = False) -> xr.DataArray:
         """Wald intervals for `params`, given K, with a last dimension `bound`.
@@ -62,19 +62,19 @@ class Response(View):
         >>> fit.conf_int().dims
         ('cluster', 'term', 'bound')
         """
-        error = self._by_term(tables.errors(self._state, sandwich), "error")
+        error = self._by_term(tables.errors(self._response, sandwich), "error")
         sign = xr.DataArray([-1, 1], {"bound": ["lower", "upper"]})
         return (self.params + normal_quantile(level) * error * sign).rename("limit")
 
     @property
     def sigma(self) -> xr.DataArray:
         """The standard deviation of the noise in each cluster; NaN if the family has none."""
-        return self._by_cluster(tables.sigma(self._state), "sigma")
+        return self._by_cluster(tables.sigma(self._response), "sigma")
 
     @property
     def random_cov(self) -> xr.DataArray:
         """The covariance G of curves' coefficients about their cluster's."""
-        terms, values = tables.random_covariance(self._state)
+        terms, values = tables.random_covariance(self._response)
         return self._by_cluster(values, "covariance", term=terms, other_term=terms)
 
     def mean_curves(
@@ -115,9 +115,9 @@ class Response(View):
         >>> fit.mean_curves([0, 9]).values.round(1)
         array([[251.4, 345.6]])
         """
-        prediction.warn_beyond_members(self._state, t)
+        prediction.warn_beyond_members(self._response, t)
         return over_covariates(
-            at, lambda one: Means(self._state, t, one, scale, derivative).curves()
+            at, lambda one: Means(self._response, t, one, scale, derivative).curves()
         )
 
     def mean_bands(
@@ -163,10 +163,10 @@ class Response(View):
         >>> fit.mean_bands([0])["upper"].values.round(1)
         array([[264.4]])
         """
-        prediction.warn_beyond_members(self._state, t)
+        prediction.warn_beyond_members(self._response, t)
         return over_covariates(
             at,
-            lambda one: Means(self._state, t, one, scale, derivative).bands(
+            lambda one: Means(self._response, t, one, scale, derivative).bands(
                 kind, level, sandwich
             ),
         )
@@ -175,13 +175,13 @@ class Response(View):
     def fitted(self) -> xr.DataArray:
         """Each row's value under its curve's cluster and random effects, in input order."""
         curves, _, fitted, _ = self._pointwise
-        return prediction.in_input_order(self._state, curves, fitted, "fitted")
+        return prediction.in_input_order(self._response, curves, fitted, "fitted")
 
     @property
     def residuals(self) -> xr.DataArray:
         """The response less `fitted`; NaN for a row that was left out."""
         curves, observed, fitted, _ = self._pointwise
-        return prediction.in_input_order(self._state, curves, observed - fitted, "residual")
+        return prediction.in_input_order(self._response, curves, observed - fitted, "residual")
 
     @property
     def quantile_residuals(self) -> xr.DataArray:
@@ -191,7 +191,7 @@ class Response(View):
         its points, and a discrete or censored value is drawn within its range.
         """
         curves, _, _, scores = self._pointwise
-        return prediction.in_input_order(self._state, curves, scores, "quantile_residual")
+        return prediction.in_input_order(self._response, curves, scores, "quantile_residual")
 
     def forecast(
         self,
@@ -236,18 +236,21 @@ class Response(View):
         array([[401.]])
         """
         request = Request(t, level, scale, as_settings(at))
-        if isinstance(self._state, ResponseState):
-            return self._state.forecast(new, request)
-        return forecast(self._state, self._state.score(new), request)
+        return forecast(self._response, self._state.score(new, in_memory=True), request)
+
+    @cached_property
+    def _response(self) -> ResponseState:
+        return ResponseState(self._state, self._index or 0)
 
     @cached_property
     def _pointwise(self) -> prediction.Pointwise:
-        return prediction.pointwise(self._state, self._state.training)
+        return prediction.pointwise(self._response, *prediction.in_memory(self._response))
 
     def _by_term(self, values: Array, name: str) -> xr.DataArray:
-        return self._by_cluster(values, name, term=self._state.design.fixed.labels)
+        return self._by_cluster(values, name, term=self._response.design.fixed.labels)
 
     def __repr__(self) -> str:
-        design, family = self._state.design, self._state.family
+        design = self._response.design
+        family = self._response.reporting.describe() or "Gaussian"
         count = counted(len(self.data), "curve")
-        return f"Response: {design.response_label} of {count}; {family.describe()}"
+        return f"Response: {design.response_label} of {count}; {family}"

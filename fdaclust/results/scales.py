@@ -8,7 +8,7 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.errors import ModelError, check_choice
 from fdaclust.formula.expression import Expression
-from fdaclust.results.state import State
+from fdaclust.results.response_state import ResponseState
 
 INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -31,10 +31,10 @@ class Scale:
     shift: float = 0.0
 
     @classmethod
-    def of(cls, state: State, name: str) -> "Scale":
+    def of(cls, state: ResponseState, name: str) -> "Scale":
         check_choice("scale", name, ["response", "link", "data"])
         design, value = state.design, state.design.names.value
-        if name == "link" and not state.family.is_linear:
+        if name == "link" and state.component.family.support.has_link:
             return cls(f"linear predictor of {design.response_label}", is_link=True)
         response = Expression(design.response)
         if name != "data" or response.is_name or response.outer_function == "cbind":

@@ -5,27 +5,21 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.results.members import sample_by_cluster
-from fdaclust.results.state import State
+from fdaclust.results.response_state import ResponseState
 
 _MOST_ROWS = 5000
 
 
-def smooth_terms(state: State, sandwich: bool) -> pd.DataFrame:
+def smooth_terms(state: ResponseState, sandwich: bool) -> pd.DataFrame:
     """Each term's effective degrees of freedom, its size, and a test that it is flat."""
-    model, design, fixed, k = (
-        state.training.model,
-        state.design,
-        state.design.fixed,
-        state.parameters.k,
-    )
-    losses = np.zeros((len(fixed.whole_terms), k))
+    design, fixed = state.design, state.design.fixed
+    losses = np.zeros((len(fixed.whole_terms), state.k))
     if fixed.penalties:
-        expected = model.expect(state.reduced.blocks.where(state.used), state.parameters)
-        lost = model.lost_df(expected, state.parameters)
-        losses[: len(lost)] = lost
+        losses[: len(state.lost_df)] = state.lost_df
     # Where clusters differ in a few principal components only, those are their columns.
-    losses += (len(fixed) - model.family.mean_layout.n_fixed) / len(losses)
-    if design.covariates:
+    size = state.component.stand_in(state.parameters).mean.shape[1]
+    losses += max(len(fixed) - size, 0) / len(losses)
+    if design.covariates.differing:
         matrix = fixed.evaluate(design.observations(sample_by_cluster(state)[1]))
     else:
         matrix = fixed.evaluate(design.rows_at(design.times_within(*design.domain, _MOST_ROWS)))
@@ -49,7 +43,9 @@ def smooth_terms(state: State, sandwich: bool) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index)
 
 
-def _wald(state: State, k: int, gradient: Array, rank: int, sandwich: bool) -> dict[str, float]:
+def _wald(
+    state: ResponseState, k: int, gradient: Array, rank: int, sandwich: bool
+) -> dict[str, float]:
     """In the `rank` directions that the penalty shrinks least (after Wood 2013).
 
     A sandwich of many dimensions is too noisy to invert, so it only corrects the scale and the
@@ -57,15 +53,16 @@ def _wald(state: State, k: int, gradient: Array, rank: int, sandwich: bool) -> d
     """
     from scipy.special import chdtrc
 
-    free, design = state.inference.information.free, state.design
-    estimate = gradient @ design.in_units(state.in_design.mean[k])
-    scaled = free.gradient(design.standardisation.scale * gradient)
-    by_model, robust = state.inference.covariances(free.coefficients[k], scaled)
+    inference, design = state.inference, state.design
+    estimate = gradient @ design.in_units(state.reporting.in_design().mean[k])
+    by_model, robust = inference.covariances(
+        *inference.free.of_mean(k, design.scale * gradient)
+    )
     values, vectors = np.linalg.eigh(by_model)
     kept = np.flatnonzero(values > 0)[-rank:]
     whitener = vectors[:, kept] / np.sqrt(values[kept])
     chi2, df = float(((estimate @ whitener) ** 2).sum()), float(len(kept))
-    if sandwich or state.information.is_survey:
+    if sandwich or inference.information.is_survey:
         effects = whitener.T @ robust @ whitener
         with np.errstate(divide="ignore", invalid="ignore"):
             df = np.trace(effects) ** 2 / (effects**2).sum()

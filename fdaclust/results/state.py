@@ -1,104 +1,144 @@
 """The plain state of a fit, and what all its methods derive from that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block
-from fdaclust.core.family import Family
+from fdaclust.core.blocks import Block, Blocks
+from fdaclust.core.component import Component
 from fdaclust.core.information import Information
+from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
-from fdaclust.core.stand_in import StandIn
-from fdaclust.curves import FunctionalData
-from fdaclust.design.arrange import conform
+from fdaclust.curves import FunctionalData, access
+from fdaclust.design.arrange import as_input, conform, tables_of, with_response
 from fdaclust.design.design import Design
-from fdaclust.design.reduce import Reduced, reduce
+from fdaclust.design.membership import MembershipDesign
+from fdaclust.design.model_data import ModelData
+from fdaclust.design.reduce import reduce
+from fdaclust.design.subjects import Subjects
+from fdaclust.errors import DataError, listing
 from fdaclust.gaps import groups_of_fit
 from fdaclust.results.inference import Inference
-from fdaclust.results.record import Record
+from fdaclust.results.record import Candidate, Record
 from fdaclust.results.scoring import Scored
+from fdaclust.results.wording import describe_covariance
 from fdaclust.roles.weights import Weights
 
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that is saved of a fit.
+class ResponseData(NamedTuple):
+    """`kept_rows` is None unless rows of the input were dropped."""
 
-    `wild` flags the curves that a screen found, and `set_aside` those of them that the
-    likelihood leaves out; both are None if none ran. `kept_rows` is None unless rows of the
-    input were dropped. `path` holds the parameters at each row of the history.
+    curves: FunctionalData
+    design: Design
+    kept_rows: Array | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """All that is saved of a fit: a partition of some subjects, and their responses.
+
+    `path` holds the parameters at each row of the history. `wild` flags the curves that a
+    screen found, and `set_aside` those that the likelihood leaves out; both are None if none
+    ran. `already_read` spares reading the curves again, and is not saved.
     """
 
-    data: FunctionalData
-    design: Design
-    family: Family
-    parameters: Parameters
-    record: Record
-    path: tuple[Parameters, ...]
-    set_aside: Array | None
-    kept_rows: Array | None
-    wild: Array | None
+    responses: tuple[ResponseData, ...]
+    subjects: Subjects
+    membership: MembershipDesign
     weights: Weights | None
+    component: Component
+    path: tuple[Parameters, ...]
+    record: Record
+    wild: Array | None
+    set_aside: Array | None
+    already_read: ModelData | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
+            "already_read": None
+        }
 
-    def with_blocks(self, reduced: Reduced) -> "State":
-        """Keep the blocks that fitting made, to spare reading the data again."""
-        reduced = replace(reduced, blocks=reduced.blocks.lasting())
-        if self.family.is_learned:
-            reduced = replace(reduced, blocks=reduced.blocks.transformed(self.family.prepare))
-        self.__dict__["reduced"] = replace(
-            reduced, model=replace(reduced.model, family=self.family)
-        )
-        return self
+    @property
+    def parameters(self) -> Parameters:
+        return self.path[-1]
 
-    @cached_property
-    def reduced(self) -> Reduced:
-        return reduce(self.design, self.data, self.family, weights=self.weights)
+    @property
+    def clusters(self) -> Array:
+        return np.arange(1, self.parameters.k + 1)
+
+    @property
+    def curves(self) -> list[FunctionalData]:
+        return [each.curves for each in self.responses]
+
+    @property
+    def id(self) -> str:
+        return self.curves[0].names.id
+
+    @property
+    def scale(self) -> float:
+        """The unit of the response in the component's density; a product has the user's own."""
+        return 1.0 if self.subjects.is_joint else self.responses[0].design.scale
+
+    @property
+    def counts(self) -> Array:
+        """Each subject's weight."""
+        return self.weights.values if self.weights else np.ones(len(self.subjects.ids))
+
+    def describe_covariance(self, candidate: Candidate) -> str:
+        component = self.component.with_covariance(candidate.covariance)
+        return describe_covariance(component, self.responses[0].design, candidate.k)
+
+    # The training curves
 
     @cached_property
     def training(self) -> Scored:
-        return self._scored(self.data, self.reduced)
+        data = self.already_read or self._read(self.subjects, self.curves, self.weights)
+        return self._scored(data, self.curves)
 
     @cached_property
     def used(self) -> Array:
-        """Which curves the likelihood counts."""
-        observed = self.reduced.observed
+        """Which subjects the likelihood counts."""
+        observed = self.training.data.observed
         return observed if self.set_aside is None else observed & ~self.set_aside
 
     @property
-    def information(self) -> Information:
-        is_survey = self.weights is not None and not self.weights.are_frequencies
-        return Information(self.training.model, self.parameters, is_survey)
-
-    @cached_property
-    def inference(self) -> Inference:
-        data = self.reduced.blocks.where(self.used)
-        return Inference(self.information, data, np.array(self.record.sizes))
+    def used_blocks(self) -> Blocks:
+        return self.training.blocks.where(self.used)
 
     @cached_property
     def labels(self) -> Array:
-        """The cluster of each training curve, from 1, in memory."""
+        """The cluster of each subject, from 1, in memory."""
         return self.training.labels().values
 
     @property
     def used_labels(self) -> Array:
-        """`labels`, with 0 for the curves that the likelihood leaves out."""
+        """`labels`, with 0 for the subjects that the likelihood leaves out."""
         return self.labels * self.used
+
+    @cached_property
+    def inference(self) -> Inference:
+        is_survey = self.weights is not None and not self.weights.are_frequencies
+        information = Information(self.training.model, self.parameters, is_survey)
+        return Inference.of_fit(information, self.used_blocks, np.array(self.record.sizes))
+
+    @cached_property
+    def lost_df(self) -> Array:
+        """By smooth term and cluster, one response after another."""
+        model = self.training.model
+        return model.lost_df(model.expect(self.used_blocks, self.parameters), self.parameters)
 
     @property
     def sample(self) -> Block:
-        """Some of the curves that count, not prepared for a learned family."""
-        used = self.used if self.weights is None else self.used & (self.weights.values > 0)
-        size, rng = self.record.control.sample_size, np.random.default_rng(0)
-        return self.family.unprepared(self.reduced.blocks.where(used).sample(size, rng))
+        """Some of the curves that count, as they were read."""
+        blocks = self.training.data.blocks.where(self.used & (self.counts > 0))
+        return blocks.sample(self.record.control.sample_size, np.random.default_rng(0))
 
     @cached_property
     def groups(self) -> Array:
@@ -107,14 +147,6 @@ class State:
         if len(found) < self.parameters.k:
             found = groups_of_fit(self.training.model, self.parameters, self.sample)
         return pd.factorize(np.array(found))[0]
-
-    @property
-    def in_design(self) -> StandIn:
-        return self.family.in_design(self.parameters.components)
-
-    @property
-    def clusters(self) -> Array:
-        return np.arange(1, self.parameters.k + 1)
 
     def relabelled(self, order: Array) -> "State":
         """With the clusters in this order, counting from 0."""
@@ -127,27 +159,60 @@ class State:
             groups=tuple(record.groups[k] for k in order if record.groups),
             notes=tuple(dict.fromkeys(notes)),
         )
-        other = replace(
-            self, parameters=parameters, record=record, path=(*self.path[:-1], parameters)
-        )
-        if "reduced" in self.__dict__:
-            other.__dict__["reduced"] = self.reduced  # lazy data may not be there to read again
-        return other
+        return replace(self, record=record, path=(*self.path[:-1], parameters))
 
-    def score(self, new: Any) -> Scored:
+    # New curves
+
+    def score(self, new: Any, in_memory: bool = False) -> Scored:
         """New curves under this fit; None means the training curves."""
-        if new is None or new is self.data:
-            return self.training
-        curves = conform(new, self.data, self.design)
-        self.design.encode_times(list(curves.domain))
-        return self._scored(curves, reduce(self.design, curves, self.family))
+        is_joint, curves = self.subjects.is_joint, list[Any](self.curves)
+        if new is None or (new is curves[0] and not is_joint):
+            if not (in_memory and any(map(access.is_lazy, curves))):
+                return self.training
+            tables = curves
+        else:
+            tables = tables_of(new, len(curves)) if is_joint else [as_input(new)]
+            curves = list(map(self._conformed, self.responses, tables))
+        if not any(curves):
+            names = [each.names.value for each in self.curves]
+            raise DataError(f"The new data need a value of one of {listing(names)}.")
+        if in_memory and any(each and access.is_lazy(each) for each in curves):
+            tables = curves = [each and access.loaded(each) for each in curves]
+        return self._scored(
+            self._read(Subjects.of(curves, tables, is_joint), curves, None), tables
+        )
 
-    def among_training(self, curves: FunctionalData) -> Scored:
-        """Some of the training curves."""
-        return self._scored(curves, reduce(self.design, curves, self.family))
+    def variables(self, design: Design) -> list[str]:
+        """Every column that a response's curves need."""
+        return list(dict.fromkeys([*design.variables, *self.membership.matrix.variables()]))
 
-    def _scored(self, curves: FunctionalData, reduced: Reduced) -> Scored:
-        model = reduced.model.with_covariance(self.record.final.covariance)
+    def _conformed(self, response: ResponseData, table: Any) -> FunctionalData | None:
+        training, design, _ = response
+        if self.subjects.is_joint and (table := with_response(table, design.names)[0]) is None:
+            return None
+        curves = conform(table, training, design.response_levels, self.variables(design))
+        design.encode_times(list(curves.domain))
+        return curves
+
+    def _read(
+        self, subjects: Subjects, curves: Sequence[Any], weights: Weights | None
+    ) -> ModelData:
+        rows = subjects.rows(curves, self.membership.matrix.variables())
+        prior = self.membership.prior(rows, weights)
+        models = (model for model, _ in self.component.by_response(self.parameters.components))
+        parts = [
+            own and reduce(response.design, own, model, prior.profile[places])
+            for response, own, model, places in zip(
+                self.responses, curves, models, subjects.places, strict=True
+            )
+        ]
+        return ModelData.of(subjects, curves, parts, prior, self.component)
+
+    def _scored(self, data: ModelData, tables: Sequence[Any]) -> Scored:
         return Scored(
-            curves, reduced.blocks, model, self.parameters, self.design.standardisation
+            data,
+            tables,
+            Mixture(self.component, data.prior.membership),
+            self.parameters,
+            self.scale,
         )

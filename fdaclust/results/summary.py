@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from fdaclust._typing import Array
 from fdaclust.curves.time_axis import format_time
 from fdaclust.errors import counted
 from fdaclust.results import tables
@@ -13,9 +14,9 @@ from fdaclust.results.formatting import (
     p_value,
     text_table,
 )
-from fdaclust.results.joint import JointState, ResponseState
 from fdaclust.results.record import criteria_table
 from fdaclust.results.render import Paragraph, Report, Section, Table
+from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
 from fdaclust.results.wording import describe_covariance, describe_gaps, format_df
 
@@ -51,17 +52,17 @@ class Summary(Report):
 
     def __init__(self, state: State, sandwich: bool) -> None:
         final = state.record.final
-        covariance = describe_covariance(final, state.design)
+        covariance = state.describe_covariance(final)
         found = {
             "criteria": criteria_table([final], [covariance]),
             **tables.classification(state),
         }
-        if len(state.design.membership) > 1 and final.k > 1:
+        if state.membership.has_covariates and final.k > 1:
             found["membership"] = tables.membership(state, sandwich)
         sections = [*_heading(state), *_classification(state, found)]
         notes = []
-        responses = state.responses if isinstance(state, JointState) else {"": state}
-        for name, each in responses.items():
+        for name, each in ResponseState.all_of(state).items():
+            name = name if state.subjects.is_joint else ""
             own = tables.of_response(each, sandwich)
             found |= {f"{name}: {key}" if name else key: table for key, table in own.items()}
             sections += [_response_heading(each)] if name else []
@@ -75,8 +76,8 @@ class Summary(Report):
 
 def _heading(state: State) -> list[Section]:
     record, final = state.record, state.record.final
-    is_joint = isinstance(state, JointState)
-    data = _extent(state, with_times=not is_joint)
+    only = None if state.subjects.is_joint else ResponseState(state)
+    data = _extent(final.n, record.n_points, only)
     ending = "converged after" if record.converged else "did NOT converge in"
     steps = counted(len(record.objective) - 1, "iteration")
     facts = [Paragraph(record.call, "Call"), Paragraph(data, "Data")]
@@ -84,14 +85,15 @@ def _heading(state: State) -> list[Section]:
         wild = counted(int(state.set_aside.sum()), "more curve")
         facts.append(Paragraph(f"{wild}, counted only in the sizes", "Set aside"))
     if state.weights:
+        n = len(state.counts)
         meaning = (
-            f"frequencies of {len(state.data):,} distinct curves; if they are survey weights, "
+            f"frequencies of {n:,} distinct curves; if they are survey weights, "
             "divide them by their sum"
             if state.weights.are_frequencies
-            else f"survey weights of {len(state.data):,} curves; the counts above are effective"
+            else f"survey weights of {n:,} curves; the counts above are effective"
         )
         facts.append(Paragraph(meaning, "Weights"))
-    facts += [] if is_joint else _model_facts(state, state.family.name != "gaussian")
+    facts += _model_facts(only, only.reporting.describe()) if only else []
     facts += [
         Paragraph(f"{_METHODS[record.algorithm]}; {ending} {steps}", "Method"),
     ]
@@ -107,31 +109,33 @@ def _heading(state: State) -> list[Section]:
     ]
 
 
-def _extent(state: State, with_times: bool = True) -> str:
-    record, design = state.record, state.design
+def _extent(n: int, n_points: int, response: ResponseState | None) -> str:
+    counts = f"{counted(n, 'curve')}, {counted(n_points, 'point')}"
+    if response is None:
+        return counts
+    design = response.design
     first, last = map(format_time, design.axis.decode(np.array(design.domain)))
-    counts = f"{counted(record.final.n, 'curve')}, {counted(record.n_points, 'point')}"
-    return counts + f"; {design.names.time} from {first} to {last}" * with_times
+    return f"{counts}; {design.names.time} from {first} to {last}"
 
 
-def _model_facts(state: State, with_family: bool) -> list[Paragraph]:
-    facts = [Paragraph(unit, "Time unit")] if (unit := state.design.axis.describe()) else []
-    facts += [Paragraph(state.family.describe(), "Family")] * with_family
-    if levels := state.design.response_levels:
-        coded = ", ".join(f"{code} = {level}" for code, level in enumerate(levels))
-        facts.append(Paragraph(coded, "Levels"))
+def _model_facts(state: ResponseState, family: str) -> list[Paragraph]:
+    design = state.design
+    facts = {
+        "Time unit": design.axis.describe(),
+        "Family": family,
+        "Levels": ", ".join(f"{j} = {level}" for j, level in enumerate(design.response_levels)),
+        "Covariance": describe_covariance(state.component, design, state.k),
+    }
+    return [Paragraph(text, label) for label, text in facts.items() if text]
+
+
+def _response_heading(state: ResponseState) -> Section:
+    lengths = state.lengths[state.used]
     return [
-        *facts,
-        Paragraph(describe_covariance(state.record.final, state.design), "Covariance"),
-    ]
-
-
-def _response_heading(state: State) -> Section:
-    facts = [
         Paragraph(state.design.response_label, "Response"),
-        Paragraph(_extent(state), "Data"),
+        Paragraph(_extent(len(lengths), int(lengths.sum()), state), "Data"),
+        *_model_facts(state, state.reporting.describe() or "Gaussian"),
     ]
-    return [*facts, *_model_facts(state, with_family=True)]
 
 
 def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
@@ -148,7 +152,7 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
             "Mean posterior": [fixed_point(x, 3) for x in clusters["mean_posterior"]],
             "Odds correct": odds,
         }
-        if not state.family.has_noise:
+        if clusters["sigma"].isna().all():
             del columns["Sigma"]
         above = {
             f"{p:g}": [fixed_point(x, 3) for x in v] for p, v in found["thresholds"].items()
@@ -175,15 +179,16 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
     return sections
 
 
-def _components(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
+def _components(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Section]:
     """The family's parameters, other than coefficients."""
     sections: list[Section] = []
-    is_only_here = isinstance(state, ResponseState)  # the table of clusters then has no σ
-    if "variance" in found and (
-        is_only_here
-        or state.record.final.rank
-        or state.parameters.k == 1
-        or state.family.needs_time
+    # A σ alone is in the table of clusters, if there is one with a column for it.
+    has_sigma_column = state.k > 1 and not state.fit.subjects.is_joint
+    shown = set(found["variance"].index.unique("component")) if "variance" in found else set()
+    if shown - (
+        {"Residual", "Deviation"}
+        if has_sigma_column and not state.component.covariance.rank
+        else set()
     ):
         variance = found["variance"]
         is_split = len(variance.index.unique("cluster")) > 1
@@ -204,13 +209,12 @@ def _components(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
     if "family" in found:
         table = found["family"]
         is_split = len(table.index.unique("cluster")) > 1
-        names = [f"{k}: {name}" if is_split else name for k, name in table.index]
+        names = [f"{k}: {name}" if is_split and k != "all" else name for k, name in table.index]
         columns = {
             "Estimate": aligned(table["estimate"], table["error"]),
-            "Std. Error": [
-                x if state.family.is_pointwise else x.replace("NA", "")
-                for x in aligned(table["error"], table["error"])
-            ],
+            "Std. Error": np.where(
+                _is_given(table), "", aligned(table["error"], table["error"])
+            ).tolist(),
         }
         sections.append([text_table("Parameters of the family", names, columns)])
     if "counts" in found:
@@ -234,12 +238,12 @@ def _components(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
     return sections
 
 
-def _estimates(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
+def _estimates(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Section]:
     sections: list[Section] = []
     fixed = state.design.fixed
     if "smooth" in found:
         table = found["smooth"]
-        names = [term if state.parameters.k == 1 else f"{k}: {term}" for k, term in table.index]
+        names = [term if state.k == 1 else f"{k}: {term}" for k, term in table.index]
         columns = {
             "Effective df": [fixed_point(x, 1) for x in table["edf"]],
             "Functions": list(map(str, table["size"])),
@@ -252,12 +256,12 @@ def _estimates(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
     # No one reads a large basis's coefficients; `tables` and `params` keep them.
     hidden = [fixed.labels[i] for each in fixed.whole_terms for i in each.columns]
     own = found["coefficients"].drop(hidden, level="term", errors="ignore")
-    if state.parameters.k > _MOST_IN_FULL and len(own):
+    if state.k > _MOST_IN_FULL and len(own):
         own = own.set_axis([f"{k}: {term}" for k, term in own.index])
         sections.append([coefficient_table("Coefficients by cluster", own)])
     else:
         for k, table in own.groupby("cluster"):
-            title = f"Coefficients of cluster {k}" if state.parameters.k > 1 else "Coefficients"
+            title = f"Coefficients of cluster {k}" if state.k > 1 else "Coefficients"
             sections.append([coefficient_table(title, table.droplevel("cluster"))])
     if "common" in found and len(shown := found["common"].drop(hidden, errors="ignore")):
         sections.append([coefficient_table("Coefficients common to all clusters", shown)])
@@ -295,34 +299,30 @@ def _footnotes(
     return [Paragraph(text) for text in (*notes, *(f"Note: {n}" for n in state.record.notes))]
 
 
-def _notes_on_response(state: State, found: dict[str, pd.DataFrame]) -> list[str]:
-    notes = []
-    estimated = [each for each in found.values() if "z" in each]
-    estimated += [
-        each
-        for name, each in found.items()
-        if name == "variance" and each["error"].notna().any()
+def _notes_on_response(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[str]:
+    notes, errors = [], [each["error"] for each in found.values() if "z" in each]
+    errors += [
+        t["error"][~_is_given(t)] for n, t in found.items() if n in ("variance", "family")
     ]
-    estimated += [found["family"]] if state.family.is_pointwise and "family" in found else []
-    if any(each["error"].isna().any() for each in estimated):
-        notes.append("NA: the data do not identify this parameter.")
-        if state.family.is_pointwise:
-            notes.append(
-                "That is usual where a cluster is always zero or at a limit, or a term "
-                "separates its outcomes completely: the coefficient is infinite, and the "
-                "fitted means still hold."
-            )
+    if any(each.isna().any() for each in errors):
+        notes += [
+            "NA: the data do not identify this parameter.",
+            *state.reporting.why_unidentified,
+        ]
     sd = found["variance"]["sd"] if "variance" in found else None
-    if (
-        sd is not None
-        and (
-            sd
-            < _SINGULAR
-            * (1 if state.family.is_pointwise else sd.groupby("cluster").transform("last"))
-        ).any()
-    ):
-        notes.append("A variance component is zero (a singular fit); a simpler one would do.")
-    notes += state.family.footnotes()
+    if sd is not None:
+        has_noise = "Residual" in sd.index.unique("component")
+        if (
+            sd < _SINGULAR * (sd.groupby("cluster").transform("last") if has_noise else 1)
+        ).any():
+            notes.append(
+                "A variance component is zero (a singular fit); a simpler one would do."
+            )
+    notes += state.reporting.footnotes
     if sd is not None and "mode 1" in sd.index.get_level_values("component"):
         notes.append("Modes are the main ways in which a curve strays from its cluster's mean.")
     return notes
+
+
+def _is_given(table: pd.DataFrame) -> Array:
+    return table.index.isin(table.attrs["given"])

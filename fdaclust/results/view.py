@@ -15,6 +15,7 @@ class View:
     """An immutable face of a fit's state."""
 
     _state: State
+    _index: int | None = None  # of a response among several
 
     def plot(self, kind: str = "clusters", ax: Any = None, **options: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
@@ -69,10 +70,10 @@ class View:
         """
         from fdaclust.plots import draw
 
-        return draw(self._state, kind, ax, options)
+        return draw(self._state, self._index, kind, ax, options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._state,)
+        return type(self), (self._state, self._index)
 
     def _by_cluster(self, values: Array, name: str, **more: Any) -> xr.DataArray:
         coords = {"cluster": self._state.clusters, **more}

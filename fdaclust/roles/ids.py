@@ -1,6 +1,6 @@
 """The columns that name curves."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,11 @@ def with_id(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame.assign(**{name: joined_ids([frame[part] for part in parts]).to_numpy()})
 
 
+def as_index(ids: Any) -> pd.Index:
+    """An id that is a tuple stays one value."""
+    return pd.Index(ids, tupleize_cols=False)
+
+
 def long_table(source: FunctionalData | pd.DataFrame, id: str) -> pd.DataFrame:
     """A row for each point, with a column for the id."""
     frame = with_id(source.to_long() if isinstance(source, FunctionalData) else source, id)
@@ -53,10 +58,21 @@ def long_table(source: FunctionalData | pd.DataFrame, id: str) -> pd.DataFrame:
     return frame
 
 
-def value_by_curve(
+def value_by_curve(tables: Sequence[Any], id: str, name: str, remedy: str) -> pd.Series:
+    """A variable that must be constant within curves, by id, from any table that has it."""
+    having = [
+        t for t in tables if name in (t.covariates if isinstance(t, FunctionalData) else t)
+    ]
+    found = [_in_table(each, id, name, remedy) for each in having or tables[:1]]
+    if len(found) == 1:
+        return found[0]
+    stacked = pd.concat(found)
+    return _in_table(pd.DataFrame({id: stacked.index, name: stacked.array}), id, name, remedy)
+
+
+def _in_table(
     source: FunctionalData | pd.DataFrame, id: str, name: str, remedy: str
 ) -> pd.Series:
-    """A variable that must be constant within curves, indexed by their ids."""
     if (
         isinstance(source, FunctionalData)
         and source.names.id == id

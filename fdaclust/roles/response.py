@@ -1,5 +1,8 @@
 """Responses that a Gaussian model would misdescribe."""
 
+import re
+from typing import Any
+
 import numpy as np
 
 from fdaclust._typing import Array
@@ -42,3 +45,8 @@ def better_family(values: Array) -> tuple[str, str] | None:
         where = " and ".join(f"{end:g}" for end in heaped.values())
         return f"is heaped at {where}", f"family=fc.families.Censored({limits})"
     return None
+
+
+def are_words(values: list[Any]) -> bool:
+    """Whether there are some, all text without a digit, and so no misspelt numbers."""
+    return bool(values) and all(isinstance(x, str) and not re.search(r"\d", x) for x in values)

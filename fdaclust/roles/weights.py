@@ -1,15 +1,16 @@
 """The weight of each curve, and what it means."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.curves import FunctionalData, access, columns
+from fdaclust.curves import FunctionalData, columns
 from fdaclust.errors import DataError, listing
 from fdaclust.roles.alignment import ids_of, order_like
-from fdaclust.roles.ids import value_by_curve
+from fdaclust.roles.ids import as_index, value_by_curve
 
 
 class Weights(NamedTuple):
@@ -20,41 +21,37 @@ class Weights(NamedTuple):
 
 
 def curve_weights(
-    given: Any, source: FunctionalData | pd.DataFrame, curves: FunctionalData
+    given: Any, tables: Sequence[Any], id: str, ids: Array, is_empty: Array
 ) -> Weights | None:
-    """From a column of `source`, a Series by id, or one number for each of `curves`."""
+    """From a column of the tables, a Series by id, or one number for each of `ids`."""
     if given is None:
         return None
     if isinstance(given, str):
-        if isinstance(source, FunctionalData):
+        if all(isinstance(each, FunctionalData) for each in tables):
             # Lazy curves must not be loaded only to find that the name is wrong.
-            columns.require_column(given, source.covariates)
-        remedy = "A curve has one weight; use its first, say."
-        given = value_by_curve(source, curves.names.id, given, remedy)
+            columns.require_column(given, [name for each in tables for name in each.covariates])
+        given = value_by_curve(tables, id, given, "A curve has one weight; use its first, say.")
     if isinstance(given, pd.Series):
-        ids = pd.Index(curves.ids, tupleize_cols=False)
         # A column of a long table is a Series too, and its row numbers may look like ids.
-        is_by_id = given.index.name == curves.names.id or len(given) == len(ids)
+        is_by_id = given.index.name == id or len(given) == len(ids)
         if not (is_by_id and given.index.is_unique):
             raise DataError(
-                f"A Series of weights needs one entry a curve, indexed by {curves.names.id!r}. "
+                f"A Series of weights needs one entry a curve, indexed by {id!r}. "
                 "For a column of the table, pass its name."
             )
-        given = given.reindex(ids)
-    if np.shape(given) != (len(curves),):
+        given = given.reindex(as_index(ids))
+    if np.shape(given) != (len(ids),):
         raise DataError(
-            f"weights needs a column's name, or one number for each of the {len(curves):,} "
-            "curves."
+            f"weights needs a column's name, or one number for each of the {len(ids):,} curves."
         )
-    order = order_like(curves.ids, ids_of(given))
+    order = order_like(ids, ids_of(given))
     values = np.asarray(columns.as_numbers(pd.Series(given), "weights"), dtype=float)[order]
-    if access.is_lazy(curves):
-        # Empty cells are no curves, so their weights must not set the scale of the others'.
-        values = np.where(np.isnan(access.matrix(curves)).all(axis=1).compute(), 0, values)
+    # Empty cells of a lazy array are no curves, so their weights must not set the scale.
+    values = np.where(is_empty, 0, values)
     for flaw, is_flawed in [("missing", ~np.isfinite(values)), ("negative", values < 0)]:
         if is_flawed.any():
             raise DataError(
-                f"The weight is {flaw} in curve {listing(curves.ids[is_flawed])}. Give every "
+                f"The weight is {flaw} in curve {listing(ids[is_flawed])}. Give every "
                 "curve a finite weight; 0 leaves it out of the estimates."
             )
     if not values.any():

@@ -2,22 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fdaclust.core.blocks import Block, Blocks, concatenate, masked
+from fdaclust.core.component import Component
 from fdaclust.core.contrast import contrasts
 from fdaclust.core.criteria import smallest_cluster
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.gaps import Grouping, groups_of_fit
 from fdaclust.search import settings
-from fdaclust.search.candidates import on_a_grid, with_heavy_tails
+from fdaclust.search.candidates import on_a_grid
 from fdaclust.search.choice import SHRUNK
 from fdaclust.search.explore import explore
 from fdaclust.search.problem import Outcome, Problem, Verdict
 from fdaclust.search.race import Effort, Start, objection, race
-from fdaclust.search.screen import Envelope, find_wild
+from fdaclust.search.screen import Envelope, wild_in_any
 
 _FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
 
@@ -28,29 +30,29 @@ def fit_auto(problem: Problem) -> Outcome:
     They are then given little weight if heavy tails are allowed, and else left out. A
     call that names its model, or asks for one cluster, counts them like any other.
     """
-    scope = problem.scope
-    if not problem.model.family.is_linear:
+    scope, responses = problem.scope, problem.model.component.screened(problem.data)
+    if not responses:
         # Distances between raw curves say little here, and these families have their own tails.
         return _search(problem)
-    if not problem.control.screen_outliers or not scope.is_open:
+    if not problem.control.screen_outliers or not (scope.is_open or scope.has_open_responses):
         return _search_and_finish(problem)
-    wild = find_wild(problem.data, problem.rng)
+    wild = wild_in_any(responses, problem.rng)
     if problem.model.membership.weights is not None:
         # A curve that stands for enough others to make a cluster is not alone.
         weights = problem.data.collect(problem.model.membership.weights_of)
         wild &= weights < max(smallest_cluster(round(weights.sum())), 2)
-    tame = problem.without(wild)
-    outcome = _search_and_finish(tame)
+    screened = problem.without(wild)
+    outcome = _search_and_finish(screened)
     solution, left_out = outcome.solution, np.zeros(len(wild), dtype=bool)
     if not wild.any():
         return outcome._replace(wild=wild, left_out=left_out)
     model, start = solution.model, solution.parameters
-    wild[wild] = ~problem.data.where(wild).collect(
-        Envelope(solution, tame.sample, _FALSE_ALARM).holds
-    )
-    if wild.any() and not model.family.has_heavy_tails:
-        if scope.may_have_heavy_tails:
-            model, start = with_heavy_tails(solution)
+    envelope = Envelope(solution, screened.sample, _FALSE_ALARM)
+    wild[wild] = ~problem.data.where(wild).collect(envelope.holds)
+    if wild.any() and (heavy := model.component.with_heavy_tails()) is not model.component:
+        if heavy and scope.may_have_heavy_tails:
+            model = replace(model, component=heavy)
+            start = start._replace(components=heavy.from_stand_in(solution.stand_in))
         else:
             left_out = wild
     final = replace(problem, data=problem.data.where(~left_out)).converge(model, start)
@@ -59,20 +61,19 @@ def fit_auto(problem: Problem) -> Outcome:
 
 def _search(problem: Problem) -> Outcome:
     """Find the groups of the sample, choose a model on it, and fit that to all curves."""
-    family, sample, scope = problem.model.family, problem.sample, problem.scope
-    if not (scope.is_open and problem.by_rule) or family.layout.has_specific_covariates:
+    layout, sample, scope = problem.model.component.layout, problem.sample, problem.scope
+    if not (scope.is_open and problem.by_rule) or layout.has_specific_covariates:
         whole = Grouping(np.zeros(len(sample), dtype=int), sample.least_squares.own_fits)
         return _from_groups(problem, whole)
-    plain = grouping = Grouping.of(problem.sample_and_tails, family.mean_layout, len(sample))
+    plain = grouping = Grouping.of(problem.sample_and_tails, layout, len(sample))
     if scope.may_shrink:
-        grouping = plain.refined(sample.least_squares, family.mean_layout)
+        grouping = plain.refined(sample.least_squares, layout)
     outcome = _from_groups(problem, grouping)
     if grouping.count > plain.count and outcome.choice and outcome.choice.kind != SHRUNK:
         # Where a model fits, its likelihood is the better judge of doubtful gaps.
         outcome = _from_groups(problem, grouping := plain)
     model, parameters = outcome.solution.model, outcome.solution.parameters
-    clusters = model.posterior(model.family.prepare(sample), parameters).argmax(axis=0)
-    groups = grouping.of_clusters(clusters, parameters.k)
+    groups = grouping.of_clusters(model.labels(sample, parameters), parameters.k)
     if groups.max() + 1 < parameters.k:
         # The fitted clusters are better pieces than the tree's, and may show further gaps.
         groups = groups * parameters.k + groups_of_fit(
@@ -82,8 +83,8 @@ def _search(problem: Problem) -> Outcome:
 
 
 def _from_groups(problem: Problem, grouping: Grouping) -> Outcome:
-    are_counts = problem.scope.is_open and problem.model.family.overdispersed()
-    way = _allowing_for_dispersion if are_counts else _explore_quickly
+    wider = problem.model.component.overdispersed() if problem.scope.is_open else None
+    way = partial(_allowing_for_dispersion, wider) if wider else _explore_quickly
     try:
         return _finish(problem, way(problem, grouping))
     except Collapse:  # the model cannot hold one of the groups apart
@@ -92,11 +93,10 @@ def _from_groups(problem: Problem, grouping: Grouping) -> Outcome:
         return _from_groups(problem, grouping.coarsened(grouping.count - 1))
 
 
-def _allowing_for_dispersion(problem: Problem, grouping: Grouping) -> Outcome:
+def _allowing_for_dispersion(other: Component, problem: Problem, grouping: Grouping) -> Outcome:
     """Where counts vary more than their family allows, K comes from a family that allows it."""
-    family, scope = problem.model.family, problem.scope
-    other = (family.overdispersed() or family).bound(family.layout, family.covariance)
-    wider = replace(problem, model=replace(problem.model, family=other))
+    scope = problem.scope
+    wider = replace(problem, model=replace(problem.model, component=other))
     # Fits without a random intercept are fast, and clear most data of the suspicion.
     simplest = explore(replace(problem, scope=scope._replace(ranks=scope.ranks[:1])), grouping)
     if problem.by_rule and _fits_better(wider, simplest.solution):
@@ -169,9 +169,7 @@ def _misfits(problem: Problem, solution: Solution) -> Block | None:
     envelope = Envelope(solution, sample, 1)
 
     def misfits(block: Block) -> tuple[Block, int]:
-        labels = model.posterior(model.family.prepare(block), solution.parameters).argmax(
-            axis=0
-        )
+        labels = model.labels(block, solution.parameters)
         outside, scarce = ~envelope.holds(block), is_scarce[labels]
         doubtful = outside | (scarce & (spreads[labels] > 2 * shares @ spreads))
         return masked(block, outside | scarce), doubtful.sum()

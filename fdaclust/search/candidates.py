@@ -6,12 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdaclust.core.blocks import Block
-from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.normal.completion import Completion, completed
 from fdaclust.core.structure import Covariance
-from fdaclust.families import Gaussian, Student
-from fdaclust.families.gaussian.completion import Completion, completed
 from fdaclust.families.shrunk.learn import has_plain_noise, learn
 from fdaclust.gaps import Grouping
 from fdaclust.search import settings
@@ -52,31 +49,31 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
             found.append(Candidate(SHARED if shared else SEPARATE, own, ranks, sample))
     if scope.may_shrink and len(sample) >= 6:
         with suppress(Collapse):
-            family = learn(
-                sample, model.family.layout, grouping.labels if grouping.are_compact else None
-            )
-            ranks = range(family.covariance.rank, family.covariance.rank + 1)
+            groups = grouping.labels if grouping.are_compact else None
+            component = learn(sample, model.component.layout, groups)
+            family, rank = component.family, component.covariance.rank
             rough = grouping.tree.cut(min(2 * settings.FIRST_SURPLUS, 1 + len(sample) // 20))
             if not (scope.sharing and has_plain_noise(sample, family, rough)):
                 found = []
-            shrunk, block = replace(model, family=family), family.prepare(sample)
+            shrunk, ranks = replace(model, component=component), range(rank, rank + 1)
             excess = np.median(grouping.squares) / (len(family.span) * family.white)
             is_noise = len(sample.least_squares.gram) == 1 and 1 / 2 < excess < 2
-            found.append(Candidate(SHRUNK, shrunk, ranks, block, True, bool(is_noise)))
+            found.append(
+                Candidate(
+                    SHRUNK, shrunk, ranks, component.prepare(sample), True, bool(is_noise)
+                )
+            )
     return found
 
 
+def with_shrinkage(model: Mixture, block: Block) -> Mixture:
+    """The shrunk model of these curves, in place of a Gaussian or another shrunk one."""
+    return replace(model, component=learn(block, model.component.layout))
+
+
 def on_a_grid(problem: Problem) -> Completion | None:
-    """The sample with its gaps filled in, if that is little and its family is faster so."""
-    family, scope = problem.model.family, problem.scope
-    if not isinstance(family, Gaussian | Student) or scope.names_one_model:
+    """The sample with its gaps filled in, if that is little and its blocks are faster so."""
+    if (scope := problem.scope).names_one_model:
         return None
     most = settings.MUCH_DRAWN if scope.may_shrink else settings.LITTLE_DRAWN
-    return completed(problem.sample, family.layout, most, problem.rng)
-
-
-def with_heavy_tails(fit: Solution) -> tuple[Mixture, Parameters]:
-    """The t model nearest to a Gaussian fit."""
-    family = Student().bound(fit.model.family.layout, fit.model.covariance)
-    start = Parameters(family.from_stand_in(fit.stand_in), fit.parameters.logits)
-    return replace(fit.model, family=family), start
+    return completed(problem.sample, problem.model.component.layout, most, problem.rng)

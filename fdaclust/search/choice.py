@@ -185,9 +185,9 @@ def is_barred(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
     best, shrunk = lowest(own), [row for row in rows if row.kind == SHRUNK]
     if best.tails <= settings.HEAVY_TAILS or not shrunk:
         return best.by_spread
-    plain_gain, lead = settings.PLAIN_GAIN * n, (lowest(shrunk).value - best.value) / 2
+    plain_gain, advantage = settings.PLAIN_GAIN * n, (lowest(shrunk).value - best.value) / 2
     is_shared = best.kind == SHARED and not best.is_plain
-    return not (is_shared and lead >= plain_gain and best.tails**2 / 2 < plain_gain)
+    return not (is_shared and advantage >= plain_gain and best.tails**2 / 2 < plain_gain)
 
 
 def _plain_model_fits(plain: Sequence[Row], rows: Sequence[Row], n: int) -> bool:

@@ -28,7 +28,10 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
         for size in (k - 1, k + 1, k) if problem.scope.names_one_model else ():
             table.restart(size, settings.RESTARTS * (2 if size == k else 1))
     else:
-        found = max(_settle(table, max(most, 2 * settings.FIRST_SURPLUS) + 3), grouping.count)
+        found = max(
+            _search_until_stable(table, max(most, 2 * settings.FIRST_SURPLUS) + 3),
+            grouping.count,
+        )
         k = max((each for each in allowed if each <= found), default=allowed[0])
     if k < max(found, grouping.count) and table.grouping.count > 1 and not grouping.are_compact:
         # With too few clusters to go round, broad groups are better cut than kept whole.
@@ -36,18 +39,18 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
             n_groups=grouping.count
         )
     if len(ks) > 1 and not problem.by_rule:
-        table.grow(table.leaders(), ks[-1])
+        table.grow(table.best_candidates(), ks[-1])
         rows = table.choice().rows
         k = lowest([row for row in rows if row.k in ks] or rows).k
     elif k > found:
-        table.grow(table.leaders(), k + 2)
+        table.grow(table.best_candidates(), k + 2)
         table.merge_down()
     table.restart(k)
     capped = allowed[-1] if found > allowed[-1] and len(ks) != 1 else 0
     return _outcome(table, k)._replace(capped=capped, n_groups=grouping.count)
 
 
-def _settle(table: Table, top: int) -> int:
+def _search_until_stable(table: Table, top: int) -> int:
     """Add clusters, and try harder at the chosen K, until that no longer changes."""
     while True:
         choice = table.choice()

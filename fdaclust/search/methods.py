@@ -22,7 +22,7 @@ _SMOOTHING_ROUNDS = 2
 def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
     """May raise `Collapse`, if no start leads anywhere."""
     with one_blas_thread():
-        is_smooth = problem.model.family.layout.roughness is not None
+        is_smooth = problem.model.component.layout.roughness is not None
         problem = _with_first_smoothing(problem) if is_smooth else problem
         if method == "auto":
             outcome = fit_auto(problem)
@@ -40,11 +40,9 @@ def _with_first_smoothing(problem: Problem) -> Problem:
 
     The mean of all curves would not do: it is flat if the clusters mirror each other.
     """
-    sample, family = problem.sample, problem.model.family
+    sample, ranks = problem.sample, problem.scope.ranks
     rank = min(
-        _ROUGH_RANK,
-        family.highest_rank(),
-        problem.scope.ranks[-1] if problem.scope.ranks else _ROUGH_RANK,
+        _ROUGH_RANK, ranks[-1] if ranks else problem.model.component.layout.deviation.shape[1]
     )
     rough = problem.model.with_covariance(Covariance(rank, True))
     groups = kmeans_start(sample, min(FIRST_SURPLUS, 1 + len(sample) // 10), problem.rng)

@@ -8,9 +8,9 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.contrast import contrasts
 from fdaclust.core.em import Solution
+from fdaclust.core.normal.diagnostics import Diagnostics
 from fdaclust.core.starts import cross_table, kmeans_start
 from fdaclust.core.structure import Covariance
-from fdaclust.families.gaussian.diagnostics import Diagnostics
 from fdaclust.search import settings
 from fdaclust.search.race import Start
 
@@ -99,8 +99,8 @@ class Neighbourhood:
     def promising_ranks(self, ranks: range, cost: float) -> list[int]:
         """Those likely to gain over `cost` a parameter: the best, and the next ones."""
         model, k, hopes = self.solution.model, self.solution.k, {}
-        rank, shared = model.covariance
-        gains = self.diagnostics.rank_gains(model.family.mean_layout.deviation, shared)
+        rank, shared, _ = model.covariance
+        gains = self.diagnostics.rank_gains(model.component.layout.deviation, shared)
         for other in gains.keys() & ranks:
             count = model.with_covariance(Covariance(other, shared)).n_parameters(k)
             # The estimates are rough, so give them the benefit of a factor of two.

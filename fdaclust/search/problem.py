@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,32 @@ from fdaclust.core.parameters import Parameters
 from fdaclust.core.structure import Covariance
 from fdaclust.search.choice import Choice
 
-CRITERIA = ("auto", "gaps", "bic", "aic", "icl")
+RULES = ("auto", "gaps")  # the criteria that are no plain minimum
+CRITERIA = (*RULES, "bic", "aic", "icl")
 
 
 class Scope(NamedTuple):
-    """What the call leaves open. No `ks` means any K."""
+    """What the call leaves open. No `ks` means any K.
+
+    With `has_open_responses`, it left open covariances that were chosen before the search.
+    """
 
     ks: tuple[int, ...]
     ranks: range
     sharing: tuple[bool, ...]
     may_have_heavy_tails: bool = False
     may_shrink: bool = False
+    has_open_responses: bool = False
+
+    @classmethod
+    def only(cls, ks: tuple[int, ...], covariance: Covariance) -> "Scope":
+        """Of one covariance; a shrunk one is learned anew."""
+        rank, shared, shrunk = covariance
+        return (
+            cls(ks, range(0), (), may_shrink=True)
+            if shrunk
+            else cls(ks, range(rank, rank + 1), (shared,))
+        )
 
     @property
     def names_one_model(self) -> bool:
@@ -76,9 +92,9 @@ class Problem:
     @property
     def by_rule(self) -> bool:
         """Whether the default's rule chooses, and not the minimum of a plain criterion."""
-        return self.criterion in ("auto", "gaps")
+        return self.criterion in RULES
 
-    @property
+    @cached_property
     def sample_and_tails(self) -> Block:
         """With omitted curves that are not far off: a tail cut short would seem a group."""
         if not self.omitted:
@@ -97,8 +113,7 @@ class Problem:
     def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
         """Run EM on all of `data`."""
         tol, max_iter = self.control.tol * len(self.data), self.control.max_iter
-        family = model.family
-        data = self.data.transformed(family.prepare) if family.is_learned else self.data
+        data = model.prepared(self.data)
         return run_em(
             model, data, start, tol=tol, max_iter=max_iter, plain=plain, tick=self.tick
         )

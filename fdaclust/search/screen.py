@@ -12,9 +12,8 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks, masked
 from fdaclust.core.criteria import smallest_cluster
 from fdaclust.core.em import Solution
+from fdaclust.core.linalg import by_length
 from fdaclust.core.stand_in import own_rss
-from fdaclust.families.gaussian.diagnostics import distances
-from fdaclust.families.student import by_length
 
 _WILD = 3.0  # times the distance within which nine curves in ten have neighbours
 _TIGHT = 1.25  # times the usual, for a group to be as tight as ordinary curves
@@ -26,7 +25,16 @@ _REFERENCE = 1000  # curves that serve as neighbours
 _LANDMARKS = 32
 
 
-def find_wild(data: Blocks, rng: np.random.Generator) -> Array:
+def wild_in_any(responses: list[Blocks], rng: np.random.Generator) -> Array:
+    """Flag the curves that are wild in some response, among those that have it."""
+    wild = np.zeros(len(responses[0]), dtype=bool)
+    for data in responses:
+        seen = data.collect(lambda block: block.lengths > 0)
+        wild[seen] |= _find_wild(data.where(seen), rng)
+    return wild
+
+
+def _find_wild(data: Blocks, rng: np.random.Generator) -> Array:
     """Flag the curves that lie far from their nearest neighbours, and form no group."""
     if len(data) < _FEWEST:
         return np.zeros(len(data), dtype=bool)
@@ -41,10 +49,12 @@ def find_wild(data: Blocks, rng: np.random.Generator) -> Array:
     landmarks = _spread_out(reference, isolation <= usual) if len(data) > _REFERENCE else None
     wild = data.collect(partial(_is_far, fits, landmarks, neighbours, usual))
     if wild.sum() >= neighbours:
-        far, tame = data.where(wild), fits[isolation <= _WILD * usual]
-        fellows = far.sample(_REFERENCE, rng).least_squares.own_fits
-        many = int(np.ceil(_FEW * len(data) * len(fellows) / len(far)))
-        wild[wild] = ~far.collect(partial(_has_group, fellows, tame, neighbours, many, usual))
+        far, ordinary_fits = data.where(wild), fits[isolation <= _WILD * usual]
+        far_fits = far.sample(_REFERENCE, rng).least_squares.own_fits
+        many = int(np.ceil(_FEW * len(data) * len(far_fits) / len(far)))
+        wild[wild] = ~far.collect(
+            partial(_has_group, far_fits, ordinary_fits, neighbours, many, usual)
+        )
     return wild
 
 
@@ -56,27 +66,20 @@ class Envelope:
     """
 
     def __init__(self, solution: Solution, sample: Block, misses: float) -> None:
-        model, self.tail = solution.model, misses / solution.n
-        self.normals = model.family.unprepared_stand_in(solution.parameters.components)
-        labels = model.posterior(model.family.prepare(sample), solution.parameters).argmax(
-            axis=0
-        )
-        ratios = self._distances(sample) / sample.lengths
-        self.widths = np.array(
-            [np.median(np.append(ratios[k, labels == k], 1)) for k in range(solution.k)]
-        )
+        model, self.parameters = solution.model, solution.parameters.components
+        self.component, self.tail = model.component, misses / solution.n
+        distances, lengths = self.component.distances(sample, self.parameters)
+        labels = np.where(lengths > 0, model.labels(sample, solution.parameters), -1)
+        ratios = (own[labels == k] / lengths[labels == k] for k, own in enumerate(distances))
+        self.widths = np.array([max(np.median(np.append(each, 1)), 1) for each in ratios])
 
     def holds(self, block: Block) -> Array:
         """Whether each curve lies within that of some cluster."""
         from scipy.special import chdtri
 
-        limits = by_length(lambda m: chdtri(m, self.tail), block.lengths)
-        return (self._distances(block) / np.maximum(self.widths, 1)[:, None]).min(
-            axis=0
-        ) < limits
-
-    def _distances(self, block: Block) -> Array:
-        return distances(block.least_squares, self.normals)
+        distances, lengths = self.component.distances(block, self.parameters)
+        limits = by_length(lambda m: chdtri(np.maximum(m, 1), self.tail), lengths)
+        return (distances / self.widths[:, None]).min(axis=0) < limits
 
 
 def _own_squares(block: Block) -> Array:
@@ -121,9 +124,9 @@ def _is_far(
 
 
 def _has_group(
-    fellows: Array, tame: Array, fewest: int, many: int, usual: float, block: Block
+    far_fits: Array, ordinary_fits: Array, fewest: int, many: int, usual: float, block: Block
 ) -> Array:
-    """Whether far curves belong with some of their `fellows`.
+    """Whether far curves belong with some other far ones.
 
     A cluster is far if it is too rare to have neighbours in the reference, or is much
     noisier than the majority. Then its members are as close as ordinary curves, or
@@ -131,14 +134,20 @@ def _has_group(
     """
     found = []
     for part in block.pieces(128):
-        outside = _isolation(part, tame, 1) ** 2 if len(tame) else np.full(len(part), np.inf)
-        squares = np.sort(np.maximum(part.least_squares.rss(fellows), 0) / part.lengths, axis=0)
-        grouped = squares[max(fewest, len(fellows) // 10) - 1] <= (_TIGHT * usual) ** 2
+        outside = (
+            _isolation(part, ordinary_fits, 1) ** 2
+            if len(ordinary_fits)
+            else np.full(len(part), np.inf)
+        )
+        squares = np.sort(
+            np.maximum(part.least_squares.rss(far_fits), 0) / part.lengths, axis=0
+        )
+        grouped = squares[max(fewest, len(far_fits) // 10) - 1] <= (_TIGHT * usual) ** 2
         own, widths = _own_squares(part), squares[fewest - 1 :]
         beyond = np.vstack([np.minimum(squares[fewest:], outside), outside])
         is_compact = widths <= np.maximum((_WILD * usual) ** 2, _APART**2 * own)
         grouped |= np.any(is_compact & (beyond > _APART**2 * widths), axis=0)
-        if max(many, fewest) <= len(fellows):
+        if max(many, fewest) <= len(far_fits):
             grouped |= outside - own > _APART**2 * (squares[max(many, fewest) - 1] - own)
         found.append(grouped)
     return np.concatenate(found)

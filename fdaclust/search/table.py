@@ -51,7 +51,7 @@ class Table:
         rows, criterion = list(self.allowed()), self.problem.criterion
         return choose(rows, n, criterion, self.grouping.count, self._are_final, exhausted)
 
-    def leaders(self) -> list[Candidate]:
+    def best_candidates(self) -> list[Candidate]:
         """The candidates of the chosen kind, the best first."""
         rows = self.choice().rows
         own = {c: [row for row in self.rows[c].values() if row in rows] for c in self.rows}
@@ -71,16 +71,16 @@ class Table:
 
     def merge_down(self) -> None:
         """Splitting is greedy, so bring the best model back down by merging."""
-        rows = self.rows[best := self.leaders()[0]]
+        rows = self.rows[best := self.best_candidates()[0]]
         top = max(rows) if best.kind == SHRUNK else lowest(rows.values()).k
         for k in range(top - 1, self.grouping.count, -1):
             self._fit(best, k, self._moves(best, k, merges=1))
 
     def restart(self, k: int, count: int = settings.RESTARTS) -> bool:
         """Try fresh starts and every move at k, and pass the best on; unless that was done."""
-        best, groups = self.leaders()[0], self.grouping
-        is_settled = k == 1 or (best.kind == SHRUNK and self._are_final and k == groups.count)
-        if is_settled or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
+        best, groups = self.best_candidates()[0], self.grouping
+        is_final = k == 1 or (best.kind == SHRUNK and self._are_final and k == groups.count)
+        if is_final or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
             return False
         starts = fresh_starts(best.block, k, count, self.problem.rng)
         self._fit(best, k, starts + self._moves(best, k, splits=8, merges=2), _THOROUGH)
@@ -145,7 +145,7 @@ class Table:
             is_merged = self.grouping.count > 1 and self.grouping.are_merged_by(around.labels)
             return MERGES_GROUPS if is_merged else objection(fit)
 
-        def standing(fit: Solution, margin: float) -> tuple[bool, float]:
+        def penalised_criterion(fit: Solution, margin: float) -> tuple[bool, float]:
             value = fit.criterion(self.criterion) + 2 * fit.expected.penalty
             return bool(doubt(fit)), value + margin
 
@@ -153,7 +153,7 @@ class Table:
             self._finished.append(new := seen[fit])
             old = self.fits[own].get(fit.k)
             # A gain within EM's tolerance is no new optimum, and would repeat every move.
-            if not old or standing(fit, 1) < standing(old.solution, 0):
+            if not old or penalised_criterion(fit, 1) < penalised_criterion(old.solution, 0):
                 self.fits[own][fit.k] = new
                 self.rows[own][fit.k] = self._row(own, new, doubt(fit))
 

@@ -8,12 +8,12 @@ from typing import Any
 import xarray as xr
 
 from fdaclust._version import __version__
-from fdaclust.curves import FunctionalData, access
+from fdaclust.curves import FunctionalData
 from fdaclust.errors import FileFormatError
-from fdaclust.files import replacing
 from fdaclust.results.fit import Fit, JointFit
 from fdaclust.results.partition import Partition
-from fdaclust.storage import curves, fits, joint, migrations
+from fdaclust.storage import curves, fits, migrations
+from fdaclust.storage.files import replacing
 
 FORMAT_VERSION = 3
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -21,19 +21,15 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 def save(item: FunctionalData | Partition, path: str | os.PathLike[str]) -> None:
     """Write atomically: the path holds the old file or the new one, never a part."""
-    data = item._state.data if isinstance(item, Partition) else item
-    variables, layout = curves.encode(data)
-    description: dict[str, Any] = {"curves": layout}
     if isinstance(item, Partition):
-        arrays, description["fit"] = fits.encode(item._state)
-        variables |= arrays
-    if isinstance(item, JointFit):
-        arrays, description["responses"] = joint.encode(item._state)
-        variables |= arrays
+        variables, description = fits.encode(item._state)
+    else:
+        variables, layout = curves.encode(item)
+        description = {"curves": layout}
     attrs = {
         "fdaclust_format": FORMAT_VERSION,
         "fdaclust_version": __version__,
-        "fdaclust": json.dumps(description, default=lambda scalar: scalar.item()),
+        "fdaclust": json.dumps(description, default=lambda array: array.tolist()),
     }
     checked = {
         name: {"fletcher32": bool(each.size) and each.dtype != object, "_FillValue": None}
@@ -41,7 +37,7 @@ def save(item: FunctionalData | Partition, path: str | os.PathLike[str]) -> None
     }
     dataset = xr.Dataset(variables, attrs=attrs)
     with replacing(path) as temporary:
-        if access.is_lazy(data):
+        if dataset.chunks:
             import dask
 
             # One process streams the chunks; a cluster's workers may not see the path.
@@ -52,7 +48,7 @@ def save(item: FunctionalData | Partition, path: str | os.PathLike[str]) -> None
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a `Fit` or `FunctionalData` that `save` wrote. No code in the file is run.
+    """Read a fit or `FunctionalData` that `save` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -93,13 +89,11 @@ def load(path: str | os.PathLike[str]) -> Any:
                     f"up to format {FORMAT_VERSION}. Upgrade fdaclust."
                 )
             description = json.loads(stored.attrs["fdaclust"])
-            data = curves.decode(stored, description["curves"], source)
             if "fit" not in description:
-                return data
-            if "responses" in description:
-                return JointFit(joint.decode(stored, description, data, source))
-            current = migrations.upgrade(stored, description["fit"], version)
-            return Fit(fits.decode(current, description["fit"], data))
+                return curves.decode(stored, description["curves"], source)
+            current = migrations.upgrade(stored, description, version, source)
+            state = fits.decode(current, description, source)
+            return JointFit(state) if state.subjects.is_joint else Fit(state)
     except FileFormatError:
         raise
     except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

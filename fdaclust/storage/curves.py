@@ -19,8 +19,10 @@ _SAFE_NAME = re.compile(r"(?!fit_|column_)[A-Za-z][A-Za-z0-9_.]{0,100}")
 _CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """The variables to write, and the description that restores them."""
+def encode(
+    data: FunctionalData, prefix: str = ""
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """The variables to write, named after `prefix`, and the description to restore them."""
     variables, described = {}, []
     for position, (name, each) in enumerate(data.dataset.variables.items()):
         stored = str(name) if _SAFE_NAME.fullmatch(str(name)) else f"column_{position}"
@@ -37,7 +39,9 @@ def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]
             values = each.values.view(np.int64)
         elif each.dtype.kind == "b":
             values = values.astype(np.int8)
-        variables[stored] = xr.Variable(each.dims, values, attrs)
+        variables[prefix + stored] = xr.Variable(
+            [f"{prefix}{d}" for d in each.dims], values, attrs
+        )
         own = {
             k: [_to_json(v, str(name)) for v in a] if k == "levels" else a
             for k, a in each.attrs.items()
@@ -46,15 +50,17 @@ def encode(data: FunctionalData) -> tuple[dict[str, xr.Variable], dict[str, Any]
     return variables, {"names": data.names, "variables": described}
 
 
-def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> FunctionalData:
+def decode(
+    stored: xr.Dataset, description: dict[str, Any], path: Path, prefix: str = ""
+) -> FunctionalData:
     """Undo `encode`. Curves that were lazy stay so, read from `path` as needed."""
     variables = {}
     for each in description["variables"]:
-        found, attrs = stored.variables[each["stored"]], dict(each["attrs"])
+        found, attrs = stored.variables[prefix + each["stored"]], dict(each["attrs"])
         if "levels" in attrs:
             attrs["levels"] = [_from_json(level) for level in attrs["levels"]]
         if found.ndim == 2:
-            variables[each["name"]] = _reopen_lazily(path, each["stored"])
+            variables[each["name"]] = _reopen_lazily(path, prefix + each["stored"])
             continue
         values = np.asarray(found.values)
         if each["type"] == "json":
@@ -64,7 +70,7 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> Funct
             values = values.astype(object)
         else:
             values = values.astype(np.dtype(each["type"]), copy=False)
-        variables[each["name"]] = wrap(str(found.dims[0]), values, attrs)
+        variables[each["name"]] = wrap(str(found.dims[0]).removeprefix(prefix), values, attrs)
     dataset = schema.assemble(schema.Names(*description["names"]), variables)
     if "row_size" in dataset and dataset["row_size"].sum() != dataset.sizes["obs"]:
         raise ValueError("the row sizes do not add up")

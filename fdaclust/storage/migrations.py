@@ -1,10 +1,14 @@
 """Bring a fit that an earlier release saved up to the current format."""
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from fdaclust.storage.fits import flat_variable, split_flat
+from fdaclust.roles.ids import as_index
+from fdaclust.storage import curves
+from fdaclust.storage.fits import flat_variable, prefix_of, split_flat
 
 _OBJECTIONS_OF_FORMAT_1 = {
     "": "",
@@ -15,14 +19,75 @@ _OBJECTIONS_OF_FORMAT_1 = {
 }
 
 
-def upgrade(stored: xr.Dataset, fit: dict[str, Any], version: int) -> xr.Dataset:
-    """The variables in the current format. The description `fit` is changed in place.
-
-    Format 2 needs no step: it lacks only the record's `groups`, which may be empty.
-    """
-    for step in [_from_format_1][version - 1 :]:
-        stored = step(stored, fit)
+def upgrade(
+    stored: xr.Dataset, description: dict[str, Any], version: int, path: Path
+) -> xr.Dataset:
+    """The variables in the current format. The description is changed in place."""
+    if version < 2:
+        stored = _from_format_1(stored, description["fit"])
+    if version < 3:
+        stored = _from_format_2(stored, description, path)
     return stored
+
+
+def _from_format_2(stored: xr.Dataset, description: dict[str, Any], path: Path) -> xr.Dataset:
+    """One response was the fit itself; several were fits of their own, beside their ids."""
+    fit, is_joint = description["fit"], "responses" in description
+    parts = description["responses"] if is_joint else [description]
+    for r, part in enumerate(parts) if is_joint else []:
+        prefix = prefix_of(r, True)
+        every = curves.decode(stored, description["curves"], path).ids
+        own = curves.decode(stored, part["curves"], path, prefix).ids
+        places = as_index(every).get_indexer(as_index(own))
+        stored = stored.assign({f"{prefix}fit_places": (f"{prefix}curve", places)})
+    description["responses"] = [
+        _response_of_format_2(each["fit"]) | {"curves": each["curves"]} for each in parts
+    ]
+    fit["membership"] = {
+        "matrix": fit["membership"],
+        "scaling": fit["membership_scaling"],
+        "orders": fit["orders"],
+    }
+    fit["scales"] = fit["family"]["settings"]["scales"] if is_joint else None
+    for each in (fit["record"]["final"], *fit["record"]["candidates"]):
+        each["shrunk"] = each.pop("family", "") == "shrunk_t"
+        each.pop("is_proportional", None)
+    return stored
+
+
+def _response_of_format_2(fit: dict[str, Any]) -> dict[str, Any]:
+    """Its design ended in the offset, 1, the trials and a family's terms; or in the time.
+
+    Serial noise and constraints on G were the settings of a family "structured".
+    """
+    family, final = fit["family"], fit["record"]["final"]
+    old, structure = fit["standardisation"], {}
+    if family["name"] == "structured":
+        family, structure = {"name": "gaussian", "settings": {}}, family["settings"]
+    no_terms = {"factors": [], "columns": [], "n_common": 0}
+    extras = fit["extras"] or {
+        "offsets": [],
+        "trials": "",
+        "usual_trials": 1.0,
+        "auxiliary": no_terms,
+    }
+    rotation, n_auxiliary = np.array(old["rotation"]), len(extras["auxiliary"]["columns"])
+    rows, size = np.array(rotation.shape) - (
+        3 + n_auxiliary if fit["extras"] else fit["has_time_column"]
+    )
+    standardisation = {name: old[name][:size] for name in ("pooled", "deviation")}
+    standardisation |= {"rotation": rotation[:rows, :size], "scale": old["scale"]}
+    extras = extras | {"scaling": rotation[rows + 3 :, size + 3 :]}
+    return {
+        "design": fit | {"standardisation": standardisation, "extras": extras},
+        "family": family,
+        "covariance": {
+            "rank": final["rank"],
+            "shared": final["shared"],
+            "shrunk": family["name"] == "shrunk_t",
+        },
+        "structure": structure,
+    }
 
 
 def _from_format_1(stored: xr.Dataset, fit: dict[str, Any]) -> xr.Dataset:

@@ -38,7 +38,7 @@ def test_one_cluster_is_the_penalised_fit_whose_weight_maximises_the_marginal_li
     values, _, _ = wavy(6, 40)
     values[np.random.default_rng(1).random(values.shape) < gaps] = np.nan
     fit = fc.regmix(fc.PSpline(14), on_unit_grid(values), **ONE)
-    frame, basis = fit.data.to_long(), fit._state.design.fixed.factors[0].basis
+    frame, basis = fit.data.to_long(), fit._response.design.fixed.factors[0].basis
     x, y, root = (
         basis.evaluate(frame["t"].to_numpy()),
         frame["y"].to_numpy(),
@@ -95,7 +95,7 @@ def test_with_random_effects_and_common_terms_the_objective_is_at_its_maximum(ra
         free, model = state.inference.information.free, state.training.model
         up, down = (
             model.expect(
-                state.reduced.blocks, state.parameters._replace(components=free.moved(s))
+                state.training.blocks, state.parameters._replace(components=free.moved(s))
             ).objective
             for s in (step, -step)
         )

@@ -6,9 +6,17 @@ import numpy as np
 import pytest
 
 import fdaclust as fc
+from fdaclust.families.elliptical.closed_form import ClosedForm
 from tests.helpers import CROSSING_TRUTH, crossing
 
 CALL = {"method": "em", "start": np.where(np.arange(20) % 4, CROSSING_TRUTH, 0)}
+
+
+class StretchedSteps(ClosedForm):
+    def maximise(self, moments, previous):
+        start = previous.flatten(previous)
+        step = super().maximise(moments, previous).flatten(previous) - start
+        return previous.unflatten(start + self.family.factor * step)
 
 
 @dataclass(frozen=True)
@@ -17,22 +25,24 @@ class Stretched(fc.families.Gaussian):
 
     factor: float
 
-    def maximise(self, moments, previous):
-        start = previous.flatten(previous)
-        step = super().maximise(moments, previous).flatten(previous) - start
-        return previous.unflatten(start + self.factor * step)
+    def component(self, *arguments):
+        return StretchedSteps(self, *arguments)
 
 
-@dataclass(frozen=True)
+class PenalisedSteps(ClosedForm):
+    def penalty(self, parameters):
+        return (1 / parameters.normal.variance).sum()
+
+    def normal_step(self, moments, previous):
+        plain = super().normal_step(moments, previous)
+        return plain._replace(variance=plain.variance + 2 / moments.points)
+
+
 class InverseGammaPrior(fc.families.Gaussian):
     """A penalty of 1 / σ² on each cluster, which adds 2 to its sum of squares."""
 
-    def penalty(self, parameters):
-        return (1 / parameters.variance).sum()
-
-    def maximise(self, moments, previous):
-        plain = super().maximise(moments, previous)
-        return plain._replace(variance=plain.variance + 2 / moments.points)
+    def component(self, *arguments):
+        return PenalisedSteps(self, *arguments)
 
 
 def test_a_step_that_falls_is_shortened():
@@ -51,7 +61,7 @@ def test_a_fall_is_not_convergence():
 def test_the_objective_is_penalised_and_loglik_is_not():
     plain = fc.regmix("y ~ t", crossing(), **CALL)
     fit = fc.regmix("y ~ t", crossing(), family=InverseGammaPrior(), **CALL)
-    unit = fit._state.design.standardisation.scale**2
+    unit = fit._state.scale**2
     assert fit.converged
     np.testing.assert_allclose(fit.sigma**2, plain.sigma**2 + 2 * unit / 100)
     assert fit.loglik == pytest.approx(fit.log_density(fit.data).sum())

@@ -48,7 +48,7 @@ def test_the_likelihood_is_the_naive_one_and_never_falls(name, spread):
 def test_the_transformed_likelihood_has_its_jacobian():
     frame = two_clusters("transformed", 60, 0.5)
     fit = fit_by_em("transformed", frame, 0.5)
-    y, h = fit.family.transformation(fit._state.parameters.components)
+    y, h, _ = fit._response.reporting.transformation()
     frame["h"], slope = (CubicSpline(y, h)(frame["y"], order) for order in (0, 1))
     joint = np.log(fit.proportions.values) * np.ones((60, 1))
     for i, rows in frame.groupby("id"):
@@ -99,7 +99,7 @@ def test_every_method_finds_plain_clusters(name, method):
     frame = two_clusters(name, grid=True)
     fit = fc.regmix("y ~ t", frame, family=OUTCOMES[name].family, method=method)
     assert fc.adjusted_rand_index(fit.labels, frame.groupby("id")["label"].first()) > 0.7
-    assert fit.k == 2 or method == "robust"
+    assert fit.k == 2
 
 
 @every_family

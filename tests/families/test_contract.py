@@ -1,9 +1,12 @@
-"""What every linear family must do; test_beyond_gaussian.py asks the same of the others."""
+"""What every family must do, and every combination of the elliptical model's parts.
 
-import re
+test_beyond_gaussian.py has the naive likelihoods of the pointwise families.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -11,9 +14,10 @@ from scipy.special import logsumexp
 
 import fdaclust as fc
 from fdaclust.families.names import FAMILIES
+from tests.families import elliptical
 from tests.families.derivatives import assert_exact_derivatives
-from tests.families.outcomes import OUTCOMES
-from tests.helpers import ROOT, ignoring, lines, same_partition
+from tests.families.outcomes import OUTCOMES, two_clusters
+from tests.helpers import ignoring, lines, same_partition
 
 
 class Case(NamedTuple):
@@ -168,7 +172,118 @@ def test_lazy_curves_give_the_same_fit(case, gaps):
     np.testing.assert_allclose(lazy.bse, eager.bse, rtol=1e-3)
 
 
-def test_no_other_package_looks_inside_a_family_s_parameters():
-    inside = re.compile(r"components\.(?!take|flatten|unflatten|arrays)\w|GaussianParameters")
-    others = [p for p in (ROOT / "fdaclust").rglob("*.py") if "families" not in p.parts]
-    assert [path.name for path in others if inside.search(path.read_text("utf-8"))] == []
+# The parts of the elliptical model, in all combinations
+
+# Every two parts meet in one of these.
+PAIRWISE = [
+    name
+    for name, case in elliptical.CASES.items()
+    if case.family != "gaussian"
+    and (
+        list(elliptical.FAMILIES).index(case.family)
+        + list(elliptical.KERNELS).index(case.serial)
+    )
+    % 3
+    == list(elliptical.COVARIANCES).index(case.covariance)
+]
+
+
+@pytest.mark.parametrize("name", elliptical.CASES)
+def test_a_combination_has_the_naive_likelihood(name):
+    case = elliptical.CASES[name]
+    fit = case.fit(frame := case.draw(36))
+    joint, total = elliptical.naive_joint(case, fit, frame)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(total.sum(), abs=1e-4 if "transformed" in name else 1e-7)
+    np.testing.assert_allclose(fit.posterior, np.exp(joint - total[:, None]), atol=1e-7)
+    assert np.diff(fit.history["objective"]).min() > -1e-8
+
+
+@pytest.mark.parametrize("name", PAIRWISE)
+def test_a_combination_is_at_its_maximum_and_is_saved(name, tmp_path):
+    case = elliptical.CASES[name]
+    fit = case.fit(case.draw(60), start=None, k=1)
+    assert_exact_derivatives(fit._state, tolerance=5e-3)
+    fit.save(tmp_path / "fit.nc")
+    assert str(fc.load(tmp_path / "fit.nc").summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize("name", PAIRWISE)
+def test_a_combination_forecasts_by_the_conditional_distribution(name):
+    case = elliptical.CASES[name]
+    fit = case.fit(frame := case.draw(200))
+    seen, ahead = frame.query("id == 1"), pd.DataFrame({"t": [0.05, 1.33, 2.99], "x": 0.1})
+    k, tables = fit.labels.values[1] - 1, fit.summary().tables
+    mean, v = elliptical.mean_and_scale(case, fit, k, pd.concat([ahead, seen]), tables)
+    residual = elliptical.transformed(fit, seen["y"].to_numpy())[0] - mean[3:]
+    gain, nu = np.linalg.solve(v[3:, 3:], v[3:, :3]).T, fit.family.nu or 1e9
+    factor = (nu + residual @ np.linalg.solve(v[3:, 3:], residual)) / (nu + len(seen))
+    scale = np.sqrt(factor * np.diag(v[:3, :3] - gain @ v[3:, :3]))
+    found = fit.forecast(seen, ahead["t"], at={"x": 0.1}).isel(curve=0)
+    for side, share in [("lower", 0.025), ("upper", 0.975)]:
+        z = (
+            elliptical.transformed(fit, found[side].values)[0] - mean[:3] - gain @ residual
+        ) / scale
+        np.testing.assert_allclose(z, stats.t.ppf(share, nu + len(seen)), rtol=0.01)
+    # What it draws is as likely under it as the data are.
+    drawn = fit.log_density(fit.simulate(seed=1)) - fit.log_density(fit.data)
+    assert abs(drawn.mean()) < 3.5 * drawn.std() / np.sqrt(200)
+
+
+# All families
+
+EVERY = {**elliptical.FAMILIES, **{name: each.family for name, each in OUTCOMES.items()}}
+
+
+def on_a_grid(name, n=30):
+    frame = two_clusters(name if name in OUTCOMES else "transformed", n, grid=True)
+    start = frame.groupby("id")["label"].first()
+    return frame, {"family": EVERY[name], "method": "em", "start": start, "shared": True}
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_an_offset_is_a_term_whose_coefficient_is_one(name):
+    frame, call = on_a_grid(name)
+    array = xr.DataArray(
+        1.0 * frame["y"].to_numpy().reshape(30, 12),
+        {"t": frame["t"][:12].to_numpy()},
+        ["id", "t"],
+        "y",
+    )
+    plain = fc.regmix("y ~ t", frame, **call)
+    for formula, data in [
+        ("y ~ t + offset(2 * t)", fc.FunctionalData.from_xarray(array.chunk(id=20), "t")),
+        ("y ~ t + offset(2 * t + 0 * x)", frame),
+    ]:
+        fit = fc.regmix(formula, data, **call | {"start": call["start"].to_numpy()}, time="t")
+        assert fit.loglik == pytest.approx(plain.loglik, abs=1e-4)
+        np.testing.assert_allclose(fit.params + np.array([0, 2]), plain.params, atol=2e-3)
+        np.testing.assert_allclose(fit.fitted, plain.fitted, rtol=2e-3, atol=2e-3)
+        slopes = (each.mean_curves([0.5], derivative=1) for each in (fit, plain))
+        np.testing.assert_allclose(*slopes, rtol=0.01, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_plain_clusters_with_weights_are_stable_and_significant(name):
+    frame, call = on_a_grid(name)
+    call |= {"weights": np.arange(30) % 2 + 1, "control": fc.Control(n_starts=1)}
+    one, two = (
+        fc.regmix("y ~ t", frame, **call | {"start": None, "k": 1}),
+        fc.regmix("y ~ t", frame, **call),
+    )
+    assert fc.stability(two, n_boot=1)["dissolved"].max() == 0
+    test = fc.bootstrap_lrt(one, two, n_boot=1)
+    assert -0.1 < test.replicates.item() < min(25, test.statistic)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ t + (t | id)", {}, "a random intercept only"),
+        ("y ~ t", {"serial": "ar1"}, "serial= is offered for"),
+        ("y ~ t + (1 | id)", {"shared": "proportional"}, "proportional' is offered for"),
+    ],
+)
+def test_a_pointwise_family_refuses_what_it_lacks(formula, options, message):
+    with pytest.raises(fc.ModelError, match=message):
+        fc.regmix(formula, two_clusters("poisson", 10), family="poisson", **options)

@@ -28,11 +28,15 @@ def fit(request):
 
 def test_the_likelihood_is_that_of_t_scores_and_a_t_remainder(fit):
     state = fit._state
-    family, design, normals = state.family, state.design, state.parameters.components
+    family, design, normals = (
+        fit.family,
+        fit._response.design,
+        state.parameters.components.normal,
+    )
     assert family.span.shape[1] < len(family.span)
     total = 0
     for _, rows in fit.data.to_long().groupby("id"):
-        d = design.coordinates(design.rows_at(rows["t"].to_numpy()))
+        d = design.columns(design.rows_at(rows["t"].to_numpy())).rows
         scale = design.standardisation.scale
         y = (rows["y"].to_numpy() - d @ design.in_units(family.centre)) / scale
         z = d @ family.span
@@ -53,19 +57,19 @@ def test_the_likelihood_is_that_of_t_scores_and_a_t_remainder(fit):
 
 def test_the_penalised_objective_never_falls_and_ends_at_a_maximum(fit):
     state = fit._state
-    model, data, (normals, logits) = (
+    model, data, (own, logits) = (
         state.training.model,
-        state.reduced.blocks,
+        state.training.blocks,
         state.parameters,
     )
-    axes, size = state.family.axes, normals.mean.size
+    normals, axes, size = own.normal, fit.family.axes, own.normal.mean.size
 
     def loss(x):
         loadings = normals.loadings + axes @ x[size:].reshape(fit.k, len(axes.T), -1)
         moved = normals._replace(
             mean=normals.mean + x[:size].reshape(fit.k, -1), loadings=loadings
         )
-        return -model.expect(data, Parameters(moved, logits)).objective
+        return -model.expect(data, Parameters(own._replace(normal=moved), logits)).objective
 
     origin = np.zeros(size + fit.k * len(axes.T) ** 2)
     assert loss(origin) - minimize(loss, origin, options={"maxiter": 5}).fun < 1e-4
@@ -74,17 +78,17 @@ def test_the_penalised_objective_never_falls_and_ends_at_a_maximum(fit):
 
 
 def test_the_information_of_the_means_matches_differences(fit):
-    information, (block,) = fit._state.inference.information, fit._state.reduced.blocks.blocks
-    size = fit._state.parameters.components.mean.size
+    information, (block,) = fit._state.inference.information, fit._state.training.blocks.blocks
+    means = information.free.positions[:, : fit.family.span.shape[1]].ravel()
 
     def loglik(x):
-        moved = information.free.moved(np.pad(x, (0, information.free.size - size)))
+        moved = information.free.moved(x @ np.eye(information.free.size)[means])
         return information.model.log_density(
             block, Parameters(moved, fit._state.parameters.logits)
         ).sum()
 
-    observed = fit._state.inference.observed[:size, :size]
-    numerical = -approx_hess3(np.zeros(size), loglik, 1e-3)
+    observed = fit._state.inference.observed[np.ix_(means, means)]
+    numerical = -approx_hess3(np.zeros(len(means)), loglik, 1e-3)
     np.testing.assert_allclose(observed, numerical, atol=1e-4 * observed.max())
     assert (fit.bse > 0).all()
 

@@ -9,13 +9,9 @@ from scipy.special import logsumexp
 
 import fdaclust as fc
 from tests.families.derivatives import assert_exact_derivatives
+from tests.families.elliptical import KERNELS
 from tests.helpers import ignoring, lines
 
-KERNELS = {
-    None: lambda t, u, _: 0 * t * u,
-    "ar1": lambda t, u, scale: np.exp(-np.abs(t - u) / scale),
-    "brownian": lambda t, u, _: np.minimum(t, u),
-}
 MODELS = {
     "ar1": ("y ~ t", {"serial": "ar1"}),
     "ar1, shared": ("y ~ t + (1 | id)", {"serial": "ar1", "shared": True}),
@@ -98,13 +94,24 @@ def test_a_saved_fit_is_the_same_and_its_simulations_are_recovered(name, tmp_pat
     assert all(np.ravel(truth.plot(kind))[0].has_data() for kind in ("clusters", "qq"))
 
 
-@pytest.mark.parametrize("name", ["ar1", "all at once"])
-@pytest.mark.parametrize("method", ["auto", "robust"])
-def test_every_method_finds_plain_clusters(name, method):
+@pytest.mark.parametrize(
+    ("name", "method", "k"),
+    [
+        ("ar1", "auto", 2),
+        (
+            "ar1",
+            "robust",
+            4,
+        ),  # it lacks the random slopes, and this method has no test for gaps
+        ("all at once", "auto", 2),
+        ("all at once", "robust", 2),
+    ],
+)
+def test_every_method_finds_plain_clusters(name, method, k):
     frame = wandering(60)
     fit = fit_by_em(name, frame, k=None, method=method)
     assert frame.groupby("id")["label"].first().groupby(fit.labels.values).nunique().max() == 1
-    assert fit.k == 2 or method == "robust"
+    assert fit.k == k
 
 
 def test_serial_noise_takes_smooth_terms_weights_and_lazy_curves():

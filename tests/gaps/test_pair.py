@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fdaclust.families.gaussian.completion import Coefficients
+from fdaclust.core.normal.coefficients import Coefficients
 from fdaclust.gaps.pair import STRICT, Group, places, relative_density
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fdaclust as fc
-from fdaclust.families.gaussian.completion import completed
+from fdaclust.core.normal.completion import completed
 from tests.helpers import BASIS, on_unit_grid, splines
 
 
@@ -36,7 +36,7 @@ def test_the_gaps_make_no_clusters(seed):
 def test_what_is_drawn_has_the_variance_of_the_noise():
     values = np.random.default_rng(0).normal(size=(2000, 30))
     fit = fc.regmix(BASIS, on_unit_grid(dropping_out(values, 0.3)), k=1, method="em")
-    (block,), layout = fit._state.reduced.blocks.blocks, fit._state.family.layout
+    (block,), layout = fit._response.blocks.blocks, fit._state.component.layout
     whole, found = block.lengths == 30, completed(block, layout, 1, np.random.default_rng(0))[0]
     # A whole curve keeps its own fit, and a short one varies in every direction.
     own = np.linalg.solve(block.gram[whole], block.cross.T[whole, :, None])[..., 0]

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import fdaclust as fc
-from fdaclust.files import replacing
 from fdaclust.storage import FORMAT_VERSION
+from fdaclust.storage.files import replacing
 from tests.helpers import crossing, lines
 
 

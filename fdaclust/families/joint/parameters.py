@@ -1,17 +1,23 @@
 """The parameters of several responses, one after another."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.free_parameters import FreeParameters
+from fdaclust.core.structure import Layout
+from fdaclust.families.joint.blocks import JointBlock
 
 
 @dataclass(frozen=True, eq=False)
 class JointParameters:
     parts: tuple[Any, ...]
+
+    @property
+    def k(self) -> int:
+        return len(self.parts[0].arrays()["mean"])
 
     def take(self, clusters: Array) -> Self:
         return type(self)(tuple(each.take(clusters) for each in self.parts))
@@ -34,37 +40,29 @@ class JointParameters:
         }
 
 
-@dataclass(frozen=True)
-class FreeJoint:
+class FreeJoint(FreeParameters):
     """Each response's free parameters, numbered on from those before it."""
 
-    parts: tuple[Any, ...]
-
-    @cached_property
-    def starts(self) -> Array:
-        return np.cumsum([0, *(each.size for each in self.parts)])
-
-    @property
-    def size(self) -> int:
-        return int(self.starts[-1])
-
-    @property
-    def coefficients(self) -> Array:
-        return self._joined([each.coefficients for each in self.parts])
-
-    def gradient(self, rows: Array) -> Array:
-        return rows
-
-    def of_cluster(self, k: int) -> Array:
-        return self._joined([each.of_cluster(k) for each in self.parts])
+    def __init__(self, layout: Layout, parts: list[FreeParameters]) -> None:
+        self.parts, self._starts = parts, np.cumsum([0, *(each.size for each in parts)])
+        pairs = zip((each.positions for each in parts), self._starts, strict=False)
+        positions = np.hstack([np.where(at < 0, at, at + start) for at, start in pairs])
+        super().__init__(layout, positions, np.hstack([each.units for each in parts]))
 
     def moved(self, step: Array) -> JointParameters:
-        pairs = zip(self.parts, np.split(step, self.starts[1:-1]), strict=True)
+        pairs = zip(self.parts, np.split(step, self._starts[1:-1]), strict=True)
         return JointParameters(tuple(part.moved(piece) for part, piece in pairs))
 
-    def rough_errors(self, sizes: Array) -> Array:
-        return np.concatenate([each.rough_errors(sizes) for each in self.parts])
+    def derivatives(self, block: JointBlock, k: int, weights: Array) -> tuple[Array, Array]:
+        size, start = self.positions.shape[1], 0
+        score, curvature = np.zeros((len(block), size)), np.zeros((size, size))
+        for free, part, seen in zip(self.parts, block.parts, block.seen, strict=True):
+            own = slice(start, start := start + free.positions.shape[1])
+            if part:
+                score[seen, own], curvature[own, own] = free.derivatives(part, k, weights[seen])
+        return score, curvature
 
-    def _joined(self, positions: list[Array]) -> Array:
-        pairs = zip(positions, self.starts[:-1], strict=True)
-        return np.hstack([np.where(at < 0, at, at + start) for at, start in pairs])
+    def roughness_information(self) -> Array:
+        from scipy.linalg import block_diag
+
+        return block_diag(*(each.roughness_information() for each in self.parts))

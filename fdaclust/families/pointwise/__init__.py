@@ -6,5 +6,5 @@ Point j of curve i has the linear predictor
 
 where s is the standard deviation of a random intercept, if there is one. A family may have
 auxiliary parameters γ_k, such as a dispersion, which enter through more linear predictors.
-`base.py` does all that does not depend on the distribution of a point.
+`base.py` says what a family must give, and `model.py` does the rest.
 """

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.points import Columns
 from fdaclust.families.pointwise.base import LARGEST_ETA, PointwiseFamily
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.newton import Terms
 
 

@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Units
+from fdaclust.core.family import ResponseValues, Support
+from fdaclust.core.points import Columns
+from fdaclust.core.reporting import Units
 from fdaclust.errors import DataWarning, ModelError, warn
 from fdaclust.families.pointwise.base import PointwiseFamily
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.newton import Terms
 
 _ROUNDING = float(np.finfo(np.float32).eps)
@@ -68,8 +69,8 @@ class Censored(PointwiseFamily):
         low, high = self.limits
         return low * (1 + _ROUNDING * np.sign(low)), high * (1 - _ROUNDING * np.sign(high))
 
-    def learned_from(self, values: Array) -> Self:
-        low, high = self._inner_limits
+    def learned_from(self, response: ResponseValues) -> Self:
+        (low, high), values = self._inner_limits, response.sample()
         if np.all((values > low) & (values < high)):
             warn(
                 f"No value is at a limit, so none is censored: they run from {values.min():g} "
@@ -87,8 +88,9 @@ class Censored(PointwiseFamily):
         )
         return (y < low - _ROUNDING * abs(low)) | (y > high + _ROUNDING * abs(high)), remedy
 
-    def working_response(self, y: Array, trials: Array) -> Array:
-        return y
+    @property
+    def support(self) -> Support:
+        return super().support._replace(masses=self.limits)
 
     def first_auxiliary(self, variance: float) -> Array:
         return np.log([variance]) / 2
@@ -135,11 +137,8 @@ class Censored(PointwiseFamily):
         centre = np.clip(eta, *self.limits)
         # Moments of the clipped z, taken about the clipped mean to keep their digits.
         a, b = (np.clip((end - eta) / sigma, -40, 40) for end in self.limits)
-        at_a, at_b, shift = (
-            np.exp(log_normal_density(a)),
-            np.exp(log_normal_density(b)),
-            np.clip(0, a, b),
-        )
+        at_a, at_b = np.exp(log_normal_density(a)), np.exp(log_normal_density(b))
+        shift = np.clip(0, a, b)
         inside = ndtr(b) - ndtr(a)
         first = (a - shift) * ndtr(a) + (b - shift) * ndtr(-b) + at_a - at_b - shift * inside
         second = (

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Units
+from fdaclust.core.points import Columns
+from fdaclust.core.reporting import Units
 from fdaclust.families.pointwise.base import LARGEST_ETA
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.newton import Terms
 from fdaclust.families.pointwise.poisson import Poisson, distinct_counts, rate, whole_part
 

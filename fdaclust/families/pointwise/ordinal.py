@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Units
+from fdaclust.core.family import ResponseValues
+from fdaclust.core.points import Columns
+from fdaclust.core.reporting import Units
 from fdaclust.errors import ModelError, listing
-from fdaclust.families.newton import newton_step
+from fdaclust.families.newton import TableParameters
 from fdaclust.families.pointwise.base import PointwiseFamily
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.censored import log_normal_density
 from fdaclust.families.pointwise.newton import Terms
-from fdaclust.families.table import TableParameters
 
 _MOST_LEVELS = 50
 _FAR = 1e3  # stands for an infinite threshold
@@ -50,7 +50,8 @@ class Ordinal(PointwiseFamily):
     name = "ordinal"
     is_discrete = takes_levels = shares_auxiliary = True
 
-    def learned_from(self, values: Array) -> Self:
+    def learned_from(self, response: ResponseValues) -> Self:
+        values = response.distinct()
         scores = np.unique(values if self.scores is None else self.scores).astype(float)
         if not 2 <= len(scores) <= _MOST_LEVELS:
             raise ModelError(
@@ -88,28 +89,25 @@ class Ordinal(PointwiseFamily):
         return np.cumsum(_gaps(gamma), axis=1)
 
     def stepped(
-        self, previous: TableParameters, score: Array, curvature: Array
+        self, previous: TableParameters, score: Array, curvature: Array, newton_step: Any
     ) -> TableParameters:
         """The step is in the logarithms of the gaps between thresholds, so none can cross.
 
         With J the Jacobian, the score s becomes J's and the curvature C becomes J'CJ less
         diag(J's). That last term vanishes at the maximum, and counts as positive on the way.
         """
-        gaps, first = _gaps(previous.auxiliary)[0], self.layout.n_fixed
+        gaps, first = _gaps(previous.auxiliary)[0], previous.mean.shape[1]
         at, jacobian = first + np.arange(len(gaps)), np.eye(score.shape[1])
         jacobian[np.ix_(at, at)] = np.tri(len(gaps)) * gaps
         score, curvature = score @ jacobian, jacobian.T @ curvature @ jacobian
         curvature[:, at, at] += np.abs(score[:, at].mean(axis=0))
-        step = newton_step(score, curvature, self.is_common, self.units(previous))
-        moved = previous.unflatten(previous.table + step)
-        return moved._replace(auxiliary=self.bounded((gaps * np.exp(step[:, at])).cumsum(1)))
+        step = newton_step(score, curvature)
+        return previous.moved(step)._replace(auxiliary=(gaps * np.exp(step[:, at])).cumsum(1))
 
     def auxiliary_designs(self, y: Array, columns: Columns) -> list[Array]:
         """The thresholds above and below each point."""
-        place, free = (
-            np.searchsorted(self._scores, y),
-            np.arange(1, len(self._scores) - 1)[:, None],
-        )
+        place = np.searchsorted(self._scores, y)
+        free = np.arange(1, len(self._scores) - 1)[:, None]
         return [1.0 * (place == free), 1.0 * (place - 1 == free)]
 
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:

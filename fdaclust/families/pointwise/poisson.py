@@ -6,8 +6,8 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.family import Family
+from fdaclust.core.points import Columns
 from fdaclust.families.pointwise.base import LARGEST_ETA, PointwiseFamily
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.newton import Terms
 
 
@@ -79,6 +79,10 @@ class Poisson(PointwiseFamily):
         from fdaclust.families.pointwise.negative_binomial import NegativeBinomial
 
         return NegativeBinomial() if type(self) is Poisson else None
+
+    def includes(self, other: Family) -> bool:
+        """The subclasses add to the Poisson, which stays their special case."""
+        return other.name in (self.name, Poisson.name)
 
     def describe(self) -> str:
         return "Poisson, log link"

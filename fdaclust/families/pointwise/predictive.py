@@ -1,18 +1,86 @@
-"""The distribution of a point whose linear predictor is itself uncertain."""
+"""Predictions of a pointwise family's model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.predictive import bisect, normal_nodes
-from fdaclust.families.pointwise.blocks import Columns
+from fdaclust.core.points import Columns, Points
+from fdaclust.core.predictive import Prediction, bisect, normal_nodes
+from fdaclust.families.newton import TableParameters
+
+if TYPE_CHECKING:
+    from fdaclust.families.pointwise.model import Pointwise
 
 _FINEST = 10  # halvings of the grid
 _WIDEST = 3.0  # units; beyond it an error only says that a coefficient is not identified
+
+
+class PointwisePrediction(Prediction):
+    """A curve's one coefficient of its own is its random intercept."""
+
+    def __init__(self, model: "Pointwise", at: TableParameters) -> None:
+        self.model, self.at = model, at
+
+    def predictive(self, k: int, columns: Columns, seen: Any = None) -> "PointPredictive":
+        spread = np.abs(self.at.spread[k]).sum()
+        if seen is None or not spread:
+            return self._at_level(k, columns, np.zeros(()), spread)
+        level, sd, gradient = self._level(seen, k)
+        terms_at = self.model.shifted_terms(seen, self.at, k)[0]
+
+        def log_posterior(z: float) -> Array:
+            b = level + sd * z
+            likelihood = seen.sum_by_curve(terms_at(np.repeat(b, seen.lengths)).value)
+            return (likelihood - (b / spread) ** 2 / 2)[:, None]
+
+        found = self._at_level(k, columns, level[:, None], sd[:, None])
+        return replace(
+            found, sensitivity=columns.rows + gradient[:, None], log_density=log_posterior
+        )
+
+    def own_coefficients(
+        self, block: Any, k: int, rng: np.random.Generator | None = None
+    ) -> Array:
+        level, sd, _ = self._level(block, k)
+        return (rng.normal(level, sd) if rng else level)[:, None]
+
+    def given_own(self, k: int, columns: Columns, own: Array) -> "PointPredictive":
+        return self._at_level(k, columns, own[:, 0], np.zeros(1))
+
+    def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
+        levels = self.at.spread.sum(axis=1)[labels] * rng.normal(size=len(labels))
+        y = np.empty(len(points.response))
+        owner = np.repeat(np.arange(len(labels)), points.lengths)
+        for k, gamma in enumerate(self.at.auxiliary):
+            chosen = labels[owner] == k
+            found = self.given_own(k, points.columns.take(chosen), levels[owner[chosen], None])
+            y[chosen] = self.model.family.draw(found.centre, gamma, found.columns, rng)
+        return y
+
+    def _at_level(self, k: int, columns: Columns, level: Array, sd: Array) -> "PointPredictive":
+        fixed = np.tensordot(self.at.mean[k], columns.design[: self.model.layout.n_fixed], 1)
+        centre, gamma = fixed + columns.offset + level, self.at.auxiliary[k]
+        return PointPredictive(self.model.family, columns, gamma, centre, sd, columns.rows)
+
+    def _level(self, points: Points, k: int) -> tuple[Array, Array, Array]:
+        """Of each curve's random intercept b given its points: the mean and the sd, (n,).
+
+        Then the mean's gradient in the coefficients, Cov(b, score | y), (n, P).
+        """
+        if not self.at.spread.size:
+            return np.zeros(len(points)), np.zeros(len(points)), np.zeros(())
+        found = self.model.integrate(points, self.at, k)[0]
+        levels = self.at.spread[k] * found.nodes
+        mean = (found.weights * levels).sum(axis=0)
+        spread = np.repeat(found.weights * (levels - mean), points.lengths, axis=1)
+        gradient = points.sum_by_curve(
+            (spread * found.terms.first[0]).sum(axis=0) * points.design
+        )
+        return mean, np.sqrt((found.weights * (levels - mean) ** 2).sum(axis=0)), gradient.T
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Units
+from fdaclust.core.points import Columns
+from fdaclust.core.reporting import Units
 from fdaclust.families.pointwise.binomial import logistic
-from fdaclust.families.pointwise.blocks import Columns
 from fdaclust.families.pointwise.newton import Terms
 from fdaclust.families.pointwise.poisson import Poisson, rate
 
@@ -40,7 +40,7 @@ class ZeroInflatedPoisson(Poisson):
         return self.zero
 
     def first_auxiliary(self, variance: float) -> Array:
-        return -np.eye(self.layout.n_extra - 3)[0]
+        return -np.ones(1)
 
     def auxiliary_designs(self, y: Array, columns: Columns) -> list[Array]:
         return [columns.auxiliary]

@@ -12,13 +12,13 @@ from fdaclust.core.em import run_em
 from fdaclust.core.linalg import squared_distances
 from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.normal.residuals import Residuals
+from fdaclust.core.normal.statistics import GaussianBlock, GridBlock
 from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
-from fdaclust.core.structure import Covariance, Layout
-from fdaclust.families.gaussian.residuals import Residuals
-from fdaclust.families.gaussian.statistics import GaussianBlock, GridBlock
-from fdaclust.families.shrunk.family import NU, ShrunkStudent
+from fdaclust.core.structure import Covariance, Layout, Structure
+from fdaclust.families.elliptical.family import Student
+from fdaclust.families.shrunk.family import NU, Shrunk, ShrunkStudent
 from fdaclust.families.shrunk.scores import Split, split
-from fdaclust.families.student import Student
 
 FLOOR = 0.02  # of the local spread: a direction with less variance would not show in a plot
 _NEIGHBOURHOOD = 0.1  # the share of all curves within which that spread is measured
@@ -28,8 +28,8 @@ _MEDIAN_OF_NORMAL = 0.6745  # of |Z|; the log of a sample's has the error 1.17 /
 _REFERENCE = 500  # curves
 
 
-def learn(block: Any, layout: Layout, groups: Array | None = None) -> ShrunkStudent:
-    """The family for these curves; may raise `Collapse`.
+def learn(block: Any, layout: Layout, groups: Array | None = None) -> Shrunk:
+    """The model for these curves; may raise `Collapse`.
 
     An axis must exceed the floor, and stand above the noise by BIC. Where the noise is
     below the floor too, clusters may differ only in the leading components. `groups` labels
@@ -55,7 +55,7 @@ def learn(block: Any, layout: Layout, groups: Array | None = None) -> ShrunkStud
     left_out = slice(span.shape[1], None)
     minor = components[:, left_out] * np.sqrt(np.maximum(values[left_out] - white, 0))
     family = ShrunkStudent(centre, span, axes, variance, noise, minor, white, n)
-    return family.bound(layout, Covariance(rank, False))
+    return Shrunk(family, layout, Covariance(rank, shrunk=True), Structure())
 
 
 def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
@@ -100,12 +100,14 @@ def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
 def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
     """A rough fit of one t distribution, with as many axes as could be kept."""
     rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, len(scores) - 2)
-    family = Student(NU).bound(replace(layout, roughness=None), Covariance(max(rank, 0), True))
-    model = Mixture(family, Membership.constant())
+    layout, covariance = replace(layout, roughness=None), Covariance(max(rank, 0), True)
+    model = Mixture(
+        Student(NU).component(layout, covariance, Structure()), Membership.constant()
+    )
     start = model.start(scores, np.ones((1, len(scores))))
     with suppress(Collapse):
         start = run_em(model, Blocks([scores]), start, tol=0.5, max_iter=20).parameters
-    return model.family.stand_in(start.components)
+    return model.component.stand_in(start.components)
 
 
 def _local_spread(scores: GaussianBlock, pooled: StandIn, groups: Array | None) -> float:

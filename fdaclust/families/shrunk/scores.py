@@ -1,20 +1,18 @@
 """Split curves into their projection on a few functions, and the remainder."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import Composite
 from fdaclust.core.linalg import projected_square
-from fdaclust.families.gaussian.statistics import (
+from fdaclust.core.normal.statistics import (
     LENGTH,
     SQUARE,
     GaussianBlock,
     GridBlock,
-    RaggedBlock,
-    form_weights,
     residual_contrast,
 )
 
@@ -40,11 +38,7 @@ def split(block: GaussianBlock, centre: Array, span: Array) -> Split:
         scores: GaussianBlock = GridBlock(table, block.profile)
     else:
         columns = np.vstack([np.pad(span.T, [(0, 0), (0, 1)]), residual_contrast(centre[None])])
-        first, second = np.triu_indices(size + 1)
-        weights = form_weights(columns[first], columns[second])
-        scores = RaggedBlock(
-            np.vstack([weights @ block.table, block.table[LENGTH:]]), block.profile
-        )
+        scores = block.combined(columns)
         scores.table[SQUARE], scores.table[LENGTH] = projected_square(
             scores.gram, scores.cross.T
         )
@@ -54,44 +48,9 @@ def split(block: GaussianBlock, centre: Array, span: Array) -> Split:
 
 
 @dataclass(frozen=True, eq=False)
-class ScoreBlock:
+class ScoreBlock(Composite):
     """Curves' statistics, those of their scores, and the log density of each remainder."""
 
     whole: GaussianBlock
     least_squares: GaussianBlock
     remainder: Array
-
-    @classmethod
-    def join(cls, blocks: Sequence[Self]) -> Self:
-        kind = type(blocks[0].whole)
-        return cls(
-            kind.join([block.whole for block in blocks]),  # type: ignore[misc]
-            kind.join([block.least_squares for block in blocks]),  # type: ignore[misc]
-            np.concatenate([block.remainder for block in blocks]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.remainder)
-
-    @property
-    def lengths(self) -> Array:
-        return self.whole.lengths
-
-    @property
-    def profile(self) -> Array:
-        return self.whole.profile
-
-    def take(self, positions: Array) -> Self:
-        whole, scores = self.whole.take(positions), self.least_squares.take(positions)
-        return type(self)(whole, scores, self.remainder[positions])
-
-    def pieces(self, size: int) -> list[Self]:
-        if len(self) <= size:
-            return [self]
-        remainders = np.split(self.remainder, range(size, len(self), size))
-        parts: tuple[Any, Any, Any] = (
-            self.whole.pieces(size),
-            self.least_squares.pieces(size),
-            remainders,
-        )
-        return [type(self)(*each) for each in zip(*parts, strict=False)]

@@ -13,11 +13,11 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.linalg import identity
+from fdaclust.core.normal import grid, ragged
+from fdaclust.core.normal.parameters import GaussianParameters
+from fdaclust.core.normal.statistics import ONE, packed_rows
+from fdaclust.core.normal.steps import GaussianMoments
 from fdaclust.core.structure import Covariance, Layout
-from fdaclust.families.gaussian import grid, ragged
-from fdaclust.families.gaussian.family import GaussianMoments
-from fdaclust.families.gaussian.parameters import GaussianParameters
-from fdaclust.families.gaussian.statistics import ONE, packed_rows
 
 
 def penalty(parameters: GaussianParameters, axes: Array, weight: float) -> float:

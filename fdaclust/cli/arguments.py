@@ -1,0 +1,132 @@
+"""The commands' flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import fdaclust as fc
+from fdaclust.core.structure import SERIAL
+from fdaclust.families.names import FAMILIES
+from fdaclust.fitting.options import METHODS
+from fdaclust.reading.layout import LAYOUTS
+from fdaclust.search.problem import CRITERIA
+
+_EXAMPLE = """examples:
+  fdaclust fit curves.csv
+  fdaclust fit chicks.csv "weight ~ poly(Time, 2) | Chick" --k 3 \\
+      --labels labels.csv --plot chicks.png --save chicks.nc
+  fdaclust predict chicks.nc new_chicks.csv --labels new_labels.csv
+"""
+READING = ["layout", "header", "sep", "decimal", "dayfirst", "encoding", "sheet", "na_values"]
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    options, left = parser.parse_known_args(arguments)
+    # argparse gives up on an optional formula as soon as a flag follows the file.
+    if hasattr(options, "formula") and all("~" in each for each in left):
+        options.formula, left = [*options.formula, *left], []
+    if left:
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    return options
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fdaclust: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    look: dict[str, Any] = {
+        "epilog": _EXAMPLE,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = _Parser(prog="fdaclust", description="Cluster curves.", **look)
+    parser.add_argument("--version", action="version", version=f"fdaclust {fc.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    switch = argparse.BooleanOptionalAction
+
+    fit = commands.add_parser("fit", help="cluster a file's curves", **look)
+    fit.add_argument("file", type=_path, help="a long or wide table")
+    fit.add_argument(
+        "formula",
+        nargs="*",
+        help='one for each response, such as "y ~ bs(t, df=5) | id"; default: a smooth mean',
+    )
+    fit.add_argument("--value", metavar="COLUMN", help="the response, if there is no formula")
+    fit.add_argument("-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found")
+    fit.add_argument("--method", choices=METHODS)
+    fit.add_argument(
+        "--family",
+        choices=[*FAMILIES, "censored"],
+        action="append",
+        help="once, or for each formula",
+    )
+    fit.add_argument("--lower", type=float, help="a floor, at which the response is censored")
+    fit.add_argument("--upper", type=float, help="a ceiling, likewise")
+    fit.add_argument(
+        "--levels",
+        type=lambda text: list(dict.fromkeys(each.strip() for each in text.split(","))),
+        metavar="A,B,C",
+        help="the levels of a response that is text, from the lowest",
+    )
+    fit.add_argument("--zero", metavar="TERMS", help="terms of the extra zeros of --family zip")
+    fit.add_argument("--covariance", type=_count_or_name, help="independent, full or a rank")
+    fit.add_argument("--shared", action=switch, help="one covariance for all clusters")
+    fit.add_argument(
+        "--proportional",
+        dest="shared",
+        action="store_const",
+        const="proportional",
+        help="one covariance, but for a factor on each cluster's random effects",
+    )
+    fit.add_argument("--serial", choices=SERIAL, help="noise that is correlated in time")
+    fit.add_argument("--weights", metavar="COLUMN", help="frequencies or survey weights")
+    fit.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
+    fit.add_argument("--membership", metavar="TERMS", help="covariates of membership")
+    fit.add_argument("--criterion", choices=CRITERIA)
+    fit.add_argument("--time-unit", metavar="UNIT", help="for dates; default: days")
+    fit.add_argument("--seed", type=int)
+    fit.add_argument("--plot", type=_path, metavar="PNG", help="draw the clusters")
+    fit.add_argument("--save", type=_path, metavar="NC", help="save the fit")
+
+    predict = commands.add_parser("predict", help="classify new curves", **look)
+    predict.add_argument("fit", type=_path, help="a saved fit")
+    predict.add_argument("file", type=_path, help="a long or wide table")
+
+    for command in (fit, predict):
+        command.add_argument(
+            "--labels", type=_path, metavar="CSV", help="write labels and posteriors"
+        )
+        group = command.add_argument_group("reading the file (detected where possible)")
+        group.add_argument("--id", metavar="COLUMN", help="the column that names curves")
+        group.add_argument("--time", metavar="COLUMN", help="the column of times")
+        group.add_argument("--layout", choices=LAYOUTS)
+        group.add_argument("--header", action=switch, help="a first row of numbers is a header")
+        group.add_argument("--sep", type=lambda text: text.replace("\\t", "\t"))
+        group.add_argument("--decimal", metavar="MARK", help='"." or ","')
+        group.add_argument("--dayfirst", action=switch, help="01/02/2024 is in February")
+        group.add_argument("--encoding")
+        group.add_argument("--sheet", help="the name of a workbook's sheet")
+        group.add_argument(
+            "--na-values", action="append", metavar="MARK", help="may be repeated"
+        )
+    return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _counts(text: str) -> int | range:
+    match = re.fullmatch(r"(\d{1,9})(?:[-:](\d{1,9}))?", text)
+    if match is None:
+        raise argparse.ArgumentTypeError("give a number such as 3, or a range such as 1:6")
+    return range(int(match[1]), int(match[2]) + 1) if match[2] else int(match[1])
+
+
+def _count_or_name(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text

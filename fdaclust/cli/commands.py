@@ -1,0 +1,210 @@
+"""Read the files that a command names, and fit or classify their curves."""
+
+import argparse
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fdaclust as fc
+from fdaclust.cli.arguments import READING
+from fdaclust.cli.output import check_outputs, check_picture, label_table, report, show
+from fdaclust.curves import access
+from fdaclust.formula.expression import Expression
+from fdaclust.formula.parse import parse, parse_terms, variables_of
+from fdaclust.formula.tokens import quote
+from fdaclust.reading import read_for_model
+from fdaclust.reading.columns import Roles
+from fdaclust.roles.names import fold
+from fdaclust.roles.time import Candidates
+from fdaclust.storage.files import replacing
+
+_WITH_LEVELS = ["ordinal"], ["binomial"]
+_FITTING = [
+    "k",
+    "method",
+    "serial",
+    "weights",
+    "covariance",
+    "shared",
+    "common",
+    "membership",
+    "criterion",
+    "time_unit",
+    "seed",
+]
+
+
+def run_fit(options: argparse.Namespace) -> None:
+    check_outputs([options.file], [options.labels, options.plot, options.save])
+    if options.plot:
+        check_picture(options.plot)
+    if options.levels and (len(options.formula) > 1 or options.family not in _WITH_LEVELS):
+        raise fc.FdaclustError(
+            "--levels goes with one formula, and --family ordinal or binomial."
+        )
+    fit = _fit_several(options) if len(options.formula) > 1 else _fit_one(options)
+    summary, id = fit.summary(), fit._state.id
+    # No output takes its place until all have been written.
+    with ExitStack() as outputs:
+        if options.labels:
+            table = label_table(id, fit.posterior, fit.outliers)
+            table.to_csv(outputs.enter_context(replacing(options.labels)), index=False)
+        if options.plot:
+            import matplotlib.pyplot as plt
+
+            figure = np.ravel(fit.plot())[0].figure
+            plt.close(figure)
+            figure.savefig(outputs.enter_context(replacing(options.plot)), dpi=150)
+        if options.save:
+            fit.save(outputs.enter_context(replacing(options.save)))
+    show(f"{summary}\n")
+
+
+def _fit_one(options: argparse.Namespace) -> Any:
+    formula = next(iter(options.formula), None)
+    (family,) = _families(options, 1)
+    curves = _read_for_model(options, formula)
+    # The reader has chosen the time; without a formula there is no other to choose.
+    time = curves.names.time if formula else None
+    model: dict[str, Any] = {"time": time, "family": family, **_given(options, _FITTING)}
+    if options.levels is None:
+        return fc.regmix(formula, curves, **model)
+    frame, (id, time, value) = curves.to_long(), curves.names
+    if not frame[value].isin(range(len(options.levels))).all():
+        raise fc.FdaclustError(f"{value!r} holds numbers, which are in order. Drop --levels.")
+    frame[value] = pd.Categorical.from_codes(frame[value].astype(int), options.levels, True)
+    formula = formula or f"{quote(value)} ~ s({quote(time)})"
+    model |= {"id": id, "time": time}
+    return fc.regmix(formula, frame, **model)
+
+
+def _fit_several(options: argparse.Namespace) -> Any:
+    families = _families(options, len(options.formula))
+    curves = [_read_for_model(options, formula) for formula in options.formula]
+    return fc.regmix(
+        options.formula,
+        curves,
+        id=curves[0].names.id,
+        time=[each.names.time for each in curves],
+        family=families if options.family or any(families) else None,
+        **_given(options, _FITTING),
+    )
+
+
+def _families(options: argparse.Namespace, count: int) -> list[Any]:
+    """Each formula's family, from its name and the flags that hold its settings."""
+    limits, zero = _given(options, ["lower", "upper"]), _given(options, ["zero"])
+    names = options.family or ["censored" if limits else "zip" if zero else None]
+    # For one formula the last counts, as with any other flag.
+    names = names[-1:] * count if 1 in (count, len(names)) else names
+    if len(names) != count:
+        raise fc.FdaclustError("Give --family once, or once for each formula.")
+    if (limits and "censored" not in names) or (zero and "zip" not in names):
+        raise fc.FdaclustError(
+            "--lower and --upper go with --family censored, and --zero with zip."
+        )
+    return [
+        fc.families.Censored(**limits)
+        if name == "censored"
+        else fc.families.ZeroInflatedPoisson(**zero)
+        if name == "zip" and zero
+        else name
+        for name in names
+    ]
+
+
+def _read_for_model(options: argparse.Namespace, text: str | None) -> fc.FunctionalData:
+    common, membership = (
+        parse_terms(each or "1") for each in (options.common, options.membership)
+    )
+    weights = [options.weights] if options.weights else []
+    if text is None:
+        return _read(
+            options,
+            (options.id, options.time, options.value),
+            variables_of(common + membership) + weights,
+            options.levels or (),
+        )
+    formula = parse(text)
+    terms = formula.fixed + common + formula.random
+    used = variables_of(terms + membership)
+    value, *others = Expression(formula.response).variables
+    if options.value not in (None, value):
+        raise fc.FdaclustError(f"The formula's response is {value}. Drop --value.")
+    return _read(
+        options,
+        (options.id or formula.group, options.time, value),
+        used + others + weights,
+        options.levels or (),
+        Candidates.of(terms),
+    )
+
+
+def run_predict(options: argparse.Namespace) -> None:
+    check_outputs([options.fit, options.file], [options.labels])
+    fit = fc.load(options.fit)
+    if not isinstance(fit, fc.Fit | fc.JointFit):
+        raise fc.FileFormatError(f"{options.fit} holds curves, not a fit.")
+    found: list[fc.FunctionalData | None] = []
+    errors, name = [], fit._state.id
+    for response in fit.responses.values():
+        id, time, value = response.data.names
+        roles = options.id or (None if id == "id" else id), options.time or time, value
+        try:
+            design = response._response.design
+            levels = list(map(str, design.response_levels))
+            curves = _read(options, roles, fit._state.variables(design), levels)
+        except fc.FdaclustError as error:
+            errors.append((value, error))
+            found.append(None)
+            continue
+        name = curves.names.id
+        renamed = {curves.names.time: time} | ({name: id} if len(fit.responses) > 1 else {})
+        found.append(access.renamed(curves, renamed))
+    if len(errors) == len(found):
+        raise errors[0][1]
+    for value, problem in errors:
+        report("warning", f"Classified without {value}: {problem}")
+    table = label_table(name, fit.predict_proba(found[0] if isinstance(fit, fc.Fit) else found))
+    if options.labels:
+        with replacing(options.labels) as path:
+            table.to_csv(path, index=False)
+    else:
+        show(table.to_csv(index=False, lineterminator="\n"))
+
+
+def _read(
+    options: argparse.Namespace,
+    roles: tuple[str | None, ...],
+    variables: list[str],
+    levels: Sequence[str],
+    candidates: Candidates | None = None,
+) -> fc.FunctionalData:
+    """The file's curves, with covariates spelt as the model spells them."""
+    curves = read_for_model(
+        options.file,
+        Roles(*roles),
+        candidates or Candidates(),
+        levels=levels,
+        **_given(options, READING),
+    )
+    spelling = {
+        fold(name): name
+        for name in variables
+        if name not in (*curves.names, *curves.covariates)
+    }
+    return access.renamed(
+        curves,
+        {
+            name: spelling.pop(fold(name))
+            for name in curves.covariates
+            if fold(name) in spelling
+        },
+    )
+
+
+def _given(options: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: v for name in names if (v := getattr(options, name)) is not None}

@@ -1,0 +1,199 @@
+"""Sufficient statistics of Gaussian curves: a table with a column for each curve.
+
+A residual sum of squares, and most else that EM needs, is linear in the table's rows.
+One matrix product therefore serves all curves and clusters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import isqrt
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.points import Ragged
+from fdaclust.core.stand_in import weak_ridge
+
+# The last rows of every table: y'y, the number of points, and 1, which sums weights.
+SQUARE, LENGTH, ONE = -3, -2, -1
+_WORTH_A_CALL = 10_000  # products in a curve, beyond which BLAS repays a call for each curve
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    table: Array
+    profile: Array
+
+    @classmethod
+    def join(cls, blocks: Sequence[Self]) -> Self:
+        return cls(
+            np.concatenate([block.table for block in blocks], axis=1),
+            np.concatenate([block.profile for block in blocks]),
+        )
+
+    def __len__(self) -> int:
+        return self.table.shape[1]
+
+    @property
+    def least_squares(self) -> Self:
+        return self
+
+    @property
+    def lengths(self) -> Array:
+        return self.table[LENGTH]
+
+    @property
+    def square(self) -> Array:
+        return self.table[SQUARE]
+
+    def pieces(self, size: int) -> list[Self]:
+        if len(self) <= size:
+            return [self]
+        return [self.run(start, start + size) for start in range(0, len(self), size)]
+
+    def run(self, start: int, stop: int) -> Self:
+        return type(self)(self.table[:, start:stop], self.profile[start:stop])
+
+    def take(self, positions: Array) -> Self:
+        return type(self)(self.table.take(positions, axis=1), self.profile[positions])
+
+
+class GridBlock(_Table):
+    """Curves with one design, so that D_i'D_i = I. Rows: D'y (P), y'y, m, 1."""
+
+    @classmethod
+    def of_grid(cls, design: Array, values: Array, profile: Array) -> Self:
+        """From an orthonormal (m, P) design, and (n, m) values without gaps."""
+        table = np.ones((design.shape[1] + 3, len(values)))
+        table[:SQUARE], table[LENGTH] = (values @ design).T, len(design)
+        table[SQUARE] = np.einsum("nm,nm->n", values, values)
+        return cls(table, profile)
+
+    @property
+    def cross(self) -> Array:
+        return self.table[:SQUARE]
+
+    @property
+    def gram(self) -> Array:
+        return np.eye(len(self.cross))[None]
+
+    @property
+    def own_fits(self) -> Array:
+        return self.cross.T
+
+    def rss(self, means: Array) -> Array:
+        return self.rss_weights(means) @ self.table
+
+    @staticmethod
+    def rss_weights(means: Array) -> Array:
+        """The (K, rows) weights that give y'y - 2 μ'D'y + μ'μ."""
+        weights = np.zeros((len(means), means.shape[1] + 3))
+        weights[:, :SQUARE], weights[:, SQUARE] = -2 * means, 1
+        weights[:, ONE] = (means * means).sum(axis=1)
+        return weights
+
+
+class RaggedBlock(_Table):
+    """Curves with their own designs. Rows: the upper triangle of [D y]'[D y], m, 1."""
+
+    @classmethod
+    def of_points(cls, points: Ragged, columns: Array) -> Self:
+        """Sum the products of the (P + 1, N) columns [D y]' within each curve."""
+        table = _empty_table(len(columns) - 1, len(points))
+        if columns.size * len(columns) > _WORTH_A_CALL * len(points):
+            upper = np.triu_indices(len(columns))
+            for i, own in enumerate(np.split(columns, points.lengths.cumsum()[:-1], axis=1)):
+                table[:LENGTH, i] = (own @ own.T)[upper]
+        else:
+            for j, rows in enumerate(packed_rows(len(columns))):
+                table[rows[j:]] = points.sum_by_curve(columns[j:] * columns[j])
+        table[LENGTH] = points.lengths
+        return cls(table, points.profile)
+
+    @classmethod
+    def of_grid(cls, design: Array, values: Array, profile: Array) -> Self:
+        """From one (m, P) design, and (n, m) values with NaN for a gap."""
+        size, seen = design.shape[1], ~np.isnan(values)
+        y, weights = np.where(seen, values, 0), seen.T.astype(float)
+        rows = packed_rows(size + 1)
+        table = _empty_table(size, len(values))
+        for j in range(size):
+            table[rows[j, j:size]] = (design.T[j:] * design[:, j]) @ weights
+        table[rows[size, :size]] = design.T @ y.T
+        table[SQUARE], table[LENGTH] = np.einsum("nm,nm->n", y, y), seen.sum(axis=1)
+        return cls(table, profile)
+
+    def combined(self, matrix: Array) -> Self:
+        """The statistics of other columns, each a row of `matrix` times [D y]'."""
+        first, second = np.triu_indices(len(matrix))
+        products = form_weights(matrix[first], matrix[second]) @ self.table
+        return type(self)(np.vstack([products, self.table[LENGTH:]]), self.profile)
+
+    @property
+    def _rows(self) -> Array:
+        """`packed_rows` of [D y], whose size follows from the table's height."""
+        return packed_rows((isqrt(8 * (len(self.table) - 2) + 1) - 1) // 2)
+
+    @property
+    def cross(self) -> Array:
+        return self.table[self._rows[-1, :-1]]
+
+    @property
+    def gram(self) -> Array:
+        return self.table.T.take(self._rows[:-1, :-1], axis=1)
+
+    @cached_property
+    def own_fits(self) -> Array:
+        """Shrunk to the pooled fit, as a curve may have fewer points than coefficients."""
+        normal = self.gram + weak_ridge(self) * np.eye(len(self._rows) - 1)
+        return np.linalg.solve(normal, self.cross.T[..., None])[..., 0]
+
+    def rss(self, means: Array) -> Array:
+        return self.rss_weights(means) @ self.table
+
+    @staticmethod
+    def rss_weights(means: Array) -> Array:
+        """The (K, rows) weights that give |y - D μ|²."""
+        contrast = residual_contrast(means)
+        return form_weights(contrast, contrast)
+
+
+GaussianBlock: TypeAlias = GridBlock | RaggedBlock
+
+
+def _empty_table(size: int, n: int) -> Array:
+    return np.ones(((size + 1) * (size + 2) // 2 + 2, n))
+
+
+@cache
+def packed_rows(size: int) -> Array:
+    """The row of a ragged table that holds each entry of a symmetric matrix."""
+    rows = np.zeros((size, size), dtype=int)
+    first, second = np.triu_indices(size)
+    rows[first, second] = rows[second, first] = np.arange(len(first))
+    return rows
+
+
+@cache
+def _pairs(size: int) -> tuple[Array, Array, Array]:
+    """Each row's two indices, and a weight that keeps the diagonal from counting twice."""
+    first, second = (np.append(each, [0, 0]) for each in np.triu_indices(size))
+    weight = np.where(first == second, 0.5, 1.0)
+    weight[LENGTH:] = 0
+    return first, second, weight
+
+
+def form_weights(left: Array, right: Array) -> Array:
+    """The weights on a ragged table's rows that give a'[D y]'[D y] b, for stacked a, b."""
+    first, second, weight = _pairs(left.shape[-1])
+    upper = left.take(first, axis=-1) * right.take(second, axis=-1)
+    return (upper + left.take(second, axis=-1) * right.take(first, axis=-1)) * weight
+
+
+def residual_contrast(means: Array) -> Array:
+    """The vectors (-μ_k, 1), which [D y] turns into residuals."""
+    contrast = np.ones((len(means), means.shape[1] + 1))
+    contrast[:, :-1] = -means
+    return contrast

@@ -1,0 +1,175 @@
+"""A monotone transformation H of the response, learned with the mixture.
+
+H(y) = Σ_j w_j I_j(y), for rising splines I_j and weights w_j > 0. The log density of a curve
+is that of H(y) plus Σ log H'(y), so it compares with that of any other model of y. H has the
+mean 0 and the variance 1 over the training data.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Composite
+from fdaclust.core.linalg import solve_stacked
+from fdaclust.core.normal.parameters import by_group
+from fdaclust.core.normal.statistics import RaggedBlock, packed_rows
+from fdaclust.core.points import Ragged
+from fdaclust.core.stand_in import StandIn
+from fdaclust.core.structure import Layout
+from fdaclust.families.elliptical.splines import RisingSplines
+
+LEAST_WEIGHT = 1e-6  # of the largest
+_LEAST_FORM = 0.01  # points
+_LEAST_SHARE = 0.1  # of a weight after one step
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(Ragged):
+    """I'(y), (J, N)."""
+
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBlock(Composite):
+    """The splines' slopes; a block of the columns [D, I(y), offset]; and those of a first H."""
+
+    slopes: Slopes
+    splines: Any
+    least_squares: RaggedBlock
+
+
+class SplineMoments(NamedTuple):
+    forms: Array  # Σ τ w X'V⁻¹X, for X = [D, I(y), offset]
+    jacobian_score: Array  # Σ I' / H', (J,)
+    jacobian_curvature: Array  # Σ I' I'ᵀ / H'², (J, J)
+    points: Array
+
+    @classmethod
+    def of(cls, forms: Array, slopes: Slopes, slope: Array, counts: Array) -> "SplineMoments":
+        """From H'(y), and the (n,) weights of the curves."""
+        ratios = slopes.values / slope
+        weighted = ratios * np.repeat(counts, slopes.lengths)
+        return cls(forms, weighted.sum(axis=1), weighted @ ratios.T, counts @ slopes.lengths)
+
+
+class Step(NamedTuple):
+    """New weights, with which means become μ / scale + shift, and V becomes growth × V."""
+
+    weights: Array
+    scale: float
+    shift: Array
+    growth: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Transformation:
+    """The splines, with their means and covariance over the training data."""
+
+    splines: RisingSplines
+    centres: Array
+    covariance: Array
+
+    def sd(self, weights: Array) -> float:
+        """The standard deviation of H(y)."""
+        return float(np.sqrt(weights @ self.covariance @ weights))
+
+    @cached_property
+    def first_weights(self) -> Array:
+        """Those of a straight line in the splines' own variable."""
+        weights = self.splines.straight_weights()
+        return weights / self.sd(weights)
+
+    def evaluate(self, y: Array) -> tuple[Array, Array]:
+        """The centred splines and their slopes, each (J, N)."""
+        values, slopes = self.splines.evaluate(y)
+        return values - self.centres[:, None], slopes
+
+    def table(self, weights: Array) -> tuple[Array, Array]:
+        """Values of y that reach well beyond the data, and H there."""
+        y, columns = self.splines.table
+        return y, weights @ (columns - self.centres[:, None])
+
+    def step(
+        self, moments: SplineMoments, weights: Array, layout: Layout, shared: bool
+    ) -> Step:
+        """A Newton step in the shape of H.
+
+        The means are profiled out: by generalised least squares they are B w, which leaves the
+        objective -w'Aw / 2 + Σ log w'I'(y). Each covariance grows with its share of w'Aw, and H
+        is then scaled to variance 1.
+        """
+        size, k, count = layout.n_fixed, len(moments.forms), len(weights)
+        # An offset is in units of H's standard deviation, whose gradient in w is Cw.
+        to_splines = np.eye(layout.dimension + count + 1, layout.dimension + count)
+        to_splines[-1, -count:] = -self.covariance @ weights
+        whole = to_splines.T @ moments.forms @ to_splines
+        normal, cross = whole[:, :size, :size], whole[:, :size, -count:]
+        penalty = layout.roughness.quadratic(k)[0][:size, :size] if layout.roughness else None
+        follow = np.stack(
+            [
+                solve_stacked(normal, cross[..., j], layout.n_specific, np.ones(k), penalty)
+                for j in range(count)
+            ],
+            axis=-1,
+        )
+        contrast = np.zeros((k, whole.shape[1], count))
+        contrast[:, :size], contrast[:, -count:] = -follow, np.eye(count)
+        forms, score = by_group(contrast.mT @ whole @ contrast, shared), moments.jacobian_score
+        if penalty is not None:
+            # The penalty μ'Λμ / 2 is in units of H's variance, w'Cw, which w moves too.
+            means = follow @ weights
+            pull = means @ penalty
+            score = score + np.vdot(pull, means) * self.covariance @ weights
+            score = score - np.tensordot(pull, follow, 2)
+        moved = _stepped(weights, forms, score, moments.jacobian_curvature)
+        # w'Aw is about the number of points, but mere rounding if a cluster's values tie.
+        after, before = (np.maximum(forms @ w @ w, _LEAST_FORM) for w in (moved, weights))
+        scale = self.sd(moved)
+        shift = follow @ (moved - weights) / scale
+        return Step(moved / scale, scale, shift, after / before / scale**2)
+
+
+def collapsed(splines: Any, size: int, weights: Array) -> Any:
+    """The block of [D, H(y) - offset], from that of [D, I(y), offset]; D has `size` columns."""
+    matrix = np.eye(size + 1, size + len(weights) + 1)
+    matrix[-1, size:] = *weights, -1
+    return splines.combined(matrix)
+
+
+def quadratic_forms(wide: RaggedBlock, normals: StandIn, latent: Any, weights: Array) -> Array:
+    """Σ weights × X'V⁻¹X, (K, c, c), from the statistics of columns X that start with D."""
+    _, variance, loadings = normals
+    rows, size = packed_rows(len(wide.cross) + 1), loadings.shape[1]
+    forms = (weights @ wide.table.T).take(rows, axis=1)
+    for k, own in enumerate(weights) if loadings.size else []:
+        if k == (group := k % len(variance)):
+            along = np.tensordot(loadings[group].T, wide.table[rows[:size]], 1)  # L'D'X
+            solved = np.einsum("abn,bcn->acn", latent.factor_covariance[group], along)
+        forms[k] -= np.tensordot(along * own, solved, ([0, 2], [0, 2])) / variance[group]
+    return forms / variance[:, None, None]
+
+
+def _stepped(weights: Array, forms: Array, score: Array, curvature: Array) -> Array:
+    """After a Newton step in w, given A for each covariance, (g, J, J).
+
+    `score` and `curvature` are those of the objective's other terms.
+    The curvature allows for each covariance to follow. Otherwise, where clusters do not
+    overlap, H and their variances would hold each other back. Weights are often best at 0, so
+    the step is the best that keeps each above a share of its value.
+    """
+    from scipy.optimize import lsq_linear
+
+    pulls = forms @ weights
+    sizes, pull = np.maximum(pulls @ weights, 1e-300), pulls.sum(axis=0)
+    curvature = forms.sum(axis=0) + curvature - 2 * (pulls.T / sizes) @ pulls
+    # Scaling all weights alike changes nothing, so that direction is pinned.
+    values, vectors = np.linalg.eigh(curvature + np.outer(pull, pull) / sizes.sum())
+    roots = np.sqrt(np.maximum(np.abs(values), 1e-12 * np.abs(values).max()))
+    least = np.maximum(_LEAST_SHARE * weights, LEAST_WEIGHT * weights.max())
+    root, score = roots[:, None] * vectors.T, score - pull
+    target = root @ (weights - least) + score @ vectors / roots
+    return least + np.maximum(lsq_linear(root, target, (0, np.inf), "bvls").x, 0)

@@ -1,0 +1,226 @@
+"""The model of a pointwise family: everything but the distribution of one point."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.free_parameters import FreeParameters, numbered
+from fdaclust.core.normal import steps
+from fdaclust.core.points import Columns, Points
+from fdaclust.core.stand_in import StandIn
+from fdaclust.core.structure import Covariance
+from fdaclust.families.newton import (
+    ROUGH_ERROR,
+    TableParameters,
+    mean_information,
+    newton_step,
+    penalised,
+)
+from fdaclust.families.pointwise import newton
+from fdaclust.families.pointwise.blocks import PointBlock
+from fdaclust.families.pointwise.newton import Quadrature, Terms
+from fdaclust.families.pointwise.predictive import PointwisePrediction
+from fdaclust.families.pointwise.reporting import PointwiseReporting
+from fdaclust.families.regression import OneResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise(OneResponse):
+    """Its moments are each cluster's score, minus its Hessian, and the number of points."""
+
+    def block_of_points(self, points: Points) -> PointBlock:
+        working = self.family.working_response(points.response, points.trials) - points.offset
+        return PointBlock(
+            points.lengths, points.profile, *points.columns, points.response, working
+        )
+
+    # The table of parameters
+
+    def _first_auxiliary(self, variance: float) -> Array:
+        gamma = self.family.first_auxiliary(variance)
+        return np.append(gamma, np.zeros(max(self.layout.n_auxiliary - len(gamma), 0)))
+
+    @cached_property
+    def is_common(self) -> Array:
+        """Of each column."""
+        (rank, shared, _), layout = self.covariance, self.layout
+        always = self.family.shares_auxiliary
+        sizes = [layout.n_specific, layout.n_common, len(self._first_auxiliary(1)), rank]
+        return np.repeat([False, True, shared if always is None else always, shared], sizes)
+
+    @cached_property
+    def _constant(self) -> float:
+        """The length of the constant 1 in the design's coordinates."""
+        return float(np.linalg.norm(self.layout.effects))
+
+    def units(self, parameters: TableParameters) -> Array:
+        """A change that matters, for each entry."""
+        unit = self.family.unit(parameters.auxiliary)[:, None]
+        mean, auxiliary, spread = (np.ones(each.shape) for each in parameters)
+        return np.hstack([unit * self._constant * mean, auxiliary, unit * spread])
+
+    def from_arrays(self, arrays: Mapping[str, Array]) -> TableParameters:
+        return TableParameters.from_arrays(arrays)
+
+    # Fitting
+
+    def linear(
+        self, columns: Columns, y: Array, parameters: TableParameters
+    ) -> tuple[list[Array], list[Array]]:
+        """The (K, N) linear predictors, and their (d + a, N) gradients."""
+        others, d = self.family.auxiliary_designs(y, columns), self.layout.n_fixed
+        predictors = [parameters.mean @ columns.design[:d] + columns.offset]
+        predictors += [parameters.auxiliary @ each for each in others]
+        gradients = np.zeros((len(predictors), d + parameters.auxiliary.shape[1], len(y)))
+        gradients[0, :d] = columns.design[:d]
+        for gradient, each in zip(gradients[1:], others, strict=True):
+            gradient[d:] = each
+        return predictors, list(gradients)
+
+    def shifted_terms(
+        self, points: Points, parameters: TableParameters, k: int
+    ) -> tuple[Callable[[Array], Terms], list[Array]]:
+        """The points' terms in cluster k as a function of a shift of η; and the gradients."""
+        predictors, designs = self.linear(
+            points.columns, points.response, parameters.take(np.array([k]))
+        )
+        eta, *others = (each[0] for each in predictors)
+
+        def terms_at(shift: Array) -> Terms:
+            return self.family.terms(points.response, points.trials, eta + shift, *others)
+
+        return terms_at, designs
+
+    def integrate(
+        self, points: Points, parameters: TableParameters, k: int
+    ) -> tuple[Quadrature, list[Array]]:
+        terms_at, designs = self.shifted_terms(points, parameters, k)
+        return newton.integrate(terms_at, parameters.spread[k].item(), points), designs
+
+    def log_density(self, block: PointBlock, parameters: TableParameters) -> tuple[Array, Any]:
+        parameters = parameters._replace(auxiliary=self.family.bounded(parameters.auxiliary))
+        if parameters.spread.size:
+            found = [self.integrate(block, parameters, k) for k in range(len(parameters.mean))]
+            return np.array([each.log_density for each, _ in found]), found
+        columns, y, counts, _ = block.distinct
+        predictors, designs = self.linear(columns, y, parameters)
+        terms = self.family.terms(y, columns.trials, *predictors)
+        return np.ascontiguousarray((counts @ terms.value.T).T), (terms, designs)
+
+    def moments(
+        self, block: PointBlock, posterior: Array, latent: Any
+    ) -> tuple[Array, Array, Array]:
+        if isinstance(latent, tuple):
+            (terms, designs), weights = latent, (block.distinct[3] @ posterior.T).T
+            return *newton.weighted_sums(terms, designs, weights), block.lengths.sum()
+        found = [
+            newton.integrated_derivatives(each, designs, block, weights)
+            for (each, designs), weights in zip(latent, posterior, strict=True)
+        ]
+        scores = [weights @ score for weights, (score, _) in zip(posterior, found, strict=True)]
+        return np.array(scores), np.array([each for _, each in found]), block.lengths.sum()
+
+    def maximise(self, moments: Any, previous: TableParameters) -> TableParameters:
+        score, curvature = penalised(moments[0], moments[1], previous, self.layout)
+        step = partial(newton_step, is_common=self.is_common, units=self.units(previous))
+        moved = self.family.stepped(previous, score, curvature, step)
+        return moved._replace(auxiliary=self.family.bounded(moved.auxiliary))
+
+    def start(
+        self, block: PointBlock, posterior: Array, near: TableParameters | None
+    ) -> TableParameters:
+        """Least squares on the working response, unless `near` is given; then Newton steps."""
+        rank, plain = self.covariance.rank, Covariance(0, True)
+        if near is None:
+            near = self.from_stand_in(
+                steps.start(block.least_squares, posterior, None, self.layout, plain)
+            )
+        # At a spread of zero the likelihood is level, so none may start there.
+        least = self.family.unit(near.auxiliary)[:, None] / 2
+        spread = np.maximum(np.abs(near.spread).sum(axis=1, keepdims=True), least)
+        parameters = near._replace(spread=spread[:, :rank]).pooled(self.is_common)
+        for _ in range(2 if rank else 3):
+            latent = self.log_density(block, parameters)[1]
+            parameters = self.maximise(self.moments(block, posterior, latent), parameters)
+        return parameters
+
+    def rounding_error(self, moments: Any, parameters: TableParameters) -> float:
+        """The score of an integral is not quite that of its quadrature."""
+        return float(moments[2]) * (1e-6 if parameters.spread.size else 1e-9)
+
+    def mean_information(self, moments: Any, parameters: TableParameters) -> Array:
+        return mean_information(moments[1], self.layout.n_fixed)
+
+    # Searching
+
+    def n_parameters(self, k: int) -> int:
+        return int(np.where(self.is_common, 1, k).sum())
+
+    def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
+        """Newton's steps are too slow to try separate ones unasked."""
+        return 1, (True,)
+
+    def stand_in(self, parameters: TableParameters) -> StandIn:
+        loadings = self.layout.deviation * self._constant * parameters.spread[:, None]
+        variance = self.family.unit(parameters.auxiliary) ** 2
+        return StandIn(parameters.full_mean(self.layout), variance, loadings)
+
+    def from_stand_in(
+        self, stand_in: StandIn, like: TableParameters | None = None
+    ) -> TableParameters:
+        k, mean = len(stand_in.mean), stand_in.mean[:, : self.layout.n_fixed]
+        if like:
+            return like._replace(mean=mean)
+        gamma = self._first_auxiliary(float(np.median(stand_in.variance)))
+        return TableParameters(mean, np.tile(gamma, (k, 1)), np.zeros((k, 0)))
+
+    def overdispersed(self) -> Self | None:
+        wider = self.family.overdispersed()
+        return wider and replace(self, family=wider)
+
+    # Results
+
+    def describe_covariance(self, k: int, effects: str) -> str:
+        may_share = self.family.shares_auxiliary is None and self._first_auxiliary(1).size
+        return super().describe_covariance(
+            k if self.covariance.rank or may_share else 1, "random intercept"
+        )
+
+    def explain_deviations(self) -> str:
+        return (
+            "Curves differ in level, which a random intercept describes, as with (1 | id); "
+            "covariance='independent' would make clusters of the levels."
+        )
+
+    def free_parameters(self, parameters: TableParameters) -> FreeParameters:
+        return _FreeTable(self, parameters)
+
+    def prediction(self, parameters: TableParameters) -> PointwisePrediction:
+        return PointwisePrediction(self, parameters)
+
+    def reporting(self, parameters: TableParameters) -> PointwiseReporting:
+        return PointwiseReporting(self, parameters)
+
+
+class _FreeTable(FreeParameters):
+    def __init__(self, model: Pointwise, at: TableParameters) -> None:
+        self.model, self.at = model, at
+        positions = numbered(model.is_common, np.ones(at.table.shape, dtype=bool))
+        super().__init__(model.layout, positions, ROUGH_ERROR * model.units(at))
+
+    def moved(self, step: Array) -> TableParameters:
+        return self.at.moved(step[self.positions])
+
+    def derivatives(self, block: PointBlock, k: int, weights: Array) -> tuple[Array, Array]:
+        if self.at.spread.size:
+            return newton.integrated_derivatives(
+                *self.model.integrate(block, self.at, k), block, weights
+            )
+        terms_at, designs = self.model.shifted_terms(block, self.at, k)
+        terms, by_point = terms_at(np.zeros(())), np.repeat(weights, block.lengths)[None]
+        score = np.sum([g * x for g, x in zip(terms.first, designs, strict=True)], axis=0)
+        return block.sum_by_curve(score).T, newton.weighted_sums(terms, designs, by_point)[1][0]

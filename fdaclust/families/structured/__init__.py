@@ -1,1 +1,0 @@
-"""Gaussian curves with serial noise, or with constraints on G."""

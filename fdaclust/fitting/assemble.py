@@ -1,0 +1,89 @@
+"""Turn the outcome of a search into a fit's state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fdaclust.design.membership import MembershipDesign
+from fdaclust.design.model_data import ModelData
+from fdaclust.errors import warn
+from fdaclust.fitting.doubts import doubts
+from fdaclust.fitting.explanation import explain_choice, kept_because
+from fdaclust.fitting.options import Options
+from fdaclust.fitting.responses import Prepared
+from fdaclust.results.record import Candidate, Record
+from fdaclust.results.state import ResponseData, State
+from fdaclust.roles.weights import Weights
+from fdaclust.search.problem import Outcome
+
+
+def assemble(
+    call: str,
+    options: Options,
+    responses: Sequence[Prepared],
+    data: ModelData,
+    membership: MembershipDesign,
+    weights: Weights | None,
+    outcome: Outcome,
+) -> State:
+    """Number the clusters by size, and record how the fit came about."""
+    solution, component = outcome.solution, outcome.solution.model.component
+    logits = solution.parameters.logits
+    sizes = logits[:, 0] if logits.shape[1] == 1 else solution.curves
+    # Equal sizes differ by rounding alone, so break their ties by the first coordinate.
+    order = np.lexsort((solution.stand_in.mean[:, 0], -sizes.round(9)))
+    parameters, expected = solution.parameters.take(order), solution.expected
+    expected = expected._replace(points=expected.points[order], weights=expected.weights[order])
+    solution = replace(solution, parameters=parameters, expected=expected)
+
+    scale = 1.0 if data.subjects.is_joint else responses[0].design.scale
+    n_points = expected.points.sum()
+    candidates = tuple(
+        Candidate.of(each, scale, objection) for each, objection in outcome.verdicts
+    )
+    notes = doubts(solution, outcome, options, data.subjects.ids)
+    record = Record(
+        call=call,
+        method=options.method,
+        algorithm=options.method,
+        criterion=options.criterion,
+        start=options.start if isinstance(options.start, str) else "mixed",
+        control=options.control,
+        final=Candidate.of(outcome.solution, scale),
+        candidates=candidates,
+        kept_because=kept_because(options.criterion, options.ks, candidates, outcome),
+        explanation=explain_choice(
+            options.method, options.criterion, options.ks, candidates, outcome
+        ),
+        notes=tuple(notes),
+        converged=bool(solution.converged),
+        n_points=round(n_points),
+        sizes=tuple(solution.curves.tolist()),
+        objective=tuple(
+            float(step.objective - n_points * np.log(scale)) for step in solution.steps
+        ),
+        penalty=tuple(float(step.entropy_weight) for step in solution.steps),
+        groups=() if outcome.groups is None else tuple(outcome.groups[order].tolist()),
+    )
+    kept = []
+    for each, (model, _) in zip(
+        responses, component.by_response(parameters.components), strict=True
+    ):
+        smoothing = model.layout.roughness.weights.tolist() if model.layout.roughness else ()
+        design = replace(each.design, smoothing=tuple(smoothing))
+        kept.append(ResponseData(each.given.curves, design, each.given.kept_rows))
+    for text, category in notes.items():
+        warn(text, category)
+    return State(
+        responses=tuple(kept),
+        subjects=data.subjects,
+        membership=membership,
+        weights=weights,
+        component=component,
+        path=(*(step.parameters for step in solution.steps[:-1]), parameters),
+        record=record,
+        wild=outcome.wild,
+        set_aside=outcome.left_out,
+        already_read=data.lasting(component),
+    )

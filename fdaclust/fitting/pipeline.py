@@ -1,0 +1,187 @@
+"""The stages of a fit, for any number of responses: curves, design, blocks, search, state."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Blocks
+from fdaclust.core.component import Component, Regression
+from fdaclust.core.membership import Membership
+from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.structure import Covariance
+from fdaclust.curves import access
+from fdaclust.design.membership import MembershipDesign
+from fdaclust.design.model_data import ModelData
+from fdaclust.design.subjects import Subjects
+from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
+from fdaclust.families.joint.model import Joint
+from fdaclust.fitting.assemble import assemble
+from fdaclust.fitting.options import Options
+from fdaclust.fitting.progress import progress_bar
+from fdaclust.fitting.responses import Arranged, Prepared
+from fdaclust.formula.parse import variables_of
+from fdaclust.results.state import State
+from fdaclust.roles.weights import curve_weights
+from fdaclust.search.methods import solve
+from fdaclust.search.problem import Outcome, Problem, Scope
+
+_RESCALINGS = 2  # each gains five digits
+_Tick = Callable[[], object]
+
+
+def fit_responses(
+    call: str,
+    given: Sequence[Arranged],
+    tables: Sequence[Any],
+    is_joint: bool,
+    time_unit: str,
+    weights: Any,
+) -> State:
+    """The first response's options and specification hold what all have in common."""
+    curves, terms = [each.curves for each in given], given[0].spec.membership
+    subjects = Subjects.of(curves, tables, is_joint)
+    _warn_of_unlinked(given, subjects)
+    if weights is not None:
+        id, is_empty = curves[0].names.id, _is_empty(curves, subjects)
+        weights = curve_weights(weights, tables, id, subjects.ids, is_empty)
+    rows = subjects.rows(curves, variables_of(terms))
+    membership = MembershipDesign.learn(terms, rows)
+    prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)
+    with progress_bar("Reading the curves", options.control.progress, unit=None):
+        pairs = zip(given, subjects.places, strict=True)
+        responses = [
+            Prepared.of(each, time_unit, prior.profile[places]) for each, places in pairs
+        ]
+    with progress_bar("regmix", options.control.progress) as bar:
+        for attempt in range(1 + _RESCALINGS):
+            component, scope = _model_of(responses, is_joint, bar.update)
+            parts = [each.reduced for each in responses]
+            data = ModelData.of(subjects, curves, parts, prior, component)
+            model = Mixture(component, prior.membership)
+            outcome = _search(options, scope, model, data.blocks, data.observed, bar.update)
+            rescaled = _unswamped(responses, outcome) if attempt < _RESCALINGS else responses
+            if rescaled == responses:
+                break
+            responses = rescaled
+    return assemble(call, options, responses, data, membership, weights, outcome)
+
+
+def _model_of(
+    responses: list[Prepared], is_joint: bool, tick: _Tick
+) -> tuple[Component, Scope]:
+    """The model at which the search starts, and what it may vary."""
+    scopes = [each.scope for each in responses]
+    if not is_joint:
+        first = Covariance(scopes[0].ranks[0], scopes[0].sharing[0])
+        return responses[0].component.with_covariance(first), scopes[0]
+    parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
+    joint = Joint.of(parts, [r.size for r in responses], [r.design.scale for r in responses])
+    scope = Scope.only(scopes[0].ks, joint.covariance)
+    return joint, scope._replace(has_open_responses=any(each.is_open for each in scopes))
+
+
+def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
+    """A response's model, with any open rank and smoothness chosen from it alone."""
+    component = response.component.with_covariance(Covariance(scope.ranks[0], scope.sharing[0]))
+    if len(scope.ranks) == 1 and not component.layout.roughness:
+        return component
+    options, (blocks, observed, _) = response.given.options, response.reduced
+    screens = options.control.screen_outliers and options.method == "auto" and scope.is_open
+    control = replace(options.control, screen_outliers=screens)
+    options = replace(options, method="auto", criterion="auto", start="mixed", control=control)
+    alone = Scope((), scope.ranks, scope.sharing[:1])
+    model = Mixture(component, Membership.constant())
+    chosen: Any = _search(options, alone, model, blocks, observed, tick).solution.model
+    return chosen.component
+
+
+def _unswamped(responses: list[Prepared], outcome: Outcome) -> list[Prepared]:
+    if outcome.wild is None or not outcome.wild.any():
+        return responses
+    fit = outcome.verdicts[0].solution
+    fitted = fit.model.component.by_response(fit.parameters.components)
+    return [r.unswamped(*own, fit.curves) for r, own in zip(responses, fitted, strict=True)]
+
+
+def _search(
+    options: Options, scope: Scope, model: Mixture, blocks: Blocks, observed: Array, tick: _Tick
+) -> Outcome:
+    """Run the call's method. Its flags of wild curves cover all of `blocks`."""
+    counts = observed
+    if model.membership.weights is not None:
+        # Curves of weight 0 would still steer the starts and the splits.
+        counts = counts & (blocks.collect(model.membership.weights_of) > 0)
+    data = blocks.where(counts)
+    if scope.ks and scope.ks[0] > len(data):
+        raise ModelError(
+            f"k={scope.ks[0]} is more than the {counted(len(data), 'curve')}. Lower it."
+        )
+    if options.criterion == "gaps" and model.component.layout.has_specific_covariates:
+        raise ModelError(
+            "criterion='gaps' cannot tell a gap between clusters from one that a covariate "
+            "makes within them. Drop it; or for one response, move covariates to common=."
+        )
+    start = options.start
+    if not isinstance(start, str):
+        if start.shape[1] != len(observed):
+            raise ModelError(
+                f"start covers {start.shape[1]:,} curves, but there are "
+                f"{len(observed):,}. Give one label or row for each curve."
+            )
+        start = start[:, counts]
+    problem = Problem.of(
+        model,
+        data,
+        scope._replace(ks=tuple(k for k in scope.ks if k <= len(data))),
+        options.criterion,
+        options.control,
+        np.random.default_rng(options.seed),
+        tick,
+    )
+    try:
+        outcome = solve(problem, options.method, start)
+    except Collapse:
+        remedy = "a smaller k, shared=True, or " if options.ks not in ((), (1,)) else ""
+        raise ModelError(
+            "No fit was found: at every start a cluster emptied, or had too few points "
+            f"for its {model.component.layout.n_specific} coefficients and its variance. "
+            f"Use {remedy}a smaller basis."
+        ) from None
+    wild, left_out = (_over_all(each, counts) for each in (outcome.wild, outcome.left_out))
+    return outcome._replace(wild=wild, left_out=left_out)
+
+
+def _over_all(flags: Array | None, counts: Array) -> Array | None:
+    """Flags of the curves that count, extended to all."""
+    if flags is None:
+        return None
+    every = np.zeros(len(counts), dtype=bool)
+    every[counts] = flags
+    return every
+
+
+def _is_empty(curves: Sequence[Any], subjects: Subjects) -> Array:
+    """Which subjects are cells of lazy arrays without a value."""
+    found = np.ones(len(subjects.ids), dtype=bool)
+    for each, places in zip(curves, subjects.places, strict=True):
+        found[places] &= (
+            access.is_lazy(each) and np.isnan(access.matrix(each)).all(axis=1).compute()
+        )
+    return found
+
+
+def _warn_of_unlinked(given: Sequence[Arranged], subjects: Subjects) -> None:
+    """Only curves that have two responses tie their clusters to each other."""
+    counts = np.bincount(np.concatenate(subjects.places))
+    for each, places in zip(given, subjects.places, strict=True):
+        if len(given) > 1 and counts[places].max() == 1:
+            warn(
+                f"No curve has both {each.curves.names.value!r} and another response, so its "
+                "clusters cannot be matched with theirs. Check that the tables write ids "
+                f"alike; its first is {listing(each.curves.ids[:1])}.",
+                DataWarning,
+            )
+            return
