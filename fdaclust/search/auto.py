@@ -64,14 +64,11 @@ def _search(problem: Problem) -> Outcome:
     layout, sample, scope = problem.model.component.layout, problem.sample, problem.scope
     if not (scope.is_open and problem.by_rule) or layout.has_specific_covariates:
         whole = Grouping(np.zeros(len(sample), dtype=int), sample.least_squares.own_fits)
-        return _from_groups(problem, whole)
+        return _from_groups(problem, whole, whole)[0]
     plain = grouping = Grouping.of(problem.sample_and_tails, layout, len(sample))
     if scope.may_shrink:
         grouping = plain.refined(sample.least_squares, layout)
-    outcome = _from_groups(problem, grouping)
-    if grouping.count > plain.count and outcome.choice and outcome.choice.kind != SHRUNK:
-        # Where a model fits, its likelihood is the better judge of doubtful gaps.
-        outcome = _from_groups(problem, grouping := plain)
+    outcome, grouping = _from_groups(problem, grouping, plain)
     model, parameters = outcome.solution.model, outcome.solution.parameters
     groups = grouping.of_clusters(model.labels(sample, parameters), parameters.k)
     if groups.max() + 1 < parameters.k:
@@ -82,15 +79,24 @@ def _search(problem: Problem) -> Outcome:
     return outcome._replace(groups=groups)
 
 
-def _from_groups(problem: Problem, grouping: Grouping) -> Outcome:
+def _from_groups(
+    problem: Problem, grouping: Grouping, certain: Grouping
+) -> tuple[Outcome, Grouping]:
+    """The finished fit and its groups. Those beyond the `certain` ones may be given up."""
     wider = problem.model.component.overdispersed() if problem.scope.is_open else None
     way = partial(_allowing_for_dispersion, wider) if wider else _explore_quickly
     try:
-        return _finish(problem, way(problem, grouping))
+        outcome = way(problem, grouping)
+        if grouping.count > certain.count and outcome.choice and outcome.choice.kind != SHRUNK:
+            # Where a model fits, its likelihood is the better judge of doubtful gaps.
+            outcome = way(problem, grouping := certain)
+        return _finish(problem, outcome), grouping
     except Collapse:  # the model cannot hold one of the groups apart
         if grouping.count == 1:
             raise
-        return _from_groups(problem, grouping.coarsened(grouping.count - 1))
+        return _from_groups(problem, grouping.coarsened(grouping.count - 1), certain)[
+            0
+        ], grouping
 
 
 def _allowing_for_dispersion(other: Component, problem: Problem, grouping: Grouping) -> Outcome:

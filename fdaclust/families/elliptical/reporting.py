@@ -29,7 +29,8 @@ class EllipticalReporting(Reporting):
         is_heavy, how = self.at.nu < np.inf, "given" if model.given_nu else "estimated"
         text = f"Student t with nu {how}" if is_heavy else "Gaussian"
         if model.transformation:
-            text += " after a learned transformation, on whose scale the estimates are"
+            text += "," * is_heavy + " after a learned transformation"
+            text += ", on whose scale the estimates are"
         parts = [_NOISE[serial], "uncorrelated random effects" * uncorrelated]
         if parts := list(
             filter(None, [*parts, "G proportional between clusters" * proportional])
