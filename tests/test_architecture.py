@@ -50,6 +50,7 @@ MAY_NAME_FAMILIES = {
     "fitting/options.py",
     "fitting/pipeline.py",
     "search/candidates.py",
+    "search/resolution.py",
     "storage/fits.py",
 }
 SOURCES = {

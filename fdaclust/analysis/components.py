@@ -180,7 +180,7 @@ class FPCA:
         "scree"
             The shares of variance.
         "scores"
-            The first two scores; `by` is a fit whose clusters colour them.
+            The first two scores; `by` colours them.
 
         Parameters
         ----------
@@ -189,7 +189,7 @@ class FPCA:
         ax
             The Matplotlib axes to draw on; by default, new ones.
         by
-            A fit whose clusters colour the scores.
+            A fit, for its clusters; the name of a covariate; or a Series by id.
 
         Returns
         -------

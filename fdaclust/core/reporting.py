@@ -57,6 +57,7 @@ class Members(NamedTuple):
 class Reporting(ABC):
     """A response's estimates, and the words that go with them."""
 
+    statistic = "mean"  # what a cluster's curve is
     ratio_name = ""  # of the exponential of a coefficient
     footnotes: tuple[str, ...] = ()
     why_unidentified: tuple[str, ...] = ()

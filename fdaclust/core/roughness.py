@@ -2,6 +2,9 @@
 
 A smooth term adds (λ / 2) |R μ_k + e|² for each cluster, or once if it is common. It is
 a normal prior, and λ maximises the likelihood with the means integrated out.
+
+Where curves deviate from their mean, moving that mean costs little likelihood, so a penalty
+would push it away from its curves. It is therefore left free in those directions.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +34,12 @@ class SmoothTerm(NamedTuple):
             values[kept, None] * right[kept] / unit, offset @ left[:, kept] / unit, is_common
         )
 
+    def blind_to(self, directions: Array) -> "SmoothTerm":
+        """With the least penalty that a move along the (P, q) orthonormal directions allows."""
+        left, values, _ = np.linalg.svd(self.root @ directions)
+        kept = left[:, np.count_nonzero(values > 1e-10) :]
+        return self._replace(root=kept.T @ self.root, offset=self.offset @ kept)
+
     def share(self, k: int) -> float:
         """The part of it that each of k clusters bears."""
         return 1 / k if self.is_common else 1.0
@@ -38,14 +47,27 @@ class SmoothTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Roughness:
-    """The smooth terms of a model, with their weights λ."""
+    """The smooth terms of a model, with their weights λ; and any `ridge` Γ, (P, P).
+
+    That adds μ'Γμ / 2 for each cluster, and tr(L'ΓL) / 2 for each covariance.
+    """
 
     terms: tuple[SmoothTerm, ...]
     weights: Array
+    ridge: Array | None = None
 
-    def penalty(self, mean: Array) -> float:
-        """Of (K, P) means."""
-        return float(self.weights @ self._squares(mean) / 2)
+    def penalty(self, mean: Array, loadings: Array) -> float:
+        """Of (K, P) means and (g, P, r) loadings."""
+        total = self.weights @ self._squares(mean)
+        if self.ridge is not None:
+            total += np.vdot(mean @ self.ridge, mean) + self.of_loadings(loadings).sum()
+        return float(total / 2)
+
+    def of_loadings(self, loadings: Array) -> Array:
+        """tr(L'ΓL), (g,)."""
+        if self.ridge is None:
+            return np.zeros(len(loadings))
+        return (self.ridge @ loadings * loadings).sum(axis=(1, 2))
 
     def quadratic(self, k: int) -> tuple[Array, Array]:
         """Λ, (P, P), and b, (P,), such that one of k clusters bears μ'Λμ / 2 + b'μ."""
@@ -53,9 +75,12 @@ class Roughness:
             (w * t.share(k) * t.root.T, t)
             for w, t in zip(self.weights, self.terms, strict=True)
         ]
-        return np.sum([a @ t.root for a, t in pairs], axis=0), np.sum(
-            [a @ t.offset for a, t in pairs], axis=0
-        )
+        matrix = np.sum([a @ t.root for a, t in pairs], axis=0)
+        linear = np.sum([a @ t.offset for a, t in pairs], axis=0)
+        return matrix if self.ridge is None else matrix + self.ridge, linear
+
+    def blind_to(self, directions: Array) -> "Roughness":
+        return replace(self, terms=tuple(each.blind_to(directions) for each in self.terms))
 
     def penalised(self, mean: Array, score: Array) -> tuple[Array, Array]:
         """A (K, d) score at (K, P) means, less the penalty's; and the penalty's Hessian."""
@@ -107,6 +132,7 @@ class Roughness:
             weights = np.clip(
                 left / (self._squares(mean) + 1e-300), typical / _LEEWAY, typical * _LEEWAY
             )
+            weights = np.where(ranks > 0, weights, self.weights)
             current, before = replace(self, weights=weights), current.weights
             if np.allclose(weights, before, rtol=0.01, atol=0):
                 break

@@ -38,7 +38,9 @@ class Layout:
     The coefficients of the first `n_specific` differ by cluster, those of the next
     `n_common` do not, and the rest are zero. A curve's deviation from its cluster lies
     in the span of the orthonormal columns of `deviation`, (P, q), which `effects` has in
-    the formula's own columns. `roughness` penalises the means of a model with smooth terms.
+    the formula's own columns. `roughness` penalises the means of a model with smooth terms;
+    but if curves deviate, not in the span of the orthonormal `unpenalised`.
+    Sparse curves then have a `ridge` for their `Roughness` too.
     `has_covariates` is False if all columns are specific functions of time. With
     `has_specific_covariates`, the curves of one cluster may lie apart for their covariates
     alone. A family's own formula has `n_auxiliary` further columns.
@@ -50,6 +52,8 @@ class Layout:
     roughness: Roughness | None = None
     _: KW_ONLY
     effects: Array = field(default_factory=lambda: np.eye(0))
+    unpenalised: Array | None = None
+    ridge: Array | None = None
     has_covariates: bool = False
     has_specific_covariates: bool = False
     n_auxiliary: int = 0

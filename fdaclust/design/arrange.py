@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access, columns
@@ -24,6 +25,10 @@ def as_input(data: Any) -> FunctionalData | pd.DataFrame:
     """Curves or a long table, from whatever a user may pass as data."""
     if isinstance(data, np.ndarray):
         return FunctionalData.from_wide(data)
+    if isinstance(data, xr.Dataset) and "mean" in data:
+        data = data["mean"].rename("y")  # as `smooth` and `forecast` give them
+    if isinstance(data, xr.DataArray) and set(data.dims) == {"curve", "time"}:
+        return FunctionalData.from_xarray(data, "time")
     if not columns.is_table(data) and hasattr(data, "chunks"):
         raise DataError(
             "Say which dimension of the array is time, by passing "

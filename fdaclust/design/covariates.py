@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.rows import Orders, orders_of
 from fdaclust.formula.expression import FACTOR_CALLS
@@ -29,7 +30,12 @@ class Covariates:
 
     @classmethod
     def learn(
-        cls, names: list[str], factors: tuple[Factor, ...], rows: Rows, curves: FunctionalData
+        cls,
+        names: list[str],
+        factors: tuple[Factor, ...],
+        rows: Rows,
+        curves: FunctionalData,
+        weights: Array | None,
     ) -> Self:
         time, following, moving = curves.names.time, {}, {}
         constants = {
@@ -48,7 +54,14 @@ class Covariates:
             for name in names
             if name not in (time, *following, *moving)
         }
-        return cls(reference_values(factors, standing), following, moving, orders_of(rows))
+        counts = {
+            name: weights if name in constants else np.repeat(weights, curves.lengths)
+            for name in standing
+            if weights is not None
+        }
+        return cls(
+            reference_values(factors, standing, counts), following, moving, orders_of(rows)
+        )
 
     @property
     def differing(self) -> list[str]:
@@ -56,15 +69,19 @@ class Covariates:
         return [*self.reference, *self.moving]
 
 
-def reference_values(factors: tuple[Factor, ...], columns: Mapping[str, Any]) -> dict[str, Any]:
-    """The mean or the first level of each of the columns."""
+def reference_values(
+    factors: tuple[Factor, ...], columns: Mapping[str, Any], weights: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The mean, with any weights that it has, or the first level of each of the columns."""
     reference: dict[str, Any] = {}
     # A variable that is a factor anywhere must stand at a level.
     for factor in sorted(factors, key=lambda each: each.expression.call in FACTOR_CALLS):
         for name in (each for each in factor.expression.variables if each in columns):
             values, call = columns[name], factor.expression.call
             if call not in FACTOR_CALLS and values.dtype.kind in "iuf":
-                reference[name] = float(np.mean(values, dtype=float))
+                reference[name] = float(
+                    np.average(np.asarray(values, float), weights=weights.get(name))
+                )
                 continue
             levels = pd.Categorical(values).remove_unused_categories().categories.tolist()
             named = factor.levels[0] if isinstance(factor, Categorical) and call else None

@@ -20,6 +20,7 @@ from fdaclust.curves.time_axis import TimeAxis, format_time
 from fdaclust.design.covariates import Covariates
 from fdaclust.design.extras import TRIALS, Extras
 from fdaclust.design.rows import in_order, observation_rows
+from fdaclust.design.smoothness import smoothest
 from fdaclust.errors import DataError, ExtrapolationWarning, check_count, suggestion, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Categorical, Rows
@@ -32,6 +33,9 @@ class Design:
 
     `random` is empty unless the formula names random effects; deviations then use the columns
     `deviating` of `fixed`. `smoothing` has the weight of each of `fixed.penalties`.
+    With `n_smooth`, curves deviate only in so many of the smoothest functions of those columns,
+    or in the named random effects, and there the means are free of the penalty.
+    Curves that are also `is_sparse` get a weak prior, for times at which a cluster has none.
     """
 
     names: Names
@@ -46,6 +50,8 @@ class Design:
     covariates: Covariates
     standardisation: Standardisation
     smoothing: tuple[float, ...]
+    n_smooth: int | None = None
+    is_sparse: bool = False
 
     @cached_property
     def layout(self) -> Layout:
@@ -56,18 +62,37 @@ class Design:
             terms.append(SmoothTerm.of(root, offset, each.is_common))
         n_specific, effects = len(fixed) - fixed.n_common, standardisation.deviation
         beyond_time = [bool(set(fixed.variables(c)) - {self.names.time}) for c in fixed.columns]
+        deviation, unpenalised = np.linalg.qr(effects)[0], None
+        if self.n_smooth and len(self.random):
+            unpenalised = deviation
+        elif self.n_smooth:
+            deviation, unpenalised = smoothest(
+                fixed, list(self.deviating), standardisation, self.n_smooth
+            )
         return Layout(
             n_specific,
             fixed.n_common,
-            np.linalg.qr(effects)[0],
+            deviation,
             Roughness(tuple(terms), np.array(self.smoothing)) if terms else None,
             effects=effects @ np.linalg.inv(self.random.to_textbook)
             if len(self.random)
             else effects,
+            unpenalised=unpenalised,
+            ridge=self._ridge(deviation) if self.is_sparse else None,
             has_covariates=bool(fixed.n_common) or any(beyond_time),
             has_specific_covariates=any(beyond_time[:n_specific]),
             n_auxiliary=len(self.extras.auxiliary),
         )
+
+    def _ridge(self, span: Array) -> Array:
+        """The mean square over the whole range of time, of a function's part in `span`.
+
+        As a penalty, it says that curves lie about as far from the pooled fit as the data do.
+        """
+        rows = self.rows_at(self.times_within(*self.domain, 100))
+        in_time = self.fixed.evaluate(rows)[:, self.deviating]
+        values = in_time @ np.linalg.lstsq(self.standardisation.deviation, span)[0] @ span.T
+        return values.T @ values / len(values)
 
     @cached_property
     def variables(self) -> list[str]:

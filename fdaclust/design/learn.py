@@ -1,5 +1,6 @@
 """Learn a `Design` from the training curves."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from fdaclust.design.rows import observation_rows
 from fdaclust.design.specification import Specification
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
 from fdaclust.formula.expression import Expression
-from fdaclust.formula.factors import Factor, Rows, Smooth, learn_factors
+from fdaclust.formula.factors import Factor, Rows, Smooth, learn_factor, learn_factors
 from fdaclust.formula.matrix import ModelMatrix
 from fdaclust.formula.parse import variables_of
 
@@ -48,8 +49,13 @@ def learn_design(
     time_unit: str,
     family: Family,
     response_levels: tuple[Any, ...],
+    weights: Array | None,
+    finer: Mapping[str, float],
 ) -> tuple[Design, Family, GridSummary | None]:
-    """Also the family with what it learned, and of curves on a grid, what was read of them."""
+    """Also the family with what it learned, and of curves on a grid, what was read of them.
+
+    A basis of open size is made as if the curves had `finer` times their points.
+    """
     formula, time, summary = spec.formula, spec.names.time, None
     axis = TimeAxis.of(access.stored(curves, time), time_unit)
     terms = formula.fixed + spec.common + formula.random + spec.auxiliary + (spec.offsets,)
@@ -77,7 +83,7 @@ def learn_design(
             "time. Does it name the subjects, or a group of them?",
             DataWarning,
         )
-    fixed, random = _learn_matrices(spec, pooled)
+    fixed, random = _learn_matrices(spec, pooled, finer)
     if summary is None:
         reduce.check_memory(n, len(fixed))
     deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
@@ -95,19 +101,29 @@ def learn_design(
         extras=extras,
         standardisation=_standardise(fixed, random, deviating, extras, family, pooled),
         covariates=Covariates.learn(
-            variables_of(terms), fixed.factors + random.factors + extras.factors, rows, curves
+            variables_of(terms),
+            fixed.factors + random.factors + extras.factors,
+            rows,
+            curves,
+            weights,
         ),
         smoothing=(_FIRST_SMOOTHING,) * len(fixed.penalties),
     )
     return design, family, summary
 
 
-def _learn_matrices(spec: Specification, pooled: _Pooled) -> tuple[ModelMatrix, ModelMatrix]:
+def _learn_matrices(
+    spec: Specification, pooled: _Pooled, finer: Mapping[str, float]
+) -> tuple[ModelMatrix, ModelMatrix]:
     """The fixed and the random one."""
     formula, (rows, _, counts, _, n), given = spec.formula, pooled, dict[str, Factor]()
-    if spec.basis is not None:
-        text = formula.fixed[0][0]
-        basis = spec.basis._learn(rows.columns[spec.names.time], counts.sum() / n)
+    if spec.basis is None:
+        given = {
+            text: learn_factor(text, rows, counts, n / each) for text, each in finer.items()
+        }
+    else:
+        text, times = formula.fixed[0][0], rows.columns[spec.names.time]
+        basis = spec.basis._learn(times, finer.get(text, 1) * counts.sum() / n)
         given[text] = Smooth(text, basis, constant=() not in spec.common)
     factors = learn_factors(formula.fixed + spec.common, rows, counts, n, given)
     fixed = ModelMatrix.of(formula.fixed, factors, spec.common)

@@ -24,6 +24,16 @@ class Prior(NamedTuple):
     membership: Membership
     profile: Array
 
+    @property
+    def weights(self) -> Array | None:
+        """Each curve's."""
+        return (
+            None if self.membership.weights is None else self.membership.weights[self.profile]
+        )
+
+    def take(self, positions: Array) -> "Prior":
+        return Prior(self.membership, self.profile[positions])
+
 
 @dataclass(frozen=True, eq=False)
 class MembershipDesign:
@@ -61,9 +71,11 @@ class MembershipDesign:
             return Prior(Membership(profiles), profile)
         return Prior(Membership(profiles[profile], weights.values), np.arange(rows.size))
 
-    def row_at(self, at: Mapping[str, Any], training: Rows) -> Array:
+    def row_at(self, at: Mapping[str, Any], training: Rows, weights: Array) -> Array:
         """Standardised, at some covariates; the others stand at their reference."""
-        values = reference_values(self.matrix.factors, training.columns)
+        values = reference_values(
+            self.matrix.factors, training.columns, dict.fromkeys(training.columns, weights)
+        )
         for name in at.keys() - values.keys():
             hint = suggestion(name, values) if values else "Fit with membership=, or omit at=."
             raise DataError(f"The membership model has no covariate {name!r}. {hint}")

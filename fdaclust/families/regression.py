@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -23,10 +24,13 @@ class OneResponse(Regression):
     covariance: Covariance
     structure: Structure
 
-    @property
+    @cached_property
     def mean_layout(self) -> Layout:
-        """That of the stand-in's means."""
-        return self.layout
+        """That of the stand-in's means, with the penalty that holds under this covariance."""
+        roughness, free = self.layout.roughness, self.layout.unpenalised
+        if roughness is None or free is None or not self.covariance.rank:
+            return self.layout
+        return replace(self.layout, roughness=roughness.blind_to(free))
 
     @abstractmethod
     def mean_information(self, moments: Any, parameters: Any) -> Array:
@@ -40,8 +44,10 @@ class OneResponse(Regression):
         return self.block_of_points(Points.of(columns, values[seen], seen.sum(axis=1), profile))
 
     def penalty(self, parameters: Any) -> float:
-        roughness = self.mean_layout.roughness
-        return roughness.penalty(self.stand_in(parameters).mean) if roughness else 0.0
+        if (roughness := self.mean_layout.roughness) is None:
+            return 0.0
+        mean, _, loadings = self.stand_in(parameters)
+        return roughness.penalty(mean, loadings)
 
     def lost_df(self, moments: Any, parameters: Any) -> list[Array]:
         if (roughness := self.mean_layout.roughness) is None:
@@ -50,11 +56,13 @@ class OneResponse(Regression):
         return list(roughness.lost_df(information, self.mean_layout.n_specific))
 
     def with_estimated_smoothing(self, moments: Any, parameters: Any) -> Self | None:
-        if (roughness := self.mean_layout.roughness) is None:
+        own, whole = self.mean_layout.roughness, self.layout.roughness
+        if own is None or whole is None:
             return None
         mean = self.stand_in(parameters).mean
         information = self.mean_information(moments, parameters)
-        roughness = roughness.estimated(mean, information, self.layout.n_specific)
+        weights = own.estimated(mean, information, self.layout.n_specific).weights
+        roughness = replace(whole, weights=weights)
         return replace(self, layout=replace(self.layout, roughness=roughness))
 
     def with_covariance(self, covariance: Covariance) -> Regression:

@@ -1,10 +1,11 @@
 """Turn the outcome of a search into a fit's state."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from fdaclust._typing import Array
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.model_data import ModelData
 from fdaclust.errors import warn
@@ -18,16 +19,46 @@ from fdaclust.roles.weights import Weights
 from fdaclust.search.problem import Outcome
 
 
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Some responses, their blocks, and what was found in them."""
+
+    responses: list[Prepared]
+    data: ModelData
+    outcome: Outcome
+
+    @property
+    def scale(self) -> float:
+        return 1.0 if self.data.subjects.is_joint else self.responses[0].design.scale
+
+    @cached_property
+    def used(self) -> Array:
+        """Which subjects the likelihood counts."""
+        used, weights = self.data.observed, self.data.prior.membership.weights
+        used = used if self.outcome.left_out is None else used & ~self.outcome.left_out
+        return used if weights is None else used & (weights > 0)
+
+    @cached_property
+    def posterior(self) -> Array:
+        model, parameters = self.outcome.solution.model, self.outcome.solution.parameters
+        return model.prepared(self.data.blocks).collect(
+            partial(model.posterior, parameters=parameters)
+        )
+
+
 def assemble(
     call: str,
     options: Options,
-    responses: Sequence[Prepared],
-    data: ModelData,
+    final: Fitted,
+    searched: Fitted,
     membership: MembershipDesign,
     weights: Weights | None,
-    outcome: Outcome,
 ) -> State:
-    """Number the clusters by size, and record how the fit came about."""
+    """Number the clusters by size, and record how the fit came about.
+
+    Models were compared in `searched`, whose bases may be smaller.
+    """
+    responses, data, outcome, scale = final.responses, final.data, final.outcome, final.scale
     solution, component = outcome.solution, outcome.solution.model.component
     logits = solution.parameters.logits
     sizes = logits[:, 0] if logits.shape[1] == 1 else solution.curves
@@ -37,10 +68,9 @@ def assemble(
     expected = expected._replace(points=expected.points[order], weights=expected.weights[order])
     solution = replace(solution, parameters=parameters, expected=expected)
 
-    scale = 1.0 if data.subjects.is_joint else responses[0].design.scale
     n_points = expected.points.sum()
     candidates = tuple(
-        Candidate.of(each, scale, objection) for each, objection in outcome.verdicts
+        Candidate.of(each, searched.scale, why) for each, why in outcome.verdicts
     )
     notes = doubts(solution, outcome, options, data.subjects.ids)
     record = Record(
@@ -50,7 +80,9 @@ def assemble(
         criterion=options.criterion,
         start=options.start if isinstance(options.start, str) else "mixed",
         control=options.control,
-        final=Candidate.of(outcome.solution, scale),
+        final=Candidate.of(
+            outcome.solution, scale, "" if final is searched else "larger_basis"
+        ),
         candidates=candidates,
         kept_because=kept_because(options.criterion, options.ks, candidates, outcome),
         explanation=explain_choice(
@@ -64,6 +96,8 @@ def assemble(
             float(step.objective - n_points * np.log(scale)) for step in solution.steps
         ),
         penalty=tuple(float(step.entropy_weight) for step in solution.steps),
+        starts=outcome.starts,
+        has_sandwich_errors=component.covariance.shrunk,
         groups=() if outcome.groups is None else tuple(outcome.groups[order].tolist()),
     )
     kept = []

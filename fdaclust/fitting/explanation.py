@@ -3,8 +3,8 @@
 from fdaclust.errors import counted
 from fdaclust.results.record import Candidate
 from fdaclust.search.problem import RULES, Outcome
-from fdaclust.search.race import BY_SPREAD
-from fdaclust.search.settings import SLOPE_FACTOR
+from fdaclust.search.race import BY_SPREAD, LIGHT_TAILS
+from fdaclust.search.settings import MOST_EVIDENCE, PLAIN_GAIN, SLOPE_FACTOR
 
 _SAME_PARTITION = 0.8  # an adjusted Rand index
 
@@ -42,7 +42,7 @@ def explain_choice(
     name = "bic" if criterion in RULES else criterion
     parts = [f"K = {k} was given." if len(ks) == 1 else _why_k(criterion, candidates, outcome)]
     if len({each.covariance for each in candidates}) > 1:
-        parts.append(f"The covariance was chosen by {name.upper()}.")
+        parts.append(_why_covariance(name, candidates))
     elif chosen.shrunk:
         parts.append("Heavy tails were used, as the noise is not Gaussian with one variance.")
     if outcome.is_completed:
@@ -70,6 +70,18 @@ def explain_choice(
     return " ".join(filter(None, parts))
 
 
+def _why_covariance(criterion: str, candidates: tuple[Candidate, ...]) -> str:
+    chosen, text = candidates[0], f"The covariance was chosen by {criterion.upper()}"
+    better = [
+        each for each in candidates if each.criterion(criterion) < chosen.criterion(criterion)
+    ]
+    if any(each.objection == LIGHT_TAILS for each in better):
+        return f"{text}, once a test had ruled out Gaussian ones for their light tails."
+    if any(each.k == chosen.k and not each.objection for each in better):
+        return f"{text}, as the kind that reached the lowest at any K."
+    return f"{text}."
+
+
 def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) -> str:
     chosen, tried = candidates[0], [each.k for each in candidates]
     if outcome.is_overdispersed and len(set(tried)) == 1:
@@ -89,12 +101,18 @@ def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) 
     text += f", on {chosen.n:,} of the curves." if is_sampled else "."
     if outcome.choice and (gains := outcome.choice.gains) and outcome.choice.k == chosen.k:
         cost, close = gains.cost(chosen.k), gains.close_choices()
-        is_by_misfit = cost > gains.chance[chosen.k]
-        why = (
-            f"{SLOPE_FACTOR:g} times what surplus ones add"
-            if is_by_misfit
-            else "as chance could"
-        )
+        why = "as chance could"
+        if cost >= PLAIN_GAIN * gains.n > gains.chance[chosen.k]:
+            why = f"which is {PLAIN_GAIN:g} for each curve"
+        elif cost > gains.chance[chosen.k]:
+            why = f"{SLOPE_FACTOR:g} times what surplus ones add"
+        elif chosen.k in gains.by_bic:
+            is_capped = gains.n > MOST_EVIDENCE
+            why = "which BIC charges for its parameters"
+            why += (
+                f" (for each {MOST_EVIDENCE:,} or so curves, as among more any flaw would show)"
+                * is_capped
+            )
         each = "Each further" if outcome.n_groups > 1 else "Each"
         text += f" {each} cluster had to add more than {cost:,.1f} to the log-likelihood, "
         text += f"{why}."

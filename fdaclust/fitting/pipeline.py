@@ -1,8 +1,9 @@
 """The stages of a fit, for any number of responses: curves, design, blocks, search, state."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,19 @@ from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.structure import Covariance
 from fdaclust.curves import access
-from fdaclust.design.membership import MembershipDesign
+from fdaclust.design.membership import MembershipDesign, Prior
 from fdaclust.design.model_data import ModelData
 from fdaclust.design.subjects import Subjects
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
 from fdaclust.families.joint.model import Joint
-from fdaclust.fitting.assemble import assemble
+from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.responses import Arranged, Prepared
 from fdaclust.formula.parse import variables_of
 from fdaclust.results.state import State
 from fdaclust.roles.weights import curve_weights
-from fdaclust.search.methods import solve
+from fdaclust.search.methods import refit, solve
 from fdaclust.search.problem import Outcome, Problem, Scope
 
 _RESCALINGS = 2  # each gains five digits
@@ -52,21 +53,72 @@ def fit_responses(
     prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)
     with progress_bar("Reading the curves", options.control.progress, unit=None):
         pairs = zip(given, subjects.places, strict=True)
-        responses = [
-            Prepared.of(each, time_unit, prior.profile[places]) for each, places in pairs
-        ]
+        responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
     with progress_bar("regmix", options.control.progress) as bar:
-        for attempt in range(1 + _RESCALINGS):
-            component, scope = _model_of(responses, is_joint, bar.update)
-            parts = [each.reduced for each in responses]
-            data = ModelData.of(subjects, curves, parts, prior, component)
-            model = Mixture(component, prior.membership)
-            outcome = _search(options, scope, model, data.blocks, data.observed, bar.update)
-            rescaled = _unswamped(responses, outcome) if attempt < _RESCALINGS else responses
-            if rescaled == responses:
+        stage = _Stage(options, subjects, prior, bar.update)
+        searched = stage.search(responses)
+        for _ in range(_RESCALINGS):
+            if (rescaled := _unswamped(searched)) == searched.responses:
                 break
-            responses = rescaled
-    return assemble(call, options, responses, data, membership, weights, outcome)
+            searched = stage.search(rescaled)
+        final = searched
+        if (
+            finer := _refined(searched, time_unit)
+        ) != searched.responses and options.method == "auto":
+            final = stage.refit(finer, searched)
+        elif finer != searched.responses:
+            final = searched = stage.search(finer)
+    return assemble(call, options, final, searched, membership, weights)
+
+
+class _Stage(NamedTuple):
+    """What stays the same when the responses are read in another way."""
+
+    options: Options
+    subjects: Subjects
+    prior: Prior
+    tick: _Tick
+
+    def search(self, responses: list[Prepared]) -> Fitted:
+        component, scope = _model_of(responses, self.subjects.is_joint, self.tick)
+        model, data = self._joined(responses, component)
+        return Fitted(
+            responses,
+            data,
+            _search(self.options, scope, model, data.blocks, data.observed, self.tick),
+        )
+
+    def refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
+        """Keep the number of clusters and the covariance, and start from the clusters found."""
+        old, used = earlier.outcome.solution, earlier.used
+        if self.subjects.is_joint:
+            component = _model_of(responses, True, self.tick)[0]
+        else:
+            ((own, _),) = old.model.component.by_response(old.parameters.components)
+            covariance = own.covariance._replace(shrunk=False)
+            component = own.family.component(
+                responses[0].design.layout, covariance, own.structure
+            )
+        model, data = self._joined(responses, component)
+        scope, rng = (
+            Scope.only((old.k,), component.covariance),
+            np.random.default_rng(self.options.seed),
+        )
+        problem = Problem.of(
+            model, data.blocks.where(used), scope, "auto", self.options.control, rng, self.tick
+        )
+        with suppress(Collapse):
+            return Fitted(
+                responses, data, refit(problem, earlier.outcome, earlier.posterior[:, used])
+            )
+        return earlier
+
+    def _joined(
+        self, responses: list[Prepared], component: Component
+    ) -> tuple[Mixture, ModelData]:
+        curves, parts = [r.given.curves for r in responses], [r.reduced for r in responses]
+        data = ModelData.of(self.subjects, curves, parts, self.prior, component)
+        return Mixture(component, self.prior.membership), data
 
 
 def _model_of(
@@ -98,12 +150,31 @@ def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
     return chosen.component
 
 
-def _unswamped(responses: list[Prepared], outcome: Outcome) -> list[Prepared]:
-    if outcome.wild is None or not outcome.wild.any():
-        return responses
-    fit = outcome.verdicts[0].solution
-    fitted = fit.model.component.by_response(fit.parameters.components)
-    return [r.unswamped(*own, fit.curves) for r, own in zip(responses, fitted, strict=True)]
+def _unswamped(fitted: Fitted) -> list[Prepared]:
+    if fitted.outcome.wild is None or not fitted.outcome.wild.any():
+        return fitted.responses
+    fit = fitted.outcome.verdicts[0].solution
+    models = fit.model.component.by_response(fit.parameters.components)
+    return [
+        r.unswamped(*own, fit.curves) for r, own in zip(fitted.responses, models, strict=True)
+    ]
+
+
+def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
+    """Wild curves have no say in it."""
+    if not any(each.design.fixed.penalties for each in fitted.responses):
+        return fitted.responses
+    wild, fit, found = fitted.outcome.wild, fitted.outcome.solution, []
+    counts = fitted.used if wild is None else fitted.used & ~wild
+    labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
+    models = fit.model.component.by_response(fit.parameters.components)
+    for each, (model, _), places in zip(
+        fitted.responses, models, fitted.data.subjects.places, strict=True
+    ):
+        own, rank = np.where(each.reduced.observed, labels[places], -1), model.covariance.rank
+        is_smooth = each.design.fixed.penalties and own.max() >= 0
+        found.append(each.refined(own, range(rank, rank + 1), time_unit) if is_smooth else each)
+    return found
 
 
 def _search(

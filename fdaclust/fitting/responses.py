@@ -1,6 +1,9 @@
 """From a table and a formula to the blocks of one response."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,21 +11,27 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.core.component import Regression
+from fdaclust.core.normal.completion import DENSE
+from fdaclust.core.starts import from_labels
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import arrange, with_response
 from fdaclust.design.design import Design
 from fdaclust.design.learn import learn_design
+from fdaclust.design.membership import Prior
 from fdaclust.design.reduce import Reduced, reduce
 from fdaclust.design.response import coded, levels_of
 from fdaclust.design.specification import Specification
-from fdaclust.errors import DataError, FitWarning, warn
+from fdaclust.errors import DataError, FdaclustWarning, FitWarning, ModelError, warn
 from fdaclust.fitting.options import Options
 from fdaclust.formula.expression import Expression
 from fdaclust.roles.ids import warn_of_merged_curves, warn_of_split_curves
 from fdaclust.roles.response import better_family
+from fdaclust.search import settings
 from fdaclust.search.problem import Scope
+from fdaclust.search.resolution import count_smooth_functions, too_coarse
 
+_GROWTH = 3.0  # in the points that a basis is made for; its size goes with their root
 _SWAMPED = 1e-6  # the share of the pooled variance below which rounding would show
 
 
@@ -59,20 +68,87 @@ class Prepared:
     given: Arranged
     design: Design
     component: Regression
-    profile: Array
+    prior: Prior
     reduced: Reduced
 
     @classmethod
-    def of(cls, given: Arranged, time_unit: str, profile: Array) -> Self:
-        spec, options, structure, table, levels, curves, _ = given
-        design, family, summary = learn_design(spec, curves, time_unit, options.family, levels)
+    def of(cls, given: Arranged, time_unit: str, prior: Prior) -> "Prepared":
+        found = cls._read(given, time_unit, prior, {})
+        warn_of_merged_curves(given.curves, given.table)
+        warn_of_split_curves(given.curves)
+        if not (given.options.names_family or any(given.structure)):
+            _warn_of_a_better_family(found.design, given.curves)
+        if not found.design.fixed.penalties:
+            return found
+        return found._with_smooth_deviations(found.scope.ranks)
+
+    @classmethod
+    def _read(
+        cls, given: Arranged, time_unit: str, prior: Prior, finer: dict[str, float]
+    ) -> "Prepared":
+        spec, options, structure, _, levels, curves, _ = given
+        design, family, summary = learn_design(
+            spec, curves, time_unit, options.family, levels, prior.weights, finer
+        )
         component = family.component(design.layout, Covariance(), structure)
-        reduced = reduce(design, curves, component, profile, summary)
-        warn_of_merged_curves(curves, table)
-        warn_of_split_curves(curves)
-        if not (options.names_family or any(structure)):
-            _warn_of_a_better_family(design, curves)
-        return cls(given, design, component, profile, reduced)
+        return cls(
+            given,
+            design,
+            component,
+            prior,
+            reduce(design, curves, component, prior.profile, summary),
+        )
+
+    def refined(self, labels: Array, ranks: range, time_unit: str) -> "Prepared":
+        """With smooth terms of an open size grown until the clusters' means leave some unused.
+
+        Its curves may deviate at any of `ranks`. `labels` count from 0, and are -1 for a
+        curve that does not count.
+        """
+        counted = np.flatnonzero(labels >= 0)
+        some = counted[:: 1 + (len(counted) - 1) // settings.MOST_EVIDENCE]
+        groups = from_labels(labels[some], labels.max() + 1)
+        found, finer = self, dict[str, float]()
+        while True:
+            verdicts = too_coarse(
+                found.reduced.blocks.gather(some), found.design.layout, groups
+            )
+            coarse = [each.factor for each in compress(self.design.fixed.penalties, verdicts)]
+            finer |= {text: _GROWTH * finer.get(text, 1) for text in coarse}
+            larger = found
+            # A basis may outgrow the limits or the data, and its warnings were given before.
+            with suppress(ModelError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FdaclustWarning)
+                larger = (
+                    self._read(self.given, time_unit, self.prior, finer) if coarse else found
+                )
+            if len(larger.design.fixed) == len(found.design.fixed):
+                return self if found is self else found._with_smooth_deviations(ranks)
+            found = larger
+
+    def _with_smooth_deviations(self, ranks: range) -> "Prepared":
+        """Where curves may deviate, with as few functions of a penalised basis as they need."""
+        design, count = self.design, self.design.layout.deviation.shape[1]
+        if count < 2 or not ranks[-1]:
+            return self
+        if len(design.random):
+            design = replace(design, n_smooth=count)
+        elif any(each.root[:, design.deviating].any() for each in design.fixed.penalties):
+            blocks = self.reduced.blocks.where(self.reduced.observed)
+            sample = blocks.sample(settings.MOST_EVIDENCE, np.random.default_rng(0))
+            count = count_smooth_functions(
+                sample, lambda q: replace(self.design, n_smooth=q).layout, ranks[0], count
+            )
+            is_sparse = not self.reduced.on_grid and bool(sample.lengths.mean() < DENSE)
+            design = replace(design, n_smooth=count, is_sparse=is_sparse)
+        else:
+            return self
+        family, structure = self.component.family, self.given.structure
+        return replace(
+            self,
+            design=design,
+            component=family.component(design.layout, Covariance(), structure),
+        )
 
     @property
     def scope(self) -> Scope:
@@ -110,7 +186,7 @@ class Prepared:
             self.design, standardisation=family.standardisation(usual, old.deviation.sum(1))
         )
         component = family.component(design.layout, Covariance(), self.given.structure)
-        reduced = reduce(design, self.given.curves, component, self.profile)
+        reduced = reduce(design, self.given.curves, component, self.prior.profile)
         return replace(self, design=design, component=component, reduced=reduced)
 
 

@@ -35,7 +35,9 @@ class _Observed:
     counts: Array
 
 
-def learn_basis(call: Expression, x: Array, counts: Array, n_curves: int) -> tuple[Basis, bool]:
+def learn_basis(
+    call: Expression, x: Array, counts: Array, n_curves: float
+) -> tuple[Basis, bool]:
     """The resolved basis of a call, and whether its columns include the constant."""
     distinct, position = np.unique(x, return_inverse=True)
     observed = _Observed(call.text, distinct, np.bincount(position, counts))
@@ -76,8 +78,9 @@ def _s(
     period: float | None = None,
     knots: Any = None,
     domain: Any = None,
+    degree: int = 3,
 ) -> Basis:
-    return PSpline(size, period, knots, domain=domain)
+    return PSpline(size, period, knots, degree, domain=domain)
 
 
 def _bs(

@@ -123,7 +123,7 @@ class Smooth(_Learned):
 Factor: TypeAlias = Numeric | Categorical | Smooth
 
 
-def learn_factor(text: str, rows: Rows, counts: Array, n_curves: int) -> Factor:
+def learn_factor(text: str, rows: Rows, counts: Array, n_curves: float) -> Factor:
     """Learn a factor's levels, knots or scale from rows that occur `counts` times."""
     expression = Expression(text)
     if expression.call in BASIS_CALLS:
@@ -187,7 +187,7 @@ def learn_factors(
     terms: Iterable[Iterable[str]],
     rows: Rows,
     counts: Array,
-    n_curves: int,
+    n_curves: float,
     known: Mapping[str, Factor] = {},
 ) -> dict[str, Factor]:
     """Those of some terms, by their text, beside any that are `known`."""

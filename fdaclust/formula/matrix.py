@@ -30,6 +30,7 @@ class Penalty(NamedTuple):
     columns: list[int]
     root: Array
     is_common: bool
+    factor: str  # its text
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,9 @@ class ModelMatrix:
                     label = factor.text if factor.expression.call else f"s({factor.label})"
                     rows = [root @ np.eye(len(self))[each] for each in copies.values()]
                     columns = [i for each in copies.values() for i in each]
-                    found.append(Penalty(label, columns, np.vstack(rows), is_common))
+                    found.append(
+                        Penalty(label, columns, np.vstack(rows), is_common, factor.text)
+                    )
         return found
 
     def evaluate(self, rows: Rows) -> Array:
@@ -168,7 +171,9 @@ class ModelMatrix:
                     if columns := [i for i in used if (i >= n_specific) == is_common]:
                         label = factor.text if factor.expression.call else name
                         found.append(
-                            Penalty(label, columns, np.zeros((0, len(self))), is_common)
+                            Penalty(
+                                label, columns, np.zeros((0, len(self))), is_common, factor.text
+                            )
                         )
         return found
 

@@ -18,12 +18,14 @@ from fdaclust.plots import style
 from fdaclust.plots.curves import Lines
 from fdaclust.plots.observed import draw_observed_means, label_response
 from fdaclust.results.forecast import Request, forecast
-from fdaclust.results.means import Means, as_settings
-from fdaclust.results.members import sample_by_cluster, time_ranges
+from fdaclust.results.means import Means, Versus, as_settings
+from fdaclust.results.members import Span, sample_by_cluster, spans
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import Scale
 
 _POINTS = 200
+_NEARBY = 0.04  # of the range of time
+_MARGIN = 0.2  # of the data's range, up to which an axis follows a band beyond them
 _MOST_PANELS = 16
 _TWO_SD = erf(2**0.5)  # the share of a normal within two standard deviations
 _MOST_BANDS = 6  # on one axes; more hide each other
@@ -32,24 +34,29 @@ _HALO = [patheffects.withStroke(linewidth=3.8, foreground="white")]
 
 
 def plot_clusters(
-    state: ResponseState, ax: Any, panels: bool | None = None, scale: str = "response"
+    state: ResponseState,
+    ax: Any,
+    panels: bool | None = None,
+    scale: str = "response",
+    curves: bool | None = None,
 ) -> Any:
     """Curves by cluster, with their means and ranges; wild curves are grey."""
     k, labels = state.k, state.used_labels
     if panels is None and ax is None and k > _MOST_OVERLAID:
         # Callers expect one Axes, from which to reach the figure.
-        return plot_clusters(state, None, True, scale)[0]
-    chosen, curves = sample_by_cluster(state)
+        return plot_clusters(state, None, True, scale, curves)[0]
+    chosen, sample = sample_by_cluster(state)
     is_discrete = state.component.family.support.is_discrete
     if (shown := Scale.of(state, scale)).is_link:
         raise ModelError("Observations have no link scale. Use the 'means' plot.")
-    lines, ranges = _lines(state, curves, shown), time_ranges(state, state.data, labels)
+    lines, ranges = _lines(state, sample, shown), spans(state, state.data, labels)
     axes = style.several_axes(ax, k) if panels else [style.one_axes(ax)] * k
     sizes = np.bincount(labels, minlength=k + 1)[1:]
+    has_lines = not is_discrete if curves is None else curves
     if is_discrete:
         draw_observed_means(axes, state)
     for index, each in enumerate(axes):
-        if not is_discrete:
+        if has_lines:
             lines.draw(each, labels[chosen] == index + 1, style.colour(index))
         _draw_mean(
             each,
@@ -66,15 +73,14 @@ def plot_clusters(
                 f"Cluster {index + 1} ({counted(sizes[index], 'curve')})",
                 shown.label,
             )
-    if shown.function:
-        # A range that was symmetric in logarithms would dwarf the data.
-        y = shown(state.design.response_values(state.design.observations(curves)))
+    if has_lines and (drawn := np.flatnonzero(labels[chosen])).size:
+        y = np.concatenate([lines.points[i][:, 1] for i in drawn])
         for each in axes:
-            each.set_ylim(y.min() - np.ptp(y) / 20, y.max() + np.ptp(y) / 20)
+            _keep_near(each, y)
     if panels:
         _keep_outer_labels(axes, ax is None)
         if ax is None and state.design.covariates.reference:
-            note = "Means " + _reference(state).strip()
+            note = f"{shown.statistic.capitalize()}s " + _reference(state).strip()
             axes[0].figure.suptitle(note, fontsize="medium", parse_math=False)
         return axes
     title = f"Cluster {shown.statistic}s" + (" and 95% ranges" if k <= _MOST_BANDS else "")
@@ -85,7 +91,7 @@ def plot_clusters(
         title += f", with {len(chosen)} of {len(state.data):,} curves"
     label_response(axes[0], state, title + _reference(state), shown.label)
     wild = labels[chosen] == 0
-    if wild.any():
+    if wild.any() and has_lines:
         axes[0].set_ylim(axes[0].get_ylim())  # wild curves may leave the frame
         lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.4, zorder=0)
     _legend(axes[0], sizes, int((state.observed & ~state.used).sum()))
@@ -100,29 +106,71 @@ def plot_means(
     at: Mapping[str, Any] | None = None,
     scale: str = "response",
     derivative: int = 0,
+    versus: Versus = None,
+    simultaneous: bool = False,
+    panels: bool = True,
 ) -> Any:
-    """Mean curves with pointwise bands; a panel for each combination of listed covariates."""
+    """Mean curves with bands; a panel, or a line, for each combination of listed covariates."""
     given = {name: list(v) if np.ndim(v) else [v] for name, v in as_settings(at).items()}
     settings = [dict(zip(given, each, strict=True)) for each in product(*given.values())]
     if not 0 < len(settings) <= _MOST_PANELS:
         raise ModelError(f"at= makes {len(settings)} panels. List 1 to {_MOST_PANELS} values.")
-    is_one, labels = len(settings) == 1, state.used_labels
-    axes = [style.one_axes(ax)] if is_one else style.several_axes(ax, len(settings))
-    spans, shown = time_ranges(state, state.data, labels), Scale.of(state, scale)
-    title = f"Cluster {shown.statistic}s with {100 * level:g}% {band} bands"
-    for each, one in zip(axes, settings, strict=True):
-        for index, span in enumerate(spans):
+    is_one, labels = len(settings) == 1 or not panels, state.used_labels
+    axes = (
+        [style.one_axes(ax)] * len(settings)
+        if is_one
+        else style.several_axes(ax, len(settings))
+    )
+    members, shown = spans(state, state.data, labels), Scale.of(state, scale)
+    kind = f"simultaneous {band}" if simultaneous else band
+    title = f"Cluster {shown.statistic}s with {100 * level:g}% {kind} bands"
+    overlaid = (
+        [_listed({n: v for n, v in one.items() if len(given[n]) > 1}) for one in settings]
+        if is_one
+        else [""]
+    )
+    for j, (each, one) in enumerate(zip(axes, settings, strict=True)):
+        for index, span in enumerate(members):
             if span is not None:
-                times = state.design.times_within(*span, _POINTS)
+                times = state.design.times_within(*span.ends, _POINTS)
                 means = Means(state, times, one, scale, derivative)
-                found = means.bands(band, level, False).isel(cluster=index)
-                x = style.positions(state.design.axis, times)
-                _shade(each, x, found["lower"].values, found["upper"].values, index, 0.2)
-                _line(each, x, found["mean"].values, index, state.k)
+                found = means.bands(band, level, False, simultaneous, versus)
+                look = _look(index, j * is_one, state.k)
+                _draw(
+                    each,
+                    state,
+                    times,
+                    span,
+                    found.isel(cluster=index).to_array().values,
+                    look,
+                    0.2,
+                )
+                _number(each, state, times, found["mean"].values[index], index, state.k)
+        note = _reference(state, one, [n for n in given if is_one and len(given[n]) > 1])
+        if versus is not None:
+            each.axhline(0, color=style.GREY, linewidth=0.8)
+            note += "\nless " + (
+                f"those at {_listed(versus)}"
+                if isinstance(versus, Mapping)
+                else f"that of cluster {versus}"
+            )
         label_response(
-            each, state, (title * is_one + _reference(state, one)).strip(), means.label
+            each,
+            state,
+            (title * is_one + note).strip(),
+            "difference in " * (versus is not None) + means.label,
         )
-    _legend(axes[-1], np.bincount(labels, minlength=state.k + 1)[1:], 0)
+    if len(overlaid) > 1:
+        pairs = list(product(range(state.k), enumerate(overlaid)))
+        names = [f"{k + 1}: " * (state.k > 1) + name for k, (_, name) in pairs]
+        style.legend(
+            axes[0],
+            [_look(k, j, state.k) for k, (j, _) in pairs],
+            names,
+            "Cluster" * (state.k > 1),
+        )
+    else:
+        _legend(axes[-1], np.bincount(labels, minlength=state.k + 1)[1:], 0)
     if not is_one and ax is None:
         _keep_outer_labels(axes, True)
         axes[0].figure.suptitle(title, fontsize="medium")
@@ -145,15 +193,22 @@ def plot_forecast(
     ax, rows = style.one_axes(ax), design.observations(curves)
     seen, posterior = rows.columns[design.names.time], scored.posterior().values[0]
     likeliest = int(posterior.argmax())
-    ranges = time_ranges(state, state.data, state.used_labels)
-    end = max((ranges[likeliest] or design.domain)[1], seen.max())
+    ranges = spans(state, state.data, state.used_labels)
+    end = max(span.ends[1] if (span := ranges[likeliest]) else design.domain[1], seen.max())
     times = (
         design.times_within(seen.min(), end, _POINTS) if t is None else design.axis.encode(t)
     )
     found = forecast(state, scored, Request(times, level, scale)).isel(curve=0)
     shown = Scale.of(state, scale)
     x = style.positions(design.axis, times)
-    _shade(ax, x, found["lower"].values, found["upper"].values, likeliest, 0.2)
+    ax.fill_between(
+        x,
+        found["lower"].values,
+        found["upper"].values,
+        color=style.colour(likeliest),
+        alpha=0.2,
+        linewidth=0,
+    )
     ax.plot(x, found["mean"].values, **style.line_style(likeliest))
     ax.plot(style.positions(design.axis, seen), shown(design.response_values(rows)), "ko", ms=4)
     label_response(
@@ -185,7 +240,7 @@ def plot_iterations(
         order = _order_like(state.labels[positions], labels + 1, parameters.k)
         labels = np.argsort(order)[labels] + 1
         then = ResponseState(replace(state.fit, path=(parameters.take(order),)), state.index)
-        for index, span in enumerate(time_ranges(then, curves, labels)):
+        for index, span in enumerate(spans(then, curves, labels)):
             if span is not None:
                 lines.draw(each, labels == index + 1, style.colour(index))
                 if parameters.k <= 5 * _MOST_BANDS:
@@ -214,35 +269,81 @@ def _draw_mean(
     ax: Axes,
     state: ResponseState,
     index: int,
-    span: tuple[float, float] | None,
+    span: Span | None,
     band: bool,
     numbered: bool = True,
     scale: str = "response",
 ) -> None:
     if span is None:
         return
-    times = state.design.times_within(*span, _POINTS)
-    means, x = Means(state, times, scale=scale), style.positions(state.design.axis, times)
-    mean = means.of_cluster(index)
+    times = state.design.times_within(*span.ends, _POINTS)
+    means = Means(state, times, scale=scale)
+    curves = [means.of_cluster(index), *(means.central_range(index, _TWO_SD) if band else [])]
+    _draw(ax, state, times, span, curves, _look(index, 0, state.k), 0.1)
+    _number(ax, state, times, curves[0], index, state.k if numbered and not band else 1)
+
+
+def _look(index: int, setting: int, k: int) -> dict[str, Any]:
+    """A cluster has a colour, and overlaid covariates a dash, or a colour if k is 1."""
+    look = style.line_style(index if k > 1 else setting) | {"label": str(index + 1)}
+    return look | {"linestyle": style.dash(setting)} if setting and k > 1 else look
+
+
+def _draw(
+    ax: Axes,
+    state: ResponseState,
+    times: Array,
+    span: Span,
+    curves: Any,
+    look: dict[str, Any],
+    alpha: float,
+) -> None:
+    """A mean and any band; where the cluster has hardly any curves, a dotted line alone."""
+    x, (mean, *band) = style.positions(state.design.axis, times), curves
+    is_seen = span.is_well_seen(times, _NEARBY * state.design.time_span)
     if band:
-        low, high = means.central_range(index, _TWO_SD)
-        _shade(ax, x, low, high, index, 0.1)
-    _line(ax, x, mean, index, state.k if numbered and not band else 1)
+        ax.fill_between(
+            x,
+            band[0],
+            band[1],
+            where=is_seen,
+            color=np.divide(look["color"], style.DARKER).clip(max=1),
+            alpha=alpha,
+            linewidth=0,
+        )
+    ax.plot(x, np.where(is_seen, mean, np.nan), **look, path_effects=_HALO, zorder=3)
+    if not is_seen.all():
+        ax.plot(x, mean, color=look["color"], linestyle=":", linewidth=1, zorder=2)
 
 
-def _shade(ax: Axes, x: Array, low: Array, high: Array, index: int, alpha: float) -> None:
-    ax.fill_between(x, low, high, color=style.colour(index), alpha=alpha, linewidth=0)
-
-
-def _line(ax: Axes, x: Array, y: Array, index: int, among: int) -> None:
+def _number(
+    ax: Axes, state: ResponseState, times: Array, y: Array, index: int, among: int
+) -> None:
     """Among many, a line also carries its number, staggered to avoid its neighbours'."""
-    ax.plot(x, y, **style.line_style(index), path_effects=_HALO, zorder=3, label=str(index + 1))
     if among > _MOST_BANDS:
-        at = int((index + 0.5) / among * len(x))
+        x, at = (
+            style.positions(state.design.axis, times),
+            int((index + 0.5) / among * len(times)),
+        )
         box = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": style.colour(index)}
         ax.text(
-            x[at], y[at], str(index + 1), size=7, ha="center", va="center", bbox=box, zorder=4
+            x[at],
+            y[at],
+            str(index + 1),
+            size=7,
+            ha="center",
+            va="center",
+            bbox=box,
+            zorder=4,
+            clip_on=True,
         )
+
+
+def _keep_near(ax: Axes, y: Array) -> None:
+    """A band may run far from the data, above all if it was symmetric in logarithms."""
+    low, high = ax.get_ylim()
+    if margin := _MARGIN * np.ptp(y):
+        ax.set_ylim(max(low, y.min() - margin), min(high, y.max() + margin))
 
 
 def _keep_outer_labels(axes: Any, is_own_grid: bool) -> None:
@@ -262,9 +363,15 @@ def _legend(ax: Axes, sizes: Array, n_wild: int) -> None:
     style.legend(ax, styles, names, "Cluster (size)")
 
 
-def _reference(state: ResponseState, at: Mapping[str, Any] | None = None) -> str:
+def _reference(
+    state: ResponseState, at: Mapping[str, Any] | None = None, but: Sequence[str] = ()
+) -> str:
     settings = {**state.design.covariates.reference, **(at or {})}
-    listed = [
+    listed = _listed({name: value for name, value in settings.items() if name not in but})
+    return listed and f"\nat {listed}"
+
+
+def _listed(settings: Mapping[str, Any]) -> str:
+    return ", ".join(
         f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items()
-    ]
-    return f"\nat {', '.join(listed)}" if listed else ""
+    )

@@ -3,22 +3,26 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from fdaclust._typing import Array
 from fdaclust.analysis.components import FPCA
-from fdaclust.errors import ModelError, check_choice
+from fdaclust.errors import DataError, ModelError, check_choice
 from fdaclust.plots import style
 from fdaclust.results.partition import Partition
+from fdaclust.roles.ids import as_index, value_by_curve
 
-_MOST_MODES = 6
+_MOST_MODES, _MOST_GROUPS = 6, 28
 
 
 def draw(pca: FPCA, kind: str, ax: Any, by: Any) -> Any:
     check_choice("kind", kind, ["modes", "scree", "scores"])
-    if by is not None and (kind != "scores" or not isinstance(by, Partition)):
-        raise ModelError("by= takes a fit, and goes with the 'scores' plot.")
+    if by is not None and (kind != "scores" or not isinstance(by, Partition | str | pd.Series)):
+        raise ModelError(
+            "by= takes a fit, a covariate or a Series by id, and goes with the 'scores' plot."
+        )
     if kind == "modes":
         return _modes(pca, ax)
     return (
@@ -68,19 +72,45 @@ def _scree(pca: FPCA, ax: Axes) -> Axes:
     return ax
 
 
-def _scores(pca: FPCA, ax: Axes, by: Partition | None) -> Axes:
+def _scores(pca: FPCA, ax: Axes, by: Any) -> Axes:
     scores, labels = pca.scores.values, np.ones(len(pca.scores), dtype=int)
     if by is not None:
-        labels = (
-            by.labels.to_series().reindex(pca.scores["curve"].values).fillna(0).to_numpy(int)
-        )
+        groups = _groups(pca, by)
+        labels, names = groups.codes + 1, list(map(str, groups.categories))
         styles = [
-            {"color": style.colour(k), "marker": "o", "linestyle": ""} for k in range(by.k)
+            {"color": style.colour(k), "marker": "o", "linestyle": ""}
+            for k in range(len(names))
         ]
-        style.legend(ax, styles, [str(k + 1) for k in range(by.k)], "Cluster")
+        style.legend(
+            ax,
+            styles,
+            names,
+            "Cluster" if isinstance(by, Partition) else str(getattr(by, "name", by) or ""),
+        )
     has_two = pca.n_components > 1
     x, y = scores.T[:2] if has_two else (np.arange(1, len(scores) + 1), scores[:, 0])
     colours = [style.colour(label - 1) if label else style.GREY for label in labels]
     ax.scatter(x, y, s=14, c=colours, alpha=0.7, linewidths=0, rasterized=len(x) > 5000)
     style.label(ax, _name(pca, 0) if has_two else "Curve", _name(pca, int(has_two)), "Scores")
     return ax
+
+
+def _groups(pca: FPCA, by: Any) -> pd.Categorical:
+    """Of each curve that has scores; a number of many values is cut at its quartiles."""
+    ids = as_index(pca.scores["curve"].values)
+    if isinstance(by, Partition):
+        return pd.Categorical(by.labels.to_series().reindex(ids), range(1, by.k + 1))
+    if isinstance(by, str):
+        if by not in pca.fit.data.covariates:
+            raise DataError(
+                f"The fit did not keep {by!r}. Pass FunctionalData, or a Series by id."
+            )
+        by = value_by_curve(
+            [pca.fit.data], pca.fit.data.names.id, by, "Colour by its baseline."
+        )
+    values = by.reindex(ids)
+    if values.dtype.kind in "iuf" and values.nunique() > 7:
+        values = pd.qcut(values, 4, duplicates="drop")
+    if not 0 < values.nunique() <= _MOST_GROUPS:
+        raise DataError(f"by= gives {values.nunique()} groups. Check its ids, or merge some.")
+    return pd.Categorical(values)

@@ -13,7 +13,7 @@ from fdaclust.results import prediction
 from fdaclust.results.members import sample_by_cluster
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
-from fdaclust.search.race import TOO_LITTLE
+from fdaclust.search.race import LIGHT_TAILS, TOO_LITTLE
 
 
 def plot_history(state: State, ax: Any) -> Array:
@@ -40,7 +40,9 @@ def plot_criteria(state: State, ax: Axes | None) -> Axes:
     """The criteria of the best eligible model at each K."""
     ax, candidates = style.one_axes(ax), state.record.candidates
     chosen = candidates[0]
-    eligible = [c for c in candidates if c is chosen or c.objection in ("", TOO_LITTLE)]
+    eligible = [
+        c for c in candidates if c is chosen or c.objection in ("", TOO_LITTLE, LIGHT_TAILS)
+    ]
     # A scouting model that runs on alone would jump to another scale.
     reach = max(c.k for c in eligible if c.rank or not chosen.rank)
     best = {c.k: c for c in sorted(eligible, key=lambda c: -c.bic) if c.k <= reach}

@@ -20,6 +20,7 @@ GREY = "#777777"
 
 # Okabe and Ito's palette for colour-blind readers, without its faint yellow.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222"]
+DARKER = 0.75
 _DASHES = ["-", "--", ":", "-."]
 
 
@@ -27,11 +28,14 @@ def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
+def dash(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
+
+
 def line_style(index: int) -> dict[str, Any]:
     """A mean's line: darker than its curves. Colours that return have another dash."""
-    dash = _DASHES[index // len(_COLOURS) % len(_DASHES)]
-    darker = tuple(0.75 * channel for channel in to_rgb(colour(index)))
-    return {"color": darker, "linestyle": dash, "linewidth": 2.2}
+    darker = tuple(DARKER * channel for channel in to_rgb(colour(index)))
+    return {"color": darker, "linestyle": dash(index // len(_COLOURS)), "linewidth": 2.2}
 
 
 def one_axes(ax: Axes | None) -> Axes:

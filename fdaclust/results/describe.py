@@ -2,7 +2,8 @@
 
 The method is Bolck, Croon and Hagenaars's (2004), in Vermunt's (2010) form with sandwich
 errors. With D_ts the chance that a curve of cluster t is labelled s, a curve labelled s has the
-weight (D⁻¹)_st in cluster t.
+weight (D⁻¹)_st in cluster t. Shares that this would take beyond 0 or 1 are those of maximum
+likelihood, which are otherwise the same.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,13 @@ from fdaclust.curves import FunctionalData
 from fdaclust.design.arrange import as_input
 from fdaclust.errors import DataError, ModelError
 from fdaclust.results.formatting import aligned, fixed_point, p_value, text_table
+from fdaclust.results.inference import normal_quantile
 from fdaclust.results.render import Paragraph, Report
 from fdaclust.results.state import State
 from fdaclust.roles.ids import as_index, value_by_curve
 
 _MOST_LEVELS = 30
+_MOST_ITERATIONS = 20_000
 
 
 def describe(state: State, variables: str | Sequence[str], data: Any) -> Report:
@@ -31,7 +34,8 @@ def describe(state: State, variables: str | Sequence[str], data: Any) -> Report:
             "Name at least one variable, as in fit.describe(['age', 'sex'], frame)."
         )
     source = None if data is None else as_input(data)
-    shares, counts = _corrected_shares(state)
+    labelled, confusion, counts = _labelling(state)
+    shares = labelled @ np.linalg.inv(confusion)
     power = 1 + state.inference.information.is_survey
     means, tests = {}, {}
     for name in names:
@@ -43,24 +47,33 @@ def describe(state: State, variables: str | Sequence[str], data: Any) -> Report:
         noise = 1e-9 * np.ptp(z, axis=0).max() + 1e-14 * np.abs(z).max()
         errors = np.sqrt(np.maximum(np.diag(covariance), 0)).reshape(mean.shape)
         mean, errors = (np.where(np.abs(each) < noise, 0, each) for each in (mean, errors))
-        for level, row, error in zip(levels, mean, errors, strict=True):
-            for cluster, *found in zip(state.clusters.tolist(), row, error, strict=True):
-                means[name, level, cluster] = found
         tests[name] = [int(seen.sum()), *_test_of_equality(mean, covariance, noise)]
+        limits = mean + np.multiply.outer([-1, 1], normal_quantile(0.95) * errors)
+        if np.isin(z, (0, 1)).all():
+            # A number that is 0 or 1 is a share too, of which the other level is left unsaid.
+            table = (np.c_[z, 1 - z.sum(axis=1)].T * counts[seen]) @ labelled[seen]
+            if ((mean < 0) | (mean > 1)).any():
+                mean = _likeliest_shares(table, confusion)[:-1]
+            limits = _wilson(mean, errors, table.sum(axis=0))
+        for level, *rows in zip(levels, mean, errors, *limits, strict=True):
+            for cluster, *found in zip(state.clusters.tolist(), *rows, strict=True):
+                means[name, level, cluster] = found
     # Levels in the order of appearance spare users pandas' warning of an unsorted index.
     codes, keys = zip(
         *(pd.factorize(pd.Index(each)) for each in zip(*means, strict=True)), strict=True
     )
     index = pd.MultiIndex(keys, codes, names=["variable", "level", "cluster"])
     found_tables = {
-        "means": pd.DataFrame(list(means.values()), index, ["estimate", "error"]),
+        "means": pd.DataFrame(
+            list(means.values()), index, ["estimate", "error", "lower", "upper"]
+        ),
         "tests": pd.DataFrame.from_dict(tests, "index", columns=["n", "chi2", "df", "p"]),
     }
     return Report(found_tables, _sections(found_tables, state.clusters.tolist()))
 
 
-def _corrected_shares(state: State) -> tuple[Array, Array]:
-    """Each curve's weight in each cluster, (n, K); and how much it counts, (n,)."""
+def _labelling(state: State) -> tuple[Array, Array, Array]:
+    """Each curve's label as indicators, (n, K); D; and how much each curve counts, (n,)."""
     scored, labels = state.training, state.used_labels
     posterior = np.nan_to_num(scored.posterior().values)
     counts = state.used * state.counts
@@ -77,7 +90,7 @@ def _corrected_shares(state: State) -> tuple[Array, Array]:
             "Some cluster is the likeliest for no curve, or cannot be told from another, so it "
             "cannot be described. Use a smaller k."
         )
-    return labelled @ np.linalg.inv(confusion), counts
+    return labelled, confusion, counts
 
 
 def _by_curve(
@@ -123,6 +136,29 @@ def _weighted_means(z: Array, shares: Array, counts: Array, power: int) -> tuple
     return mean, (influence.T * counts**power) @ influence
 
 
+def _likeliest_shares(table: Array, confusion: Array) -> Array:
+    """Of each level in each cluster, by EM from the (levels, K) counts by label."""
+    joint = np.ones(table.shape)
+    for _ in range(_MOST_ITERATIONS):
+        before, joint = (
+            joint,
+            joint * ((table / np.maximum(joint @ confusion, 1e-300)) @ confusion.T),
+        )
+        if np.abs(joint - before).max() < 1e-10 * table.sum():
+            break
+    return joint / np.where(joint.any(axis=0), joint.sum(axis=0), np.nan)
+
+
+def _wilson(shares: Array, errors: Array, sizes: Array) -> Array:
+    """95% limits, for as many curves as would give these errors if labels were sure."""
+    z, inner = normal_quantile(0.95), (shares * sizes + 1) / (sizes + 2)
+    n = np.minimum(sizes, inner * (1 - inner) / (errors**2 + 1e-300)) + 1e-9
+    half = z * np.sqrt(np.maximum(shares * (1 - shares), 0) / n + (z / n / 2) ** 2)
+    return np.clip(
+        (shares + z**2 / n / 2 + np.multiply.outer([-1, 1], half)) / (1 + z**2 / n), 0, 1
+    )
+
+
 def _test_of_equality(mean: Array, covariance: Array, noise: float) -> tuple[float, int, float]:
     """Wald's. Shares add up to one, so the differences' rank is the degrees of freedom."""
     from scipy.special import chdtrc
@@ -147,10 +183,14 @@ def _sections(found: dict[str, pd.DataFrame], clusters: list[int]) -> list[Any]:
     for (name, level), table in found["means"].groupby(["variable", "level"], sort=False):
         names.append(f"{name}: {level}, %" if level else name)
         if level:
-            pairs = [[fixed_point(100 * x, 1) for x in table[each]] for each in table]
+            parts = (
+                [fixed_point(100 * x, 1) for x in table[n]]
+                for n in ("estimate", "lower", "upper")
+            )
+            rows.append([f"{a} ({b}-{c})" for a, b, c in zip(*parts, strict=True)])
         else:
-            pairs = [aligned(table[each], 10 * table["error"]) for each in table]
-        rows.append([f"{a} ({b})" for a, b in zip(*pairs, strict=True)])
+            parts = (aligned(table[n], 10 * table["error"]) for n in ("estimate", "error"))
+            rows.append([f"{a} ({b})" for a, b in zip(*parts, strict=True)])
     cells = {f"Cluster {k}": [row[j] for row in rows] for j, k in enumerate(clusters)}
     if len(clusters) == 1:
         cells["Curves"] = [f"{tests['n'][name]:,}" for name, _, _ in found["means"].index]
@@ -161,11 +201,11 @@ def _sections(found: dict[str, pd.DataFrame], clusters: list[int]) -> list[Any]:
         "p-value": list(map(p_value, tests["p"])),
     }
     note = (
-        "All are corrected for uncertain labels by the BCH method, so a share can fall "
-        "slightly outside 0 to 100%. The errors take the fitted model as known."
+        "All are corrected for uncertain labels by the BCH method. The errors and "
+        "intervals take the fitted model as known."
     )
     return [
-        [text_table("Means and shares, with standard errors", names, cells)],
+        [text_table("Means with standard errors, and shares with 95% intervals", names, cells)],
         [text_table("Wald tests that all clusters are alike", tests.index, results)]
         * (len(clusters) > 1),
         [Paragraph(note)],

@@ -12,6 +12,7 @@ from fdaclust.core.free_parameters import FreeParameters
 from fdaclust.core.information import Information
 from fdaclust.errors import ModelError
 
+_DRAWS = 20_000
 _FLAT = 1e-9  # information, in units of that of one point's noise for every curve
 
 
@@ -40,32 +41,56 @@ class Inference:
     root: Array
     is_open: Array
     filling: Array
+    is_sandwich: bool  # whether all errors are sandwich errors
 
     @classmethod
-    def of_fit(cls, information: Information, data: Blocks, sizes: Array) -> Self:
+    def of_fit(
+        cls, information: Information, data: Blocks, sizes: Array, is_rough: bool
+    ) -> Self:
+        """The likelihood of a model that `is_rough` is no guide to its errors."""
         observed, squared_scores = information.matrices(data)
         units = information.rough_errors(sizes)
         values, vectors = np.linalg.eigh(units[:, None] * observed * units)
         # Flat directions get a huge variance, so anything that leans on them shows it.
         root = units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
         is_open = values < _FLAT
+        if is_rough:
+            squared_scores = _corrected(squared_scores, observed, information.free, sizes)
         filling = (root * ~is_open).T @ squared_scores @ (root * ~is_open)
-        return cls(information, information.free, observed, root, is_open, filling)
+        is_sandwich = is_rough or information.is_survey
+        return cls(information, information.free, observed, root, is_open, filling, is_sandwich)
 
     def of(self, positions: Array, gradient: Array, sandwich: bool = False) -> SamplingVariance:
         """Of `gradient @ parameters[positions]`, where a position of -1 is constant."""
-        free = positions >= 0
-        loads = gradient[..., free] @ self.root[positions[free]]
+        loads = self._loads(positions, gradient)
         variance = (loads**2).sum(axis=-1)
         unidentified = (loads[..., self.is_open] ** 2).sum(axis=-1) > variance / 2
-        if sandwich or self.information.is_survey:
+        if sandwich or self.is_sandwich:
             variance = np.maximum(((loads @ self.filling) * loads).sum(axis=-1), 0)
         return SamplingVariance(variance, unidentified)
 
     def covariances(self, positions: Array, gradient: Array) -> tuple[Array, Array]:
         """The whole matrices whose diagonals `of` gives: the model's, and the sandwich."""
-        loads = gradient[..., positions >= 0] @ self.root[positions[positions >= 0]]
+        loads = self._loads(positions, gradient)
         return loads @ loads.T, loads @ self.filling @ loads.T
+
+    def simultaneous_quantile(
+        self, positions: Array, gradient: Array, level: float, sandwich: bool
+    ) -> float:
+        """The z within which all errors of some (T, d) functions lie together; simulated."""
+        error = self.of(positions, gradient, sandwich).error
+        loads = self._loads(positions, gradient[error > 0] / error[error > 0, None])
+        if sandwich or self.is_sandwich:
+            values, vectors = np.linalg.eigh(self.filling)
+            loads = loads @ vectors * np.sqrt(np.maximum(values, 0))
+        left, values, _ = np.linalg.svd(loads, full_matrices=False)
+        root, rng = (left * values)[:, values > 1e-6], np.random.default_rng(0)
+        draws = (root @ rng.normal(size=(root.shape[1], 1000)) for _ in range(_DRAWS // 1000))
+        largest = np.concatenate([np.abs(each).max(axis=0, initial=0) for each in draws])
+        return max(float(np.quantile(largest, level)), normal_quantile(level))
+
+    def _loads(self, positions: Array, gradient: Array) -> Array:
+        return gradient[..., positions >= 0] @ self.root[positions[positions >= 0]]
 
     def of_mean(self, k: int, rows: Array, sandwich: bool = False) -> SamplingVariance:
         """Of `rows @ μ_k`, for rows of D."""
@@ -74,6 +99,23 @@ class Inference:
     def of_response(self, free: FreeParameters, start: int) -> Self:
         """For one response, whose free parameters stand in these from `start` on."""
         return replace(self, free=free, root=self.root[start : start + free.size])
+
+
+def _corrected(
+    squared_scores: Array, observed: Array, free: FreeParameters, sizes: Array
+) -> Array:
+    """With the bias of smoothing, and the spread that the scores of a few curves do not show.
+
+    Scores about their own estimate are too small. Those of a lone curve are 0, so there the
+    model's information stands in.
+    """
+    curves = np.zeros(len(observed) + 1)
+    np.add.at(curves, free.positions, sizes[:, None])
+    curves = np.where(curves > 0, curves, sizes.sum())[:-1]
+    inflation, share = np.sqrt(1 + 2 / curves), np.sqrt(2 / (1 + curves**2))
+    found = np.outer(inflation, inflation) * squared_scores + np.outer(share, share) * observed
+    found[: free.size, : free.size] += free.roughness_information()
+    return found
 
 
 def normal_quantile(level: float) -> float:

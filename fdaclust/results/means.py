@@ -1,7 +1,8 @@
 """The clusters' mean curves, their derivatives and their bands."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,16 @@ from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import Scale
 
 At = Mapping[str, Any] | None
+Versus = Mapping[str, Any] | int | None
+
+
+class _Linearised(NamedTuple):
+    """A curve, with its gradient in some free parameters; `undo` leads to the scale shown."""
+
+    centre: Array
+    positions: Array
+    gradient: Array
+    undo: Callable[[Array], Array] = np.asarray
 
 
 def as_settings(at: Any) -> dict[str, Any]:
@@ -76,6 +87,7 @@ class Means:
     ) -> None:
         self.state, self.scale, design = state, Scale.of(state, scale), state.design
         self.order = check_count("derivative", derivative, 0, 2)
+        self._request = t, at, scale
         times, self._labels = resolve_times(state, t)
         self._columns = (
             design.derivatives(times, at)
@@ -101,31 +113,62 @@ class Means:
             self.order
         ]
 
-    def curves(self) -> xr.DataArray:
+    def curves(self, versus: Versus = None) -> xr.DataArray:
         values = np.array([self.of_cluster(k) for k in range(self.state.k)])
+        if versus is not None:
+            other, clusters = self._other(versus)
+            values -= [other.of_cluster(k) for k in clusters]
         coords = {"cluster": self.state.fit.clusters, "time": self._labels}
-        attrs = {"statistic": self.scale.statistic}
-        return xr.DataArray(values, coords, list(coords), self.label, attrs)
+        label = "difference in " * (versus is not None) + self.label
+        return xr.DataArray(
+            values, coords, list(coords), label, {"statistic": self.scale.statistic}
+        )
 
     @property
     def label(self) -> str:
         median = "median " * bool(self.scale.function)
         return ["", "slope of ", "curvature of "][self.order] + median + self.scale.label
 
-    def bands(self, kind: str, level: float, sandwich: bool) -> xr.Dataset:
+    def bands(
+        self,
+        kind: str,
+        level: float,
+        sandwich: bool,
+        simultaneous: bool = False,
+        versus: Versus = None,
+    ) -> xr.Dataset:
         check_choice("kind", kind, ["confidence", "prediction"])
         if kind == "prediction" and (self.order or self.scale.is_link):
             raise ModelError(
                 "A prediction band is of observations, which have no derivative or link scale. "
                 "Use kind='confidence'."
             )
-        z, mean = normal_quantile(level), self.curves()
-        limits = [
-            self.central_range(k, level, self._error(k, sandwich) ** 2)
-            if kind == "prediction"
-            else self._confidence(k, np.array([[-z], [z]]), sandwich)
-            for k in range(len(mean))
-        ]
+        if kind == "prediction" and (simultaneous or versus is not None):
+            raise ModelError(
+                "Only a confidence band can be simultaneous or of a difference. Drop one."
+            )
+        z, mean, inference, limits = (
+            normal_quantile(level),
+            self.curves(versus),
+            self.state.inference,
+            [],
+        )
+        for k in range(self.state.k):
+            if kind == "prediction":
+                error = inference.of_mean(k, self._columns[0].rows, sandwich).error
+                limits.append(self.central_range(k, level, error**2))
+                continue
+            centre, positions, gradient, undo = (
+                self._linearised(k) if versus is None else self._difference(k, versus)
+            )
+            if simultaneous:
+                z = inference.simultaneous_quantile(positions, gradient, level, sandwich)
+            limits.append(
+                undo(
+                    centre
+                    + np.outer([-z, z], inference.of(positions, gradient, sandwich).error)
+                )
+            )
         lower, upper = (mean.copy(data=each) for each in np.swapaxes(limits, 0, 1))
         return xr.Dataset({"mean": mean, "lower": lower, "upper": upper}, attrs=mean.attrs)
 
@@ -143,33 +186,57 @@ class Means:
             return self.state.design.scale * found.linear
         return found.quantile(0.5) if self.scale.function else found.mean
 
-    def _error(self, k: int, sandwich: bool) -> Array:
-        return self.state.inference.of_mean(k, self._columns[self.order].rows, sandwich).error
+    def _other(self, versus: Any) -> tuple["Means", list[int]]:
+        """The means that are subtracted, and from each cluster which of theirs."""
+        if np.ndim(versus) == 0 and not isinstance(versus, Mapping):
+            return self, [
+                check_count("The cluster in versus", versus, 1, self.state.k) - 1
+            ] * self.state.k
+        t, at, scale = self._request
+        other = Means(self.state, t, {**(at or {}), **as_settings(versus)}, scale, self.order)
+        return other, list(range(self.state.k))
 
-    def _confidence(self, k: int, z: Array, sandwich: bool) -> Array:
-        """Wald limits. Those of a bounded mean are taken where its range is the whole line."""
-        state, limits = self.state, self._support.limits
-        if self._is_linear or (self._has_linear_centre and not self.order):
-            centre = self._centre(state.prediction, k, self._columns[self.order])
-            return self.scale(centre + z * state.design.scale * self._error(k, sandwich))
-        if self.order or self.scale.function or not np.isfinite(limits).any():
-            return self._by_delta_method(k, z, sandwich, lambda mean: mean)
-        found = self._by_delta_method(k, z, sandwich, lambda mean: to_whole_line(mean, limits))
-        return from_whole_line(found, limits)
+    def _difference(self, k: int, versus: Versus) -> _Linearised:
+        other, clusters = self._other(versus)
+        first, second = self._as_shown(k), other._as_shown(clusters[k])
+        positions, gradient = (
+            np.r_[first.positions, second.positions],
+            np.hstack([first.gradient, -second.gradient]),
+        )
+        return _Linearised(first.centre - second.centre, positions, gradient)
 
-    def _by_delta_method(
-        self, k: int, z: Array, sandwich: bool, function: Callable[[Array], Array]
-    ) -> Array:
-        inference, free = self.state.inference, self.state.inference.free
+    def _linearised(self, k: int) -> _Linearised:
+        """On the scale that suits Wald's limits; for a bounded mean, that is the whole line."""
+        limits = self._support.limits
+        if self._has_linear_centre and not self.order:
+            return self._linear(k)._replace(undo=self.scale)
+        if (
+            self._is_linear
+            or self.order
+            or self.scale.function
+            or not np.isfinite(limits).any()
+        ):
+            return self._as_shown(k)
+        found = self._by_differences(k, partial(to_whole_line, limits=limits))
+        return found._replace(undo=partial(from_whole_line, limits=limits))
+
+    def _as_shown(self, k: int) -> _Linearised:
+        return self._linear(k) if self._is_linear else self._by_differences(k, np.asarray)
+
+    def _linear(self, k: int) -> _Linearised:
+        state, columns = self.state, self._columns[self.order]
+        where = state.inference.free.of_mean(k, state.design.scale * columns.rows)
+        return _Linearised(self._centre(state.prediction, k, columns), *where)
+
+    def _by_differences(self, k: int, function: Callable[[Array], Array]) -> _Linearised:
+        free = self.state.inference.free
         positions = free.positions[k, free.positions[k] >= 0]
         sizes = 0.01 * free.rough_errors(np.array(self.state.fit.record.sizes))[positions]
         # A derivative is a difference already, so its rounding needs a longer step.
         sizes *= 10 if self.order else 1
+        steps = np.eye(free.size)[positions] * sizes[:, None]
         up, down = (
-            np.array([function(self.of_cluster(k, free.moved(step))) for step in steps])
-            for steps in np.multiply.outer(
-                [1, -1], np.eye(free.size)[positions] * sizes[:, None]
-            )
+            np.array([function(self.of_cluster(k, free.moved(side * step))) for step in steps])
+            for side in (1, -1)
         )
-        error = inference.of(positions, (up - down).T / (2 * sizes), sandwich).error
-        return function(self.of_cluster(k)) + z * error
+        return _Linearised(function(self.of_cluster(k)), positions, (up - down).T / (2 * sizes))

@@ -133,18 +133,21 @@ class Partition(View):
         record = self._state.record
         candidates = [record.candidates[0]._replace(objection=record.kept_because)]
         # The search may have seen other curves, or the same ones with their gaps filled in.
-        if (
+        is_other = (
             record.final.n != candidates[0].n
             or abs(record.final.loglik - candidates[0].loglik) > 1
-        ):
-            candidates.insert(0, record.final._replace(objection="refitted"))
+        )
+        if is_refitted := bool(is_other or record.final.objection):
+            candidates.insert(
+                0, record.final._replace(objection=record.final.objection or "refitted")
+            )
         candidates += record.candidates[1:]
         kinds = [self._state.describe_covariance(each) for each in candidates]
         table = criteria_table(candidates, kinds)
         notes = [selection_note(each.objection) for each in candidates]
         table = table.assign(chosen=table.index == 0, note=notes)
         table = table.sort_values(["k", "chosen", "bic"], ascending=[True, False, True])
-        compared = table.assign(is_refitted=table["note"] == selection_note("refitted"))
+        compared = table.assign(is_refitted=table["chosen"] & is_refitted)
         repeats = compared.duplicated(["k", "covariance", "n", "is_refitted"])
         return table[~repeats].reset_index(drop=True)
 

@@ -14,7 +14,7 @@ from fdaclust.curves.time_axis import format_time
 from fdaclust.errors import ExtrapolationWarning, ModelError, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.results.arrays import frozen
-from fdaclust.results.members import time_ranges
+from fdaclust.results.members import spans
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import INVERSES
 from fdaclust.results.state import State
@@ -42,9 +42,9 @@ def warn_beyond_members(state: ResponseState, t: Any) -> None:
     design, found = state.design, []
     times, (low, high) = design.axis.encode(t), design.domain
     times, slack = times[(times >= low) & (times <= high)], _NEARBY * (high - low)
-    for cluster, span in enumerate(time_ranges(state, state.data, state.used_labels), 1):
-        if span and np.any((times < span[0] - slack) | (times > span[1] + slack)):
-            first, last = map(format_time, design.axis.decode(np.array(span)))
+    for cluster, span in enumerate(spans(state, state.data, state.used_labels), 1):
+        if span and np.any((times < span.ends[0] - slack) | (times > span.ends[1] + slack)):
+            first, last = map(format_time, design.axis.decode(np.array(span.ends)))
             found.append(f"cluster {cluster} only from {first} to {last}")
     if found:
         warn(

@@ -76,7 +76,8 @@ class Record:
 
     `algorithm` and `kept_because` are codes. `explanation` and `notes` are the sentences that
     the user was told; nothing is decided from them. `groups` labels the clusters, alike if no
-    gap parts them; it is empty if the search did not test for gaps.
+    gap parts them; it is empty if the search did not test for gaps. `starts` counts those of
+    the chosen model, and those of them that led to its clusters.
     """
 
     call: str
@@ -96,13 +97,26 @@ class Record:
     objective: tuple[float, ...]
     penalty: tuple[float, ...]
     groups: tuple[int, ...] = ()
+    starts: tuple[int, ...] = ()
+    has_sandwich_errors: bool = False
+
+
+class WholeTable(pd.DataFrame):
+    """A DataFrame that prints all its columns, of which pandas would hide the middle ones."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return WholeTable
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.max_columns", None):
+            return super().__repr__()
 
 
 def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:
     """One row a model, with the figures by which models are compared."""
-    # pandas hides the middle of a wide table, so the criteria go last.
     names = ["k", "loglik", "df", "n", "entropy", "relative_entropy", "smallest"]
     names += ["aic", "bic", "icl"]
-    table = pd.DataFrame({name: [getattr(c, name) for c in candidates] for name in names})
+    table = WholeTable({name: [getattr(c, name) for c in candidates] for name in names})
     table.insert(1, "covariance", covariances)
     return table

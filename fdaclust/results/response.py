@@ -84,12 +84,14 @@ class Response(View):
         at: Mapping[str, Any] | None = None,
         scale: str = "response",
         derivative: int = 0,
+        versus: Mapping[str, Any] | int | None = None,
     ) -> xr.DataArray:
         """Each cluster's mean at the times `t`, by default across the data's range.
 
         Covariates stand at their mean or first level, unless `at` sets them. One that is
         tied to time, such as a ready-made square or an age, moves with it. A list of values
-        adds a dimension.
+        adds a dimension. With heavy tails the curve is a robust centre and not a mean, as
+        `attrs["statistic"]` says.
 
         Parameters
         ----------
@@ -102,6 +104,9 @@ class Response(View):
             logarithm or a square root, which gives medians.
         derivative
             1 for the slope in time, or 2 for the curvature.
+        versus
+            Subtract the mean at other covariates, as in `at={"sex": "f"}, versus={"sex": "m"}`;
+            or that of a cluster, as in `versus=1`.
 
         Returns
         -------
@@ -117,7 +122,7 @@ class Response(View):
         """
         prediction.warn_beyond_members(self._response, t)
         return over_covariates(
-            at, lambda one: Means(self._response, t, one, scale, derivative).curves()
+            at, lambda one: Means(self._response, t, one, scale, derivative).curves(versus)
         )
 
     def mean_bands(
@@ -130,6 +135,8 @@ class Response(View):
         sandwich: bool = False,
         scale: str = "response",
         derivative: int = 0,
+        versus: Mapping[str, Any] | int | None = None,
+        simultaneous: bool = False,
     ) -> xr.Dataset:
         """`mean`, `lower` and `upper` at each time, given K; NaN limits if unidentified.
 
@@ -150,6 +157,10 @@ class Response(View):
             As in `mean_curves`.
         derivative
             As in `mean_curves`.
+        versus
+            As in `mean_curves`; the band is then of the difference.
+        simultaneous
+            Whether a confidence band covers a cluster's curve at all these times together.
 
         Returns
         -------
@@ -167,7 +178,7 @@ class Response(View):
         return over_covariates(
             at,
             lambda one: Means(self._response, t, one, scale, derivative).bands(
-                kind, level, sandwich
+                kind, level, sandwich, simultaneous, versus
             ),
         )
 

@@ -26,6 +26,7 @@ class Scale:
     """
 
     label: str
+    statistic: str
     is_link: bool = False
     function: str = ""
     shift: float = 0.0
@@ -35,21 +36,17 @@ class Scale:
         check_choice("scale", name, ["response", "link", "data"])
         design, value = state.design, state.design.names.value
         if name == "link" and state.component.family.support.has_link:
-            return cls(f"linear predictor of {design.response_label}", is_link=True)
+            return cls(f"linear predictor of {design.response_label}", "mean", is_link=True)
         response = Expression(design.response)
         if name != "data" or response.is_name or response.outer_function == "cbind":
-            return cls(design.response_label)
+            return cls(design.response_label, state.reporting.statistic)
         function, shift = response.function_of(value)
         if function not in (*INVERSES, "sqrt"):
             raise ModelError(
                 "scale='data' can undo a logarithm or a square root, but not "
                 f"{design.response}. Use scale='response', and transform the result."
             )
-        return cls(value, False, function, shift)
-
-    @property
-    def statistic(self) -> str:
-        return "median" if self.function else "mean"
+        return cls(value, "median", False, function, shift)
 
     def __call__(self, values: Array) -> Array:
         """From the scale of the formula's response."""

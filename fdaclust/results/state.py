@@ -126,7 +126,8 @@ class State:
     def inference(self) -> Inference:
         is_survey = self.weights is not None and not self.weights.are_frequencies
         information = Information(self.training.model, self.parameters, is_survey)
-        return Inference.of_fit(information, self.used_blocks, np.array(self.record.sizes))
+        sizes, is_rough = np.array(self.record.sizes), self.record.has_sandwich_errors
+        return Inference.of_fit(information, self.used_blocks, sizes, is_rough)
 
     @cached_property
     def lost_df(self) -> Array:

@@ -17,6 +17,7 @@ from fdaclust.results.formatting import (
 from fdaclust.results.record import criteria_table
 from fdaclust.results.render import Paragraph, Report, Section, Table
 from fdaclust.results.response_state import ResponseState
+from fdaclust.results.smooth_terms import shown_whole
 from fdaclust.results.state import State
 from fdaclust.results.wording import describe_covariance, describe_gaps, format_df
 
@@ -28,6 +29,10 @@ _METHODS = {
 }
 _MOST_IN_FULL = 8  # clusters; of more, the text has one table where it would have several
 _SINGULAR = 1e-3  # a standard deviation, relative to the noise
+_PRODUCTS = (
+    "A smooth term alone is the curve of the first level, tested against a constant. A product "
+    "tests that the curves are parallel, and a whole effect that they are the same."
+)
 _STARS = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -35,9 +40,9 @@ class Summary(Report):
     """A fit's summary: text when printed, HTML in a notebook, and LaTeX on request.
 
     `tables` holds the unrounded DataFrames: "criteria", "clusters", "posterior", "thresholds",
-    "variance", "coefficients", and where the model has them "common", "membership",
-    "smooth", "family" and "counts". With several responses, those of one are named as in
-    "y: coefficients".
+    "variance", "coefficients", and where the model has them "proportions", "common",
+    "membership", "smooth", "family" and "counts". With several responses, those of one are
+    named as in "y: coefficients".
 
     Examples
     --------
@@ -57,6 +62,8 @@ class Summary(Report):
             "criteria": criteria_table([final], [covariance]),
             **tables.classification(state),
         }
+        if final.k > 1:
+            found["proportions"] = tables.proportions_with_errors(state, sandwich)
         if state.membership.has_covariates and final.k > 1:
             found["membership"] = tables.membership(state, sandwich)
         sections = [*_heading(state), *_classification(state, found)]
@@ -97,6 +104,14 @@ def _heading(state: State) -> list[Section]:
     facts += [
         Paragraph(f"{_METHODS[record.algorithm]}; {ending} {steps}", "Method"),
     ]
+    if record.starts:
+        tried, agreeing = record.starts
+        facts.append(
+            Paragraph(
+                f"{tried} tried, the best to the end; {agreeing} reached these clusters",
+                "Starts",
+            )
+        )
     figures = [f"{x:.2f}" for x in (final.loglik, final.aic, final.bic, final.icl)]
     headers = ["", "logLik", "AIC", "BIC", "ICL", "df", "Relative entropy"]
     row = ["", *figures, format_df(final.df), f"{final.relative_entropy:.3f}"]
@@ -148,6 +163,7 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
                 f"{size:,}" for size in clusters["size"]
             ],
             "Proportion": [fixed_point(x, 3) for x in clusters["proportion"]],
+            "Std. Error": [fixed_point(x, 3) for x in found["proportions"]["error"]],
             "Sigma": aligned(clusters["sigma"]),
             "Mean posterior": [fixed_point(x, 3) for x in clusters["mean_posterior"]],
             "Odds correct": odds,
@@ -173,7 +189,7 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
                 f"{row.idxmax()} ({row.max():.3f})" if row.max() >= 5e-4 else ""
                 for _, row in others.iterrows()
             ]
-            del columns["Odds correct"]
+            del columns["Odds correct"], columns["Std. Error"]
         sections += [[text_table("Clusters", clusters.index, columns)], *tables_of_labels]
         sections.append([Paragraph(describe_gaps(state.groups))])
     return sections
@@ -250,11 +266,16 @@ def _estimates(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Sec
             "Chi.sq": [fixed_point(x, 1) for x in table["chi2"]],
             "p-value": list(map(p_value, table["p"])),
         }
+        has_products = len(shown_whole(fixed)) > len(fixed.whole_terms)
+        title = "Smooth terms" + ", each tested against a constant" * (not has_products)
         sections.append(
-            [text_table("Smooth terms, each tested against a constant", names, columns)]
+            [text_table(title, names, columns), *[Paragraph(_PRODUCTS)] * has_products]
         )
     # No one reads a large basis's coefficients; `tables` and `params` keep them.
-    hidden = [fixed.labels[i] for each in fixed.whole_terms for i in each.columns]
+    # Nor does an intercept alone say anything: it is the curve's value at one end.
+    hidden = [fixed.labels[i] for each in shown_whole(fixed) for i in each.columns]
+    own_terms = set(found["coefficients"].index.unique("term")) - set(hidden)
+    hidden += ["(Intercept)"] * (bool(hidden) and own_terms == {"(Intercept)"})
     own = found["coefficients"].drop(hidden, level="term", errors="ignore")
     if state.k > _MOST_IN_FULL and len(own):
         own = own.set_axis([f"{k}: {term}" for k, term in own.index])
@@ -284,7 +305,7 @@ def _footnotes(
     sandwich: bool,
     headers: set[str],
 ) -> Section:
-    sandwich = sandwich or state.inference.information.is_survey
+    sandwich = sandwich or state.inference.is_sandwich
     source = "a sandwich clustered by curve" if sandwich else "the observed information"
     notes = [_STARS] * ("z value" in headers)
     if headers & {"Std. Error", "p-value"}:

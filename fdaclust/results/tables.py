@@ -9,6 +9,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.core.linalg import normalise_log
+from fdaclust.core.membership import logit_information
 from fdaclust.core.reporting import Members
 from fdaclust.results.inference import normal_quantile, wald_table
 from fdaclust.results.members import sample_by_cluster
@@ -38,12 +39,34 @@ def proportions(state: State) -> Array:
     return weights / weights.sum()
 
 
+def proportions_with_errors(state: State, sandwich: bool) -> pd.DataFrame:
+    """By the delta method, with 95% limits on the logit scale."""
+    from scipy.special import expit, logit
+
+    (membership, profile), inference = state.training.data.prior, state.inference
+    x, counts = (
+        membership.profiles,
+        np.bincount(profile, state.counts * state.used, len(membership.profiles)),
+    )
+    prior, shares = normalise_log(state.parameters.logits @ x.T)[0], counts / counts.sum()
+    k, c = state.parameters.logits.shape
+    gradient = logit_information(prior, x, shares).reshape(k, c, -1)[:, 0]
+    variance = inference.of(inference.information.logits.ravel(), gradient, sandwich).error ** 2
+    # With covariates, another sample would have other ones.
+    variance += ((prior - (prior @ shares)[:, None]) ** 2 @ shares) / counts.sum()
+    estimate, error = proportions(state), np.sqrt(variance)
+    margin = normal_quantile(0.95) * error / (estimate * (1 - estimate))
+    lower, upper = (expit(logit(estimate) + side * margin) for side in (-1, 1))
+    columns = {"estimate": estimate, "error": error, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, pd.Index(state.clusters, name="cluster"))
+
+
 def prior_at(state: State, at: Mapping[str, Any]) -> Array:
     """π at some membership covariates; the others stand at their reference."""
     rows = state.subjects.rows(state.curves, state.membership.matrix.variables())
-    return normalise_log(state.parameters.logits @ state.membership.row_at(at, rows)[:, None])[
-        0
-    ][:, 0]
+    return normalise_log(
+        state.parameters.logits @ state.membership.row_at(at, rows, state.counts)[:, None]
+    )[0][:, 0]
 
 
 def sigma(state: ResponseState) -> Array:

@@ -23,10 +23,12 @@ class View:
         "clusters"
             Curves by cluster with means and 95% ranges. `panels=True` gives one panel each.
             That is the default for over 8 clusters, which returns the first panel.
-            A discrete response is shown by its observed means over time.
+            A discrete response is shown by its observed means over time; `curves=True` adds
+            a sample of its curves. Where a cluster has hardly any curves, its line is dotted.
         "means"
             Mean curves with bands. Takes `band` ("confidence" or "prediction"),
-            `level`, `derivative` and `at`; lists in `at` give a panel each.
+            `level`, `simultaneous`, `derivative`, `versus` and `at`. Lists in `at` give a panel
+            each, or with `panels=False` a line each.
         "observed"
             Each cluster's observed and fitted means by time.
         "history"

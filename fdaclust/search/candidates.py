@@ -66,9 +66,11 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
     return found
 
 
-def with_shrinkage(model: Mixture, block: Block) -> Mixture:
-    """The shrunk model of these curves, in place of a Gaussian or another shrunk one."""
-    return replace(model, component=learn(block, model.component.layout))
+def with_shrinkage(model: Mixture, block: Block, like: Mixture | None = None) -> Mixture:
+    """The shrunk model of these curves, or one `like` another in a new basis."""
+    return replace(
+        model, component=learn(block, model.component.layout, like=like and like.component)
+    )
 
 
 def on_a_grid(problem: Problem) -> Completion | None:

@@ -47,6 +47,7 @@ class Gains:
     If the `model_fits`, chance alone is a cluster's cost. Otherwise every cluster gains
     something from misfit, and the cost is a multiple of what surplus clusters gain. Only an
     `eligible` K can be chosen. If the table `is_exhausted`, no larger fit could be made.
+    At the K of `by_bic`, BIC asks for more than chance does, and stands in its place.
     """
 
     loglik: Mapping[int, float]
@@ -56,6 +57,7 @@ class Gains:
     model_fits: bool = False
     is_exhausted: bool = False
     strictness: float = 1.0
+    by_bic: Collection[int] = ()
 
     @classmethod
     def of(cls, rows: Sequence[Row], n: int) -> "Gains":
@@ -64,7 +66,7 @@ class Gains:
         Plain models show their own misfit, and the shrunk one allows for it. Any other lends
         itself to misfit, and so must satisfy BIC too.
         """
-        best, loglik, chance, eligible = lowest(rows), {}, {}, []
+        best, loglik, chance, eligible, stricter = lowest(rows), {}, {}, [], []
         is_lenient = best.is_plain or best.kind == SHRUNK
         for k in sorted({row.k for row in rows}):
             row, counted = lowest([each for each in rows if each.k == k]), counted_curves(n, k)
@@ -73,8 +75,9 @@ class Gains:
             extra = 0 if row.rank == best.rank else row.df - best.df - (k - best.k) * size
             gain = chance_gain(size, n, k)
             loglik[k], chance[k] = row.loglik - extra * gain / size, max(gain, by_bic)
+            stricter += [k] * (by_bic > gain)
             eligible += [k] * (not row.objection)
-        return cls(loglik, chance, eligible or [min(loglik)], n)
+        return cls(loglik, chance, eligible or [min(loglik)], n, by_bic=stricter)
 
     def choice(self) -> int:
         """The largest K that stands out. Three more must show what surplus clusters gain."""
@@ -177,14 +180,19 @@ def choose(
 
 
 def is_barred(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
-    """Whether a model's best fit tells clusters by their spread, or has too light tails.
+    """Whether a model's best fit tells clusters by their spread, or has too light tails."""
+    return lowest(own).by_spread or has_light_tails(own, rows, n)
+
+
+def has_light_tails(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
+    """Whether a test finds the curves' tails heavier than a model's, and another has such.
 
     Correlated noise widens the tails a little too. So shared deviations stay in if they are
     plainly more likely than the shrunk model, while heavy tails, worth z² / 2, are not.
     """
     best, shrunk = lowest(own), [row for row in rows if row.kind == SHRUNK]
     if best.tails <= settings.HEAVY_TAILS or not shrunk:
-        return best.by_spread
+        return False
     plain_gain, advantage = settings.PLAIN_GAIN * n, (lowest(shrunk).value - best.value) / 2
     is_shared = best.kind == SHARED and not best.is_plain
     return not (is_shared and advantage >= plain_gain and best.tails**2 / 2 < plain_gain)

@@ -6,9 +6,10 @@ from fdaclust.core.mixture import Collapse
 from fdaclust.gaps import Grouping
 from fdaclust.search import settings
 from fdaclust.search.candidates import Candidate
-from fdaclust.search.choice import SHRUNK, Choice, Gains, lowest
+from fdaclust.search.choice import SHRUNK, Choice, Gains, has_light_tails, lowest
+from fdaclust.search.moves import count_starts
 from fdaclust.search.problem import Outcome, Problem, Verdict
-from fdaclust.search.race import BY_SPREAD, TOO_LITTLE
+from fdaclust.search.race import BY_SPREAD, LIGHT_TAILS, TOO_LITTLE
 from fdaclust.search.table import Table
 
 
@@ -99,8 +100,17 @@ def _outcome(table: Table, k: int) -> Outcome:
     chosen, verdicts = lowest(at_k), []
     for row in sorted(fits, key=lambda row: (row is not chosen, row.value)):
         by_spread = row.k > 1 and lowest([r for r in fits if r.kind == row.kind]).by_spread
+        own = [r for r in fits if (r.kind, r.is_plain) == (row.kind, row.is_plain)]
+        is_light = row is not chosen and has_light_tails(own, list(fits), len(problem.sample))
         gains_little = problem.by_rule and row in choice.rows and row.k > k
-        why = row.objection or BY_SPREAD * by_spread or TOO_LITTLE * gains_little
+        why = (
+            row.objection
+            or BY_SPREAD * by_spread
+            or LIGHT_TAILS * is_light
+            or TOO_LITTLE * gains_little
+        )
         if row.k in (problem.scope.ks or [row.k]):
             verdicts.append(Verdict(fits[row].solution, why))
-    return Outcome(verdicts[0].solution, verdicts, choice, table.rival(fits[chosen]))
+    best = fits[chosen]
+    starts = count_starts(best.solution, table.trials[best.block], best.block)
+    return Outcome(best.solution, verdicts, choice, table.rival(best), starts=starts)

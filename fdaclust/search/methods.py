@@ -11,6 +11,7 @@ from fdaclust.core.mixture import Collapse
 from fdaclust.core.starts import kmeans_start
 from fdaclust.core.structure import Covariance
 from fdaclust.search.auto import fit_auto
+from fdaclust.search.candidates import with_shrinkage
 from fdaclust.search.problem import Outcome, Problem
 from fdaclust.search.settings import FIRST_SURPLUS
 from fdaclust.search.standard import fit_em, fit_from, fit_robust
@@ -35,15 +36,26 @@ def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
         return _with_final_smoothing(problem, outcome) if is_smooth else outcome
 
 
+def refit(problem: Problem, earlier: Outcome, posterior: Array) -> Outcome:
+    """The model that was chosen, in another basis; from its (K, n) posterior on the data."""
+    with one_blas_thread():
+        if problem.model.component.layout.roughness:
+            problem = _with_first_smoothing(problem)
+        if (old := earlier.solution.model).covariance.shrunk:
+            problem = replace(problem, model=with_shrinkage(problem.model, problem.sample, old))
+        outcome = _with_final_smoothing(problem, fit_from(problem, posterior, plain=1))
+    return earlier._replace(solution=outcome.solution)
+
+
 def _with_first_smoothing(problem: Problem) -> Problem:
     """Estimate the smoothness of a few rough groups' means, and keep it while models compete.
 
     The mean of all curves would not do: it is flat if the clusters mirror each other.
     """
-    sample, ranks = problem.sample, problem.scope.ranks
-    rank = min(
-        _ROUGH_RANK, ranks[-1] if ranks else problem.model.component.layout.deviation.shape[1]
-    )
+    sample, ranks, layout = problem.sample, problem.scope.ranks, problem.model.component.layout
+    # Where the penalty gives way to deviations, only a model without them shows all of it.
+    most = _ROUGH_RANK if layout.unpenalised is None else 0
+    rank = min(most, ranks[-1] if ranks else layout.deviation.shape[1])
     rough = problem.model.with_covariance(Covariance(rank, True))
     groups = kmeans_start(sample, min(FIRST_SURPLUS, 1 + len(sample) // 10), problem.rng)
     groups = groups[groups.any(axis=1)]

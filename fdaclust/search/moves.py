@@ -31,6 +31,17 @@ def distinct(starts: list[Start]) -> list[Start]:
     return [start for start, _ in kept]
 
 
+def count_starts(best: Solution, trials: list[Solution], block: Block) -> tuple[int, ...]:
+    """How many of the trials are of this model, and how many of those have its clusters."""
+    own = [t for t in trials if (t.k, t.model.covariance) == (best.k, best.model.covariance)]
+    if best.k == 1 or not own:
+        return ()
+    first, *others = (
+        t.model.posterior(block, t.parameters).argmax(axis=0) for t in (best, *own)
+    )
+    return len(own), sum(_alike(first, each, best.k) for each in others)
+
+
 def _alike(first: Array, second: Array, k: int) -> bool:
     table = cross_table(first, second, k)
     larger = np.maximum(table.sum(axis=1), table.sum(axis=0)[table.argmax(axis=1)])

@@ -135,7 +135,7 @@ class Outcome(NamedTuple):
     `is_overdispersed` says that a negative binomial fits Poisson counts better.
     `is_completed` says that the models were compared on curves with their gaps filled in.
     `n_groups` counts the groups that gaps separate, and `groups` gives each cluster's;
-    it is None if the test was not made.
+    it is None if the test was not made. `starts` is as `count_starts` gives it.
     """
 
     solution: Solution
@@ -149,3 +149,4 @@ class Outcome(NamedTuple):
     is_completed: bool = False
     n_groups: int = 1
     groups: Array | None = None
+    starts: tuple[int, ...] = ()

@@ -17,6 +17,7 @@ TOO_FEW_POINTS = "too_few_points"
 TOO_FEW_CURVES = "too_few_curves"
 MERGES_GROUPS = "merges_groups"
 BY_SPREAD = "groups_by_spread"
+LIGHT_TAILS = "tails_too_light"
 TOO_LITTLE = "gains_too_little"
 
 
@@ -59,15 +60,17 @@ def race(
     effort: Effort,
     tick: Callable[[], object] = lambda: None,
     doubt: Callable[[Solution], str] = objection,
+    log: list[Solution] | None = None,
 ) -> list[Solution]:
-    """The finalists, best first; none if every start collapses."""
+    """The finalists, best first; none if every start collapses. `log` gets where each ended."""
     data, trials, order = Blocks([block]), [], partial(standing, doubt=doubt)
     run = partial(run_em, tol=effort.tolerance, max_iter=effort.trial, plain=effort.plain)
     for start in starts:
         with suppress(Collapse):
             trials.append(run(model, data, model.start(block, *start), tick=tick))
     finished: list[Solution] = []
-    for fit in sorted(trials, key=order):
+    trials.sort(key=order)
+    for place, fit in enumerate(trials):
         if sum(not doubt(each) for each in finished) == effort.finalists:
             break
         if finished and doubt(fit):
@@ -78,4 +81,7 @@ def race(
                     fit, data, tol=effort.tolerance, max_iter=effort.iterations, tick=tick
                 )
             finished.append(fit)
+            trials[place] = fit
+    if log is not None:
+        log += trials
     return sorted(finished, key=order)

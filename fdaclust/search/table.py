@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.starts import from_labels
@@ -32,6 +33,7 @@ class Table:
         self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
         self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
         self._finished: list[Neighbourhood] = []
+        self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.candidates}
         self._taken: set[Hashable] = set()
         for each in self.candidates:
             self._fit(
@@ -149,7 +151,15 @@ class Table:
             value = fit.criterion(self.criterion) + 2 * fit.expected.penalty
             return bool(doubt(fit)), value + margin
 
-        for fit in race(model, own.block, distinct(starts), effort, self.problem.tick, doubt):
+        for fit in race(
+            model,
+            own.block,
+            distinct(starts),
+            effort,
+            self.problem.tick,
+            doubt,
+            self.trials[own.block],
+        ):
             self._finished.append(new := seen[fit])
             old = self.fits[own].get(fit.k)
             # A gain within EM's tolerance is no new optimum, and would repeat every move.

@@ -36,6 +36,8 @@ def encode(design: Design) -> dict[str, Any]:
         "extras": vars(design.extras) | {"auxiliary": encode_matrix(design.extras.auxiliary)},
         "standardisation": asdict(design.standardisation),
         "smoothing": design.smoothing,
+        "n_smooth": design.n_smooth,
+        "is_sparse": design.is_sparse,
     }
 
 
@@ -66,6 +68,8 @@ def decode(saved: dict[str, Any], names: Names) -> Design:
         ),
         standardisation=Standardisation(**arrays),
         smoothing=tuple(saved["smoothing"]),
+        n_smooth=saved["n_smooth"],
+        is_sparse=saved["is_sparse"],
     )
 
 

@@ -79,7 +79,13 @@ def _response_of_format_2(fit: dict[str, Any]) -> dict[str, Any]:
     standardisation |= {"rotation": rotation[:rows, :size], "scale": old["scale"]}
     extras = extras | {"scaling": rotation[rows + 3 :, size + 3 :]}
     return {
-        "design": fit | {"standardisation": standardisation, "extras": extras},
+        "design": fit
+        | {
+            "standardisation": standardisation,
+            "extras": extras,
+            "n_smooth": None,
+            "is_sparse": False,
+        },
         "family": family,
         "covariance": {
             "rank": final["rank"],

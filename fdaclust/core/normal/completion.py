@@ -21,7 +21,7 @@ from fdaclust.core.normal.residuals import Residuals, apply
 from fdaclust.core.normal.statistics import LENGTH, SQUARE, GridBlock, RaggedBlock
 from fdaclust.core.structure import Layout
 
-_DENSE = 20  # points in the average curve
+DENSE = 20  # points in the average curve
 
 
 class Completion(NamedTuple):
@@ -36,7 +36,7 @@ def completed(
 ) -> Completion | None:
     """The curves as if on one grid, or None if over `most` would be drawn."""
     size = layout.dimension
-    is_dense = block.lengths.mean() >= max(_DENSE, size)
+    is_dense = block.lengths.mean() >= max(DENSE, size)
     if not isinstance(block, RaggedBlock) or layout.has_covariates or not is_dense:
         return None
     shares, axes = np.linalg.eigh(block.gram)

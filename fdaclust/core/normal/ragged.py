@@ -123,15 +123,19 @@ def maximise(
     normal, target = _normal_equations(moments, layout, rank)
     # Unknowns: the specific means, the loadings, then the common means.
     after_loadings = layout.n_specific + rank * span.shape[1]
-    penalty, shifted = None, target
+    penalty, shifted, ridge = None, target, None
     if layout.roughness:
-        matrix, linear = layout.roughness.quadratic(k)
+        (matrix, linear), ridge = layout.roughness.quadratic(k), layout.roughness.ridge
         means = np.r_[: layout.n_specific, after_loadings : normal.shape[1]]
         place = np.eye(normal.shape[1])[means]
         penalty = previous.variance[:, None, None] * (
             place.T @ matrix[: len(means), : len(means)] @ place
         )
         shifted = target - previous.variance[:, None] * (linear[: len(means)] @ place)
+        if ridge is not None:
+            slopes_at = slice(layout.n_specific, after_loadings)
+            each = np.kron(np.eye(rank), span.T @ ridge @ span) / (k if shared else 1)
+            penalty[:, slopes_at, slopes_at] += previous.variance[:, None, None] * each
     n_own = layout.n_specific if shared else after_loadings
     solution = solve_stacked(normal, shifted, n_own, np.ones(k) / previous.variance, penalty)
     fitted = (normal @ solution[..., None])[..., 0]
@@ -160,6 +164,12 @@ def maximise(
         curves = by_group(moments.curves, shared)
         values, vectors = np.linalg.eigh(second / curves[:, None, None])
         loadings = loadings @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
+        if ridge is not None:
+            # Along an axis whose ridge is c, a variance x minimises n (log x + 1 / x) + c x.
+            costs, vectors = np.linalg.eigh(
+                loadings.mT @ ridge @ loadings / curves[:, None, None]
+            )
+            loadings = loadings @ (vectors / np.sqrt(0.5 + np.sqrt(0.25 + costs))[:, None])
     return GaussianParameters(mean, np.maximum(variance, VARIANCE_FLOOR), loadings)
 
 

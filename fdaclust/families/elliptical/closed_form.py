@@ -1,8 +1,8 @@
 """The normal part with independent noise and a free G, whose steps are in closed form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from fdaclust.core.normal.residuals import Residuals
 from fdaclust.core.normal.statistics import ONE, SQUARE, GridBlock, RaggedBlock
 from fdaclust.core.points import Columns
 from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
+from fdaclust.core.structure import Layout
 from fdaclust.families.elliptical.derivatives import Cluster, Derivatives
 from fdaclust.families.elliptical.model import Elliptical, Latent
 from fdaclust.families.elliptical.parameters import EllipticalParameters
@@ -27,6 +28,14 @@ from fdaclust.families.elliptical.transformation import Step, quadratic_forms
 @dataclass(frozen=True, eq=False)
 class ClosedForm(Elliptical):
     """Its normal parameters are `GaussianParameters`."""
+
+    @cached_property
+    def mean_layout(self) -> Layout:
+        """With any ridge, unless a transformation moves the scale that it rests on."""
+        layout = super().mean_layout
+        if layout.roughness is None or not self.covariance.rank or self.transformation:
+            return layout
+        return replace(layout, roughness=replace(layout.roughness, ridge=layout.ridge))
 
     def block_of_grid(
         self, columns: Columns, values: Array, profile: Array, is_orthonormal: bool
@@ -74,18 +83,24 @@ class ClosedForm(Elliptical):
 
         That is 1 at the maximum. Without it, long curves' precisions absorb an error in V.
         """
-        found = steps.maximise(moments, previous.normal, self.layout, self.covariance)
+        found = steps.maximise(moments, previous.normal, self.mean_layout, self.covariance)
         if previous.nu == np.inf:
             return found
         (mean, variance, loadings), shared = found, self.covariance.shared
-        precision = by_group(moments.sums[:, ONE], shared) / by_group(moments.curves, shared)
+        precision = by_group(moments.sums[:, ONE], shared)
+        if roughness := self.mean_layout.roughness:
+            # A ridge on L lowers that sum at the maximum.
+            precision = (
+                precision + roughness.of_loadings(previous.normal.loadings) / previous.nu
+            )
+        precision = precision / by_group(moments.curves, shared)
         variance = np.maximum(
             variance / precision * (variance > VARIANCE_FLOOR), VARIANCE_FLOOR
         )
         return GaussianParameters(mean, variance, loadings / np.sqrt(precision)[:, None, None])
 
     def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
-        return steps.start(curves, posterior, near.normal, self.layout, self.covariance)
+        return steps.start(curves, posterior, near.normal, self.mean_layout, self.covariance)
 
     def maximise_spread(self, moments: Any, previous: Any, means_of: Any) -> Any | None:
         """σ² = Σ τ |y - Dμ|² / Σ τ m, in the paper's model. With deviations, μ is tied to L."""

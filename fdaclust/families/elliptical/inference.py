@@ -31,7 +31,7 @@ class FreeElliptical(FreeParameters):
             np.pad(x, [(0, 0), (0, more)], constant_values=1) for x in (is_free, units)
         )
         is_common = np.append(is_common, np.ones(more, dtype=bool))
-        super().__init__(model.layout, numbered(is_common, is_free), units)
+        super().__init__(model.mean_layout, numbered(is_common, is_free), units)
 
     def moved(self, step: Array) -> EllipticalParameters:
         table = np.append(step, 0)[self.positions]

@@ -120,7 +120,7 @@ class Elliptical(OneResponse):
         normal, weights = self.normal_step(moments.normal, previous), previous.weights
         if self.transformation:
             shared = self.covariance.shared
-            step = self.transformation.step(moments.splines, weights, self.layout, shared)
+            step = self.transformation.step(moments.splines, weights, self.mean_layout, shared)
             normal, weights = self.following(normal, step), step.weights
         nu = self.given_nu or newton_nu(previous.nu, *moments.by_nu[:2])
         return EllipticalParameters(normal, nu, weights)

@@ -15,11 +15,17 @@ if TYPE_CHECKING:
     from fdaclust.families.elliptical.model import Elliptical
 
 _NOISE = {None: "", "ar1": "AR(1) noise in continuous time", "brownian": "Brownian motion"}
+ROBUST_CENTRE = (
+    "A cluster's curve is a robust centre, in which far curves count little. Where curves are "
+    "skewed it differs from their mean, which family='gaussian' gives."
+)
 
 
 class EllipticalReporting(Reporting):
     def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
         self.model, self.at = model, at
+        if at.nu < np.inf and not model.transformation:
+            self.statistic, self.footnotes = "centre", (ROBUST_CENTRE,)
 
     def family(self) -> Any:
         return self.model.family.with_nu(self.at.nu)

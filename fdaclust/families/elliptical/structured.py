@@ -189,7 +189,7 @@ class Structured(Elliptical):
 
     def normal_step(self, moments: Any, previous: EllipticalParameters) -> TableParameters:
         table = previous.normal
-        score, curvature = newton.penalised(moments[0], moments[1], table, self.layout)
+        score, curvature = newton.penalised(moments[0], moments[1], table, self.mean_layout)
         table = table.moved(
             newton.newton_step(score, curvature, self.is_common, self._units(table))
         )
@@ -200,7 +200,7 @@ class Structured(Elliptical):
         table = near.normal
         if table is None or table.table.shape[1] != len(self.is_common):
             plain = steps.start(
-                curves.least_squares, posterior, None, self.layout, self.covariance
+                curves.least_squares, posterior, None, self.mean_layout, self.covariance
             )
             table = self.nearest_normal(plain, None)
         table = table.pooled(self.is_common)

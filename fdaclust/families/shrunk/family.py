@@ -84,7 +84,13 @@ class Shrunk(ClosedForm):
         if span.shape[1] < len(span):
             # Keeping few components smooths the means more than a penalty would.
             return Layout(span.shape[1], 0, axes)
-        return replace(self.layout, deviation=axes)
+        return replace(super().mean_layout, deviation=axes)
+
+    @property
+    def _deviation(self) -> Array:
+        """The span in which its axes were sought."""
+        size, kept = self.family.span.shape
+        return np.eye(size) if kept < size else self.layout.deviation
 
     @property
     def _weight(self) -> float:
@@ -143,7 +149,7 @@ class Shrunk(ClosedForm):
         rank, n, size = self.covariance.rank, self.family.n, self.family.span.shape[1]
         covariances = rank * (rank + 1) / 2 * (1 + (k - 1) * n / (n + k * self._weight))
         left_out = self.layout.dimension - size
-        directions = rank * (min(self.layout.deviation.shape[1], size) - rank) + size * left_out
+        directions = rank * (min(self._deviation.shape[1], size) - rank) + size * left_out
         return self.mean_layout.n_coefficients(k) + left_out + covariances + directions + 2
 
     def least_points(self, k: int) -> tuple[float, float]:
@@ -156,7 +162,7 @@ class Shrunk(ClosedForm):
     def unprepared_stand_in(self, parameters: EllipticalParameters) -> GaussianParameters:
         """The part of the floor that is not white noise counts as deviation."""
         (mean, _, loadings), family = parameters.normal, self.family
-        deviation = self.layout.deviation
+        deviation = self._deviation
         span, white, minor = family.span, family.white, family.minor
         smooth = deviation @ deviation.T @ span * np.sqrt(max(family.floor - white, 0))
         loadings = span @ loadings

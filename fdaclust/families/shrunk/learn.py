@@ -28,13 +28,29 @@ _MEDIAN_OF_NORMAL = 0.6745  # of |Z|; the log of a sample's has the error 1.17 /
 _REFERENCE = 500  # curves
 
 
-def learn(block: Any, layout: Layout, groups: Array | None = None) -> Shrunk:
+def learn(block: Any, layout: Layout, groups: Array | None = None, like: Any = None) -> Shrunk:
     """The model for these curves; may raise `Collapse`.
 
     An axis must exceed the floor, and stand above the noise by BIC. Where the noise is
     below the floor too, clusters may differ only in the leading components. `groups` labels
     curves that are known to fall into compact groups, which the floor must not blur.
+    A model `like` it, in another basis, lends its rank, floor and components.
     """
+    size, family = layout.dimension, None
+    if not layout.has_covariates and layout.ridge is None:
+        # A few leading components are smooth as they are, and may use the whole basis.
+        whole = (
+            layout if layout.unpenalised is None else replace(layout, deviation=np.eye(size))
+        )
+        family = _family(block, whole, groups, like, may_reduce=True)
+    if not family or (family.span.shape[1] == size > layout.deviation.shape[1]):
+        family = _family(block, layout, groups, like, may_reduce=False)
+    return Shrunk(family, layout, Covariance(family.axes.shape[1], shrunk=True), Structure())
+
+
+def _family(
+    block: Any, layout: Layout, groups: Array | None, like: Any, may_reduce: bool
+) -> ShrunkStudent:
     size, n = layout.dimension, len(block)
     whole = split(block, np.zeros(size), np.eye(size))
     pooled = _one_cluster(whole.scores, layout)
@@ -44,18 +60,26 @@ def learn(block: Any, layout: Layout, groups: Array | None = None) -> Shrunk:
     floor = max(FLOOR * _local_spread(whole.scores, pooled, groups), VARIANCE_FLOOR)
     noise = white = _remainder_scale(whole, float(pooled.variance[0]))
     # A curve with fewer points than coefficients tells less about their covariance.
-    rank, variance = _rank(values, floor, noise, n * whole.scores.lengths.mean() / size)
-    kept = max(rank, _FEWEST_COMPONENTS)
-    has_covariates = min(layout.n_specific, len(values)) < size
-    if variance > floor or has_covariates or kept >= size:
+    evidence, q = n * whole.scores.lengths.mean() / size, len(values)
+    # A smooth covariance leaves the roughest directions to noise.
+    beyond = np.full(0 if layout.has_covariates else size - q, pooled.variance[0])
+    rank, variance = _rank(np.append(values, beyond), q, floor, noise, evidence)
+    kept = max(rank, _FEWEST_COMPONENTS) if variance <= floor else size
+    if like:
+        rank, variance, (old_size, kept) = (
+            min(like.covariance.rank, q),
+            like.family.floor,
+            like.family.span.shape,
+        )
+        kept = size if kept == old_size else kept
+    if kept >= size or not may_reduce:
         centre, span, axes = np.zeros(size), np.eye(size), components[:, :rank]
     else:
         centre, span, axes = pooled.mean[0], components[:, :kept], np.eye(kept, rank)
         noise = _remainder_scale(split(block, centre, span), noise)
     left_out = slice(span.shape[1], None)
     minor = components[:, left_out] * np.sqrt(np.maximum(values[left_out] - white, 0))
-    family = ShrunkStudent(centre, span, axes, variance, noise, minor, white, n)
-    return Shrunk(family, layout, Covariance(rank, shrunk=True), Structure())
+    return ShrunkStudent(centre, span, axes, variance, noise, minor, white, n)
 
 
 def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
@@ -97,13 +121,18 @@ def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
     )
 
 
-def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
-    """A rough fit of one t distribution, with as many axes as could be kept."""
-    rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, len(scores) - 2)
+def robust_population(layout: Layout, rank: int) -> Mixture:
+    """One t distribution for all curves, without a penalty."""
     layout, covariance = replace(layout, roughness=None), Covariance(max(rank, 0), True)
-    model = Mixture(
+    return Mixture(
         Student(NU).component(layout, covariance, Structure()), Membership.constant()
     )
+
+
+def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
+    """A rough fit of it, with as many axes as could be kept."""
+    rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, len(scores) - 2)
+    model = robust_population(layout, rank)
     start = model.start(scores, np.ones((1, len(scores))))
     with suppress(Collapse):
         start = run_em(model, Blocks([scores]), start, tol=0.5, max_iter=20).parameters
@@ -141,13 +170,13 @@ def _remainder_scale(parts: Split, guess: float) -> float:
     return max(float(scale), VARIANCE_FLOOR)
 
 
-def _rank(values: Array, floor: float, noise: float, n: float) -> tuple[int, float]:
-    """The rank and the variance of a probabilistic PCA with these eigenvalues, by BIC."""
+def _rank(values: Array, q: int, floor: float, noise: float, n: float) -> tuple[int, float]:
+    """The rank and the variance of a probabilistic PCA within q of these directions, by BIC."""
     size, found = len(values), []
-    for rank in range(min(size, _MOST_AXES) + 1):
+    for rank in range(min(q, _MOST_AXES) + 1):
         variance = max(values[rank:].mean() if rank < size else min([noise, *values]), floor)
         fitted = np.maximum(np.where(np.arange(size) < rank, values, 0), variance)
-        df = size * rank - rank * (rank - 1) / 2
+        df = q * rank - rank * (rank - 1) / 2
         bic = n * (np.log(fitted) + values / fitted).sum() + df * np.log(max(n, 2))
         found.append((bic, rank, float(variance)))
     _, rank, variance = min(found)

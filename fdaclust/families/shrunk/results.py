@@ -12,6 +12,7 @@ from fdaclust.core.stand_in import StandIn
 from fdaclust.core.structure import Layout
 from fdaclust.families.elliptical.parameters import EllipticalParameters
 from fdaclust.families.elliptical.prediction import EllipticalPrediction
+from fdaclust.families.elliptical.reporting import ROBUST_CENTRE
 from fdaclust.families.elliptical.tails import Tails
 from fdaclust.families.shrunk.scores import ScoreBlock
 
@@ -70,7 +71,9 @@ class ShrunkPrediction(EllipticalPrediction):
 
 
 class ShrunkReporting(Reporting):
+    statistic = "centre"
     footnotes = (
+        ROBUST_CENTRE,
         "Covariances are shrunk toward each other and kept above a floor, so df counts "
         "them in part; errors take them as known. Sigma and Std.Dev. are scales of the t.",
     )
