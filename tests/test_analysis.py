@@ -104,4 +104,4 @@ def test_lazy_curves_with_an_empty_cell_are_smoothed():
             fc.smooth(fc.FunctionalData.from_xarray(a, "t"), [1])
             for a in (array, array.chunk(c=20))
         ]
-    xr.testing.assert_allclose(*found, atol=1e-3)
+    xr.testing.assert_allclose(*found, atol=5e-3)

@@ -28,7 +28,7 @@ def test_an_interrupted_fit_leaves_nothing_behind(monkeypatch, capsys):
         patch.setattr(Mixture, "maximise", interrupt)
         with pytest.raises(KeyboardInterrupt):
             fc.regmix(curves, control=fc.Control(progress=True))
-    assert "regmix" in capsys.readouterr().err
+    assert "[00:0" in capsys.readouterr().err
     assert "fdaclust progress" not in [each.name for each in threading.enumerate()]
     assert threadpool_info() == threads
     assert fc.regmix(curves).loglik == whole.loglik

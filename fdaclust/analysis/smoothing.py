@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -116,8 +117,11 @@ def _error_of_loadings(state: ResponseState, block: Block, normal: StandIn) -> A
     """The covariance of each column of L, (P, P).
 
     It is a coefficient on a curve's factor u, whose variance is 1. So it has about the
-    information of a mean.
+    information of a mean. The first functions that BIC left out of it may be as large as
+    their errors, so they count too.
     """
-    span = state.component.layout.deviation
+    design = state.design
+    wider = design.n_smooth and min(design.n_smooth + 2, len(design.deviating))
+    span = replace(design, n_smooth=wider).layout.deviation
     information = Residuals(block.least_squares, *normal.cluster(0)).total_information
     return span @ np.linalg.pinv(span.T @ information @ span, hermitian=True) @ span.T

@@ -59,7 +59,7 @@ def _scores(curves: LeastSquares, origin: Array, axes: Array, count: int) -> Arr
     score = score[:, tested] - score[:, rest] @ inverse @ mean[rest, tested]
     # A few curves tell little of their spread, so that of white noise counts as two more.
     squares = curves.rss((origin + np.pad(axes[:, rest] @ fit, (0, len(origin) - size)))[None])
-    of_noise = squares.sum() / curves.lengths.sum() * mean.diagonal()[tested]
+    of_noise = max(squares.sum(), 0) / curves.lengths.sum() * mean.diagonal()[tested]
     variance = (n * score.var(axis=0) + 2 * of_noise) / (n + 1)
     return score.sum(axis=0) / np.sqrt(n * variance + 1e-300)
 

@@ -155,7 +155,7 @@ def test_with_sure_labels_the_description_is_the_plain_table():
     )
     means, tests = found.tables["means"], found.tables["tests"]
     np.testing.assert_allclose(
-        means.loc["x"],
+        means.loc["x"].iloc[:, :2],
         pd.concat(
             [by_cluster.mean(), by_cluster.sem() * (1 - 1 / by_cluster.size()) ** 0.5], axis=1
         ),
