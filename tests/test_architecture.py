@@ -107,5 +107,5 @@ def test_nothing_asks_which_family_it_has_or_looks_into_its_parameters(question)
 
 
 def test_the_protocol_for_fitting_is_small_and_nothing_is_a_stub():
-    assert len([name for name in vars(Fitting) if not name.startswith("_")]) <= 8
+    assert len([name for name in vars(Fitting) if not name.startswith("_")]) <= 9
     assert [name for name, text in SOURCES.items() if "NotImplementedError" in text] == []

@@ -1,13 +1,17 @@
 """The Fourier basis."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.bases.base import Basis, checked_period
-from fdaclust.errors import check_count
+from fdaclust.errors import DataWarning, check_count, warn
 from fdaclust.limits import MAX_COLUMNS
+
+# Quarters, days, months, hours, weeks, minutes, degrees and radians in their cycles.
+_CYCLES = np.array([1, 4, 7, 12, 24, 52, 60, 168, 360, 365, 366, 1440, 86_400, 2 * np.pi])
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +46,18 @@ class Fourier(Basis):
         object.__setattr__(self, "n_harmonics", count)
         object.__setattr__(self, "period", checked_period(self.period))
 
+    def _learn(self, t: Array, mean_length: float) -> Self:
+        if self.period is None and self.domain is None and (cycle := _longer_cycle(t)):
+            first, last = np.min(t), np.max(t)
+            warn(
+                f"The Fourier basis takes its period from the times, so {first:g} and {last:g} "
+                f"are the same point of the cycle. If it is one step longer, give "
+                f"period={cycle:g}, as in fourier(t, {self.n_harmonics}, period={cycle:g}); "
+                f"if not, period={last - first:g}.",
+                DataWarning,
+            )
+        return self.resolve(t)
+
     def evaluate(self, t: Array) -> Array:
         return self._derivative(t, 0)
 
@@ -57,3 +73,21 @@ class Fourier(Basis):
         harmonics = range(1, self.n_harmonics + 1)
         waves = [f"{wave}{j}({variable})" for j in harmonics for wave in ("sin", "cos")]
         return ["(Intercept)", *waves]
+
+
+def _longer_cycle(t: Array) -> float | None:
+    """The span of even times with one more step, if that is the likelier period."""
+    times = np.unique(t)
+    steps = np.diff(times)
+    if len(steps) < 2:
+        return None
+    multiples = steps / np.median(steps)
+    if np.abs(multiples - np.maximum(multiples.round(), 1)).max() > 0.11:  # months are uneven
+        return None
+    span = times[-1] - times[0]
+    step = span / multiples.round().sum()
+    is_usual, is_longer_usual = (np.abs(_CYCLES - x) < step / 10 for x in (span, span + step))
+    if is_usual.any() or is_longer_usual.any():
+        return None if is_usual.any() else float(_CYCLES[is_longer_usual][0])
+    digits = [len(f"{x:.6e}".partition("e")[0].rstrip("0")) for x in (span, span + step)]
+    return float(span + step) if digits[1] < digits[0] + np.isclose(times[0], step) else None

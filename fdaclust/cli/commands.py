@@ -27,6 +27,7 @@ _FITTING = [
     "method",
     "serial",
     "weights",
+    "weight_type",
     "covariance",
     "shared",
     "common",

@@ -55,6 +55,13 @@ class Fitting(ABC):
     def rounding_error(self, moments: Any, parameters: Any) -> float:
         """A bound on the log-likelihood's error, within which a fall is convergence."""
 
+    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
+        """The gradient times the M-step, if that is a Newton step.
+
+        An exact M-step needs none, as it gains little only where the gradient is small.
+        """
+        return 0.0
+
     def mean_step(self, parameters: Any, total: Summation) -> FamilyParameters | None:
         """Better means, if the M-step is slow to move them."""
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from fdaclust.core.stand_in import StandIn
 
 _ROUNDING = 1e-12  # relative
 _HALVINGS = 10
+_LEVEL = 0.01  # of the log-likelihood, which is a step of a tenth of a standard error
 _MEAN_STEP_EVERY = 5  # iterations
 
 
@@ -104,15 +105,16 @@ def run_em(
 ) -> Solution:
     """Raise the log-likelihood less the component's penalty; may raise `Collapse`.
 
-    It has converged when a whole step gains less than `tol`, or changes the objective by
-    no more than rounding. A step that falls is halved until it rises. After `plain`
-    iterations, every second one is extrapolated, if that is better.
+    It has converged when the gradient is small, and a whole step gains less than `tol` or
+    changes the objective by no more than rounding. A step that falls is halved until it
+    rises. After `plain` iterations, every second one is extrapolated, if that is better.
     """
     expected = expected or model.expect(data, parameters)
     steps = [Step(parameters, expected.objective)]
     extrapolator, ending = _Squarem(model, data), Ending.OUT_OF_ITERATIONS
     while len(steps) <= max_iter and ending is Ending.OUT_OF_ITERATIONS:
         updated = model.maximise(expected, parameters)
+        is_level = partial(_is_level, model, expected, parameters, updated, tol)
         ahead = len(steps) - plain
         leap = None
         if ahead > 0 and ahead % 2 == 0:
@@ -124,9 +126,12 @@ def run_em(
         if fall <= _ROUNDING * abs(expected.objective):
             # A slow plain step gains little however far the maximum is, so judge a pair.
             recent = steps[-2 if ahead > 1 else -1].objective
-            if reached.objective - recent < tol * (1 if ahead > 1 else 1e-3):
+            if reached.objective - recent < tol * (1 if ahead > 1 else 1e-3) and is_level():
                 ending = Ending.CONVERGED
-        elif fall <= model.component.rounding_error(expected.moments, parameters.components):
+        elif (
+            fall <= model.component.rounding_error(expected.moments, parameters.components)
+            and is_level()
+        ):
             ending = Ending.CONVERGED
             break
         elif shorter := _shorten(model, data, steps[-1], updated):
@@ -143,6 +148,14 @@ def run_em(
         steps.append(Step(parameters, expected.objective))
         tick()
     return Solution(model, parameters, expected, ending, tuple(steps))
+
+
+def _is_level(
+    model: Mixture, expected: Expectation, at: Parameters, updated: Parameters, tol: float
+) -> bool:
+    """Whether the gradient promises little more than `tol` along the step to `updated`."""
+    gain = model.component.promised_gain(expected.moments, at.components, updated.components)
+    return abs(gain) < _LEVEL + 10 * tol
 
 
 def resume(solution: Solution, data: Blocks, **options: Any) -> Solution:

@@ -28,11 +28,11 @@ class Support(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Those of the response `name`, and whether the user gave them their order."""
+    """Those of the response `name` that occur, and any order that the user gave to all."""
 
     name: str
     values: tuple[Any, ...]
-    are_ordered: bool
+    order: tuple[Any, ...]
 
 
 class ResponseValues(Protocol):

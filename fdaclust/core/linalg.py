@@ -54,7 +54,11 @@ def _regularised(normal: Array, penalty: Array | None) -> Array:
     normal, size = normal.copy(), normal.shape[-1]
     diagonal = normal.reshape(len(normal), -1)[:, :: size + 1]
     diagonal += _RIDGE / size * diagonal.sum(axis=1, keepdims=True) + 1e-100
-    return normal if penalty is None else normal + penalty
+    if penalty is None:
+        return normal
+    # A penalty that dwarfs the data would round away the directions that it leaves free.
+    diagonal += np.finfo(float).eps * np.trace(penalty, axis1=-2, axis2=-1)[..., None]
+    return normal + penalty
 
 
 def sweep(matrices: Array, vectors: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import xarray as xr
 from fdaclust._typing import Array
 from fdaclust.errors import DataError, listing, suggestion
 
+CODES = "codes"  # the attribute in which a factor keeps the number that each label stood for
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -28,6 +29,7 @@ def as_frame(table: Any) -> pd.DataFrame:
     if hasattr(table, "get_columns"):
         table = {column.name: _from_polars(column) for column in table.get_columns()}
     frame = pd.DataFrame(table)
+    frame.attrs = getattr(table, "attrs", {})
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DataError(f"Columns share a name: {listing(repeated)}. Rename them.")
@@ -56,7 +58,7 @@ def require_column(name: object, known: Any) -> None:
 
 def plain(column: Any) -> tuple[Array, dict[str, Any]]:
     """Return a column as a NumPy array, and the attributes that `restore` needs."""
-    series = pd.Series(column)
+    series = widened(pd.Series(column))
     if isinstance(series.dtype, pd.CategoricalDtype):
         is_ordered = bool(series.cat.ordered)
         # A formula may compare with a level of an ordered factor that no row has.
@@ -83,6 +85,21 @@ def plain(column: Any) -> tuple[Array, dict[str, Any]]:
     if series.dtype.kind in "iuf":
         return series.to_numpy(float, na_value=np.nan), {}
     return np.where(series.isna(), np.array(None), series.to_numpy(object)), {}
+
+
+def widened(series: pd.Series) -> pd.Series:
+    """4-byte floats as the decimals that were typed: 0.3, and not 0.30000001."""
+    if series.dtype.kind != "f" or getattr(series.dtype, "itemsize", 8) != 4:
+        return series
+    narrow = series.to_numpy(np.float32, na_value=np.nan)
+    values = narrow.astype(float)
+    left = np.flatnonzero(np.isfinite(values) & (values != np.round(values)))
+    for digits in range(6, 10):  # the fewest that give the same float, as in printing
+        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values[left]))))
+        rounded = np.round(values[left] * scale) / scale
+        is_same = rounded.astype(np.float32) == narrow[left]
+        values[left[is_same]], left = rounded[is_same], left[~is_same]
+    return pd.Series(values, series.index, name=series.name)
 
 
 def _typed(series: pd.Series) -> pd.Series:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import access, build, columns, schema
+from fdaclust.curves.columns import CODES
 from fdaclust.curves.schema import Names
 from fdaclust.curves.time_axis import format_time
 from fdaclust.errors import DataError, counted, listing
@@ -281,7 +282,11 @@ class FunctionalData:
         curves = access.loaded(self)
         names = [*curves.names, *curves.covariates]
         frame = pd.DataFrame({name: access.column(curves, name) for name in names})
-        return frame.iloc[access.input_order(curves)].reset_index(drop=True)
+        frame = frame.iloc[access.input_order(curves)].reset_index(drop=True)
+        attrs = {name: access.variable(curves, name).attrs for name in curves.covariates}
+        if codes := {name: each[CODES] for name, each in attrs.items() if CODES in each}:
+            frame.attrs[CODES] = codes
+        return frame
 
     def unstack(self, result: xr.DataArray) -> xr.DataArray:
         """Put a result over `curve` on the dimensions of the `from_xarray` array.

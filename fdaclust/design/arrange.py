@@ -9,7 +9,9 @@ import xarray as xr
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.curves.schema import Names
-from fdaclust.design.response import coded
+from fdaclust.design.dates import in_units_of
+from fdaclust.design.design import Design
+from fdaclust.design.response import coded, with_codes
 from fdaclust.errors import (
     DataError,
     DataWarning,
@@ -17,6 +19,7 @@ from fdaclust.errors import (
     listing,
     warn,
 )
+from fdaclust.formula.expression import Expression
 from fdaclust.roles.covariates import filled_within_curves
 from fdaclust.roles.ids import id_parts, long_table, with_id
 
@@ -62,15 +65,24 @@ def with_response(table: Any, names: Names) -> tuple[Any, Array | None]:
 
 
 def arrange(
-    data: FunctionalData | pd.DataFrame, names: Names, variables: list[str]
+    data: FunctionalData | pd.DataFrame,
+    names: Names,
+    response: Expression,
+    variables: list[str],
 ) -> tuple[FunctionalData, Array | None]:
-    """Curves with these roles and no gap in `variables`.
+    """Curves with these roles, no gap in `variables`, and no row without trials.
 
     Also returns, where rows were dropped, which of the input's rows were kept.
     """
+    has_trials = response.outer_function == "cbind"
     if isinstance(data, FunctionalData):
         covariates = [access.variable(data, name) for name in variables if name not in names]
-        if data.names == names and not any(pd.isna(c.values).any() for c in covariates):
+        is_whole = data.names == names and not any(pd.isna(c.values).any() for c in covariates)
+        if is_whole and has_trials and not access.is_lazy(data):
+            is_whole = response.trials(
+                {n: access.column(data, n) for n in response.variables}
+            ).all()
+        if is_whole:
             return data, None
         if access.is_lazy(data):
             raise DataError(
@@ -97,17 +109,32 @@ def arrange(
             f"{listing(frame[names.id][incomplete].unique())}.",
             DataWarning,
         )
+    if has_trials:
+        incomplete = incomplete | _without_trials(frame, names, response)
     curves = FunctionalData.from_long(frame[~incomplete], *names)
     kept = np.zeros(len(frame), dtype=bool)
     kept[np.flatnonzero(~incomplete)[access.input_rows(curves)]] = True
     return curves, None if kept.all() else kept
 
 
+def _without_trials(frame: pd.DataFrame, names: Names, response: Expression) -> Array:
+    """The rows of cbind(0, 0), which say nothing."""
+    numbers = {name: columns.as_numbers(frame[name], name) for name in response.variables}
+    found = (response.trials(numbers) == 0) & np.isnan(response.values(numbers))
+    if found.any():
+        warn(
+            f"Left out {counted(int(found.sum()), 'row')} with no trials, in curve "
+            f"{listing(frame[names.id][found].unique())}.",
+            DataWarning,
+        )
+    return found
+
+
 def conform(
-    new: Any, training: FunctionalData, levels: tuple[Any, ...], variables: list[str]
+    new: Any, training: FunctionalData, design: Design, variables: list[str]
 ) -> FunctionalData:
-    """New curves with the names, levels and variables of those that a model was fitted on."""
-    names = training.names
+    """New curves with the names, levels and units of those that a model was fitted on."""
+    names, levels = training.names, design.response_levels
     if isinstance(new, np.ndarray):
         if not access.on_grid(training):
             raise DataError(
@@ -115,7 +142,9 @@ def conform(
                 "FunctionalData.from_wide(values, time=...)."
             )
         new = FunctionalData.from_wide(new, access.stored(training, names.time))
-    data = coded(as_input(new), names.value, levels)
+    data = coded(
+        with_codes(as_input(new), names.value, lambda _: not levels), names.value, levels
+    )
     if isinstance(data, FunctionalData):
         # An unnamed variable can stand for a named one; two names must agree.
         own = [*data.names, *data.covariates]
@@ -134,4 +163,6 @@ def conform(
             f"The new data have no column {names.value!r}, and a curve is classified by its "
             "values. For the clusters' means at new times, use mean_curves(t)."
         )
-    return arrange(data, names, variables)[0]
+    return in_units_of(
+        training, arrange(data, names, Expression(design.response), variables)[0]
+    )

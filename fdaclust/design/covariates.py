@@ -78,7 +78,7 @@ def reference_values(
     for factor in sorted(factors, key=lambda each: each.expression.call in FACTOR_CALLS):
         for name in (each for each in factor.expression.variables if each in columns):
             values, call = columns[name], factor.expression.call
-            if call not in FACTOR_CALLS and values.dtype.kind in "iuf":
+            if call not in FACTOR_CALLS and values.dtype.kind in "iufm":
                 reference[name] = float(
                     np.average(np.asarray(values, float), weights=weights.get(name))
                 )

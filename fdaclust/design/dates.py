@@ -1,6 +1,9 @@
 """Dates and durations other than time have no unit in a formula."""
 
-from fdaclust.curves import FunctionalData, access
+import numpy as np
+import pandas as pd
+
+from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.errors import DataWarning, FormulaError, listing, warn
 from fdaclust.formula.algebra import Terms
 from fdaclust.formula.expression import Expression
@@ -23,3 +26,15 @@ def check_dates_in_arithmetic(terms: Terms, curves: FunctionalData) -> None:
             f"{remedy}",
             DataWarning,
         )
+
+
+def in_units_of(training: FunctionalData, new: FunctionalData) -> FunctionalData:
+    """New curves whose dates and durations count in the ticks of the training curves."""
+    changed = {}
+    for name in set(new.covariates) & set(training.covariates):
+        own, dtype = access.variable(new, name), access.variable(training, name).dtype
+        if own.dtype.kind == dtype.kind in "mM" and own.dtype != dtype:
+            unit = np.datetime_data(dtype)[0]
+            values = pd.Series(own.values).dt.round(unit).dt.as_unit(unit).to_numpy()
+            changed[name] = columns.wrap(str(own.dims[0]), values, own.attrs)
+    return access.assigned(new, changed) if changed else new

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from fdaclust.curves.schema import Names
 from fdaclust.curves.time_axis import TimeAxis, format_time
 from fdaclust.design.covariates import Covariates
 from fdaclust.design.extras import TRIALS, Extras
-from fdaclust.design.rows import in_order, observation_rows
+from fdaclust.design.rows import in_order, observation_rows, with_levels
 from fdaclust.design.smoothness import smoothest
 from fdaclust.errors import DataError, ExtrapolationWarning, check_count, suggestion, warn
 from fdaclust.formula.expression import Expression
@@ -120,6 +121,11 @@ class Design:
     def response_label(self) -> str:
         return self.names.value if Expression(self.response).is_name else self.response
 
+    @property
+    def modelled_levels(self) -> tuple[Any, ...]:
+        """What the response's values stand for, unless a comparison has made it 0 or 1."""
+        return () if Expression(self.response).texts else self.response_levels
+
     @cached_property
     def to_coefficients(self) -> Array:
         """Maps standardised coefficients, in the response's units, to the user's terms."""
@@ -186,7 +192,8 @@ class Design:
 
     def response_values(self, rows: Rows) -> Array:
         """The response, after any transformation in the formula."""
-        return rows.numbers(Expression(self.response))
+        response = Expression(self.response)
+        return with_levels(rows, response, self.response_levels).numbers(response)
 
     def rows_at(self, times: Array, at: Mapping[str, Any] | None = None) -> Rows:
         """Rows at numeric times, with covariates from `at` or at their reference."""
@@ -208,6 +215,8 @@ class Design:
                 raise DataError(f"The mean curves have no covariate {name!r}. {hint}")
             if np.ndim(value):
                 raise DataError(f"Give {name!r} a single value.")
+            if isinstance(value, np.timedelta64 | timedelta):
+                raise DataError(f"Give {name!r} as a number, in the unit of its storage.")
         if has_trials and "trials" in at:
             at[TRIALS] = check_count("trials", at["trials"], 1)
         return at

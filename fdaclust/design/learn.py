@@ -15,10 +15,11 @@ from fdaclust.design.covariates import Covariates
 from fdaclust.design.dates import check_dates_in_arithmetic
 from fdaclust.design.design import Design, side_by_side
 from fdaclust.design.estimability import standardiser, unsupported
+from fdaclust.design.exposure import warn_of_plain_exposures
 from fdaclust.design.extras import Extras
 from fdaclust.design.grid_values import GridSummary
 from fdaclust.design.response import TrainingValues
-from fdaclust.design.rows import observation_rows
+from fdaclust.design.rows import observation_rows, with_levels
 from fdaclust.design.specification import Specification
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
 from fdaclust.formula.expression import Expression
@@ -71,9 +72,9 @@ def learn_design(
         )
     else:
         rows, n = observation_rows(curves, spec.variables, axis), len(curves)
-        pooled = _Pooled(
-            rows, rows.numbers(Expression(formula.response)), np.ones(rows.size), 0, n
-        )
+        response = Expression(formula.response)
+        y = with_levels(rows, response, response_levels).numbers(response)
+        pooled = _Pooled(rows, y, np.ones(rows.size), 0, n)
         family = family.learned_from(TrainingValues(pooled.y))
     times = rows.columns[time]
     check_dates_in_arithmetic(((formula.response,), *terms, *spec.membership), curves)
@@ -88,6 +89,7 @@ def learn_design(
         reduce.check_memory(n, len(fixed))
     deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
     deviating = list(range(len(fixed), len(fixed) + len(random))) or deviating
+    warn_of_plain_exposures(spec.offsets, rows, family.support)
     extras = Extras.learn(spec, rows, pooled.counts, n)
     design = Design(
         names=spec.names,

@@ -34,6 +34,7 @@ def shares_design(curves: FunctionalData, response: str, predictors: list[str]) 
     simple = set(predictors) <= {curves.names.time} and (
         Expression(response).variables == [curves.names.value]
         and Expression(response).outer_function != "cbind"
+        and not Expression(response).texts
     )
     if access.is_lazy(curves) and not simple:
         raise ModelError(

@@ -1,6 +1,6 @@
 """Check a response against its family, and turn a factor into numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,22 +10,31 @@ import pandas as pd
 from fdaclust._typing import Array
 from fdaclust.core.family import Family, Levels
 from fdaclust.core.points import Points
-from fdaclust.curves import FunctionalData, columns
+from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.design.design import Design
 from fdaclust.design.grid_values import GridReader
 from fdaclust.errors import DataError, listing
+from fdaclust.formula.expression import Expression
 from fdaclust.roles.response import are_words
 
 _MOST_READ = 5_000  # lazy curves, to learn a transformation
 
 
 def levels_of(
-    data: FunctionalData | pd.DataFrame, name: str, family: Family
+    data: FunctionalData | pd.DataFrame, name: str, response: Expression, family: Family
 ) -> tuple[Any, ...]:
-    """The levels of a response that is a factor, in their order; else nothing."""
+    """The levels of a response's column that is a factor, in their order; else nothing."""
     if not isinstance(data, pd.DataFrame):
         return ()
     column = data[name]
+    if response.texts and response.variables == [name]:
+        found = _levels(column, name)
+        levels = found.order or found.values
+        if levels and (unknown := response.texts - set(levels)):
+            raise DataError(
+                f"{name!r} has no level {listing(unknown)}. Use one of {listing(levels)}."
+            )
+        return levels
     if levels := family.levels(partial(_levels, column, name)):
         return levels
     words = column[:1000].dropna().unique().tolist()
@@ -40,11 +49,29 @@ def levels_of(
 def _levels(column: pd.Series, name: str) -> Levels:
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_factor and columns.plain(column)[0].dtype.kind != "O":
-        return Levels(name, (), False)
-    levels = tuple(pd.Categorical(column).remove_unused_categories().categories.tolist())
+        return Levels(name, (), ())
+    factor = pd.Categorical(column)
+    levels = tuple(factor.remove_unused_categories().categories.tolist())
     # Text in alphabetical order is what astype("category") gives, and means nothing.
     is_alphabetical = all(isinstance(x, str) for x in levels) and list(levels) == sorted(levels)
-    return Levels(name, levels, is_factor and (column.dtype.ordered or not is_alphabetical))
+    order = levels if is_factor and not is_alphabetical else ()
+    return Levels(name, levels, tuple(factor.categories.tolist()) if factor.ordered else order)
+
+
+def with_codes(data: Any, name: str, takes: Callable[[Array], bool]) -> Any:
+    """A table in which a factor that a file made of labelled numbers is those again.
+
+    Curves of which `name` is a covariate become a table. `takes` may refuse the numbers.
+    """
+    if isinstance(data, FunctionalData):
+        if name not in data.covariates or access.is_lazy(data):
+            return data
+        data = data.to_long()
+    codes = data.attrs.get(columns.CODES, {}).get(name) if name in data else None
+    if not codes or not data[name].dropna().isin(list(codes)).all():
+        return data
+    numbers = data[name].astype(object).map(codes).astype(float)
+    return data.assign(**{name: numbers}) if takes(numbers.dropna().unique()) else data
 
 
 def coded(data: Any, name: str, levels: Sequence[Any]) -> Any:

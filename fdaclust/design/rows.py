@@ -12,6 +12,7 @@ from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.schema import starts_of
 from fdaclust.curves.time_axis import TimeAxis
 from fdaclust.errors import DataError, listing
+from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Rows
 
 Orders: TypeAlias = Mapping[str, Sequence[Any]]  # the levels of each ordered factor
@@ -29,6 +30,15 @@ def observation_rows(curves: FunctionalData, variables: list[str], axis: TimeAxi
         return f"in curve {listing(curves.ids[owners])}"
 
     return Rows(columns, int(ends[-1]), where)
+
+
+def with_levels(rows: Rows, response: Expression, levels: Sequence[Any]) -> Rows:
+    """Rows whose response is a factor again, if the formula compares it with a level."""
+    if not (levels and response.texts):
+        return rows
+    name = response.variables[0]
+    factor = pd.Categorical.from_codes(rows.columns[name].astype(int), list(levels), True)
+    return replace(rows, columns={**rows.columns, name: factor})
 
 
 def curve_rows(curves: FunctionalData, variables: list[str]) -> Rows:

@@ -1,7 +1,7 @@
 """M-steps that are one damped Newton step, in parameters with a row for each cluster."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -70,6 +70,14 @@ def penalised(
         )
         curvature[:, :size, :size] += matrix
     return score, curvature
+
+
+def promised_gain(
+    moments: Any, previous: TableParameters, updated: TableParameters, layout: Layout
+) -> float:
+    """To first order, from moments that start with the score and the curvature."""
+    score = penalised(moments[0], moments[1], previous, layout)[0]
+    return float(np.vdot(score, updated.table - previous.table))
 
 
 def mean_information(curvature: Array, size: int) -> Array:

@@ -10,12 +10,13 @@ from fdaclust.control import Control
 from fdaclust.core.family import Family
 from fdaclust.design.arrange import as_input, tables_of
 from fdaclust.design.specification import Specification, specify
-from fdaclust.errors import ModelError, listing
+from fdaclust.errors import ModelError, check_choice, listing
 from fdaclust.fitting.keywords import unknown_keywords
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.pipeline import fit_responses
 from fdaclust.fitting.responses import Arranged
 from fdaclust.results.fit import Fit, JointFit
+from fdaclust.roles.weights import WEIGHT_TYPES
 
 T = TypeVar("T")
 _OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
@@ -34,6 +35,7 @@ def regmix(
     common: _OrEach[str | None] = None,
     membership: str | None = None,
     weights: Any = None,
+    weight_type: str | None = None,
     criterion: str = "auto",
     start: Any = None,
     id: str | Sequence[str] | None = None,
@@ -83,9 +85,10 @@ def regmix(
         Covariates of a multinomial logit for the proportions, as in "~ sex + age".
     weights
         One for each curve: a column's name, a Series by id, or an array in the curves' order.
-        Whole numbers are frequencies, as if each curve came so many times. Any others are
-        survey weights: they are scaled to the effective number of curves, and all errors
-        are sandwich errors.
+    weight_type
+        "frequency" is as if each curve came so many times. "survey" weights are scaled to
+        the effective number of curves, and all errors are sandwich errors. By default whole
+        numbers are frequencies, with a warning if they are large.
     criterion
         By default, `method="auto"` counts the groups that gaps separate, and adds clusters
         where a plain model fits or the curves are a continuum. "gaps" counts the groups
@@ -129,6 +132,11 @@ def regmix(
     shown = {name: value for name, value in shown.items() if value is not None}
     if weights is not None:
         shown["weights"] = weights if isinstance(weights, str) else ...
+    if weight_type is not None:
+        check_choice("weight_type", weight_type, WEIGHT_TYPES)
+        shown["weight_type"] = weight_type
+        if weights is None:
+            raise ModelError("weight_type= describes weights=. Give both, or neither.")
     if unknown:
         raise unknown_keywords(model, shown, unknown, list(signature(regmix).parameters)[:-1])
     if _is_model(data) and not _is_model(model):
@@ -160,7 +168,9 @@ def regmix(
         specs.append(specify(formula, table, chosen.family.auxiliary_formula, **roles))
     _check_names(specs)
     given = [Arranged.of(*each, is_joint) for each in zip(specs, options, tables, strict=True)]
-    state = fit_responses(_call(model, shown), given, tables, is_joint, time_unit, weights)
+    state = fit_responses(
+        _call(model, shown), given, tables, is_joint, time_unit, weights, weight_type
+    )
     return JointFit(state) if is_joint else Fit(state)
 
 

@@ -40,7 +40,7 @@ def unknown_keywords(
             named["shared"] = "proportional" if value else True
         elif name == "mixture":
             hints.append("All terms differ by cluster, but for those in common=.")
-        elif name == "random":
+        elif name in ("random", "offset", "exposure"):
             continue
         elif meant in _TUNING:
             tuning[_TUNING[meant]] = value
@@ -49,8 +49,13 @@ def unknown_keywords(
         else:
             hints.append(f"It has nothing like {name}=, and takes {', '.join(known)}.")
     model = named.pop("model", model)
+    for name in sorted({"offset", "exposure"} & set(unknown)):
+        formula, group = _without_group(model if isinstance(model, str) else "y ~ t")
+        term = unknown[name] if isinstance(unknown[name], str) else "column"
+        term = f"log({term})" if name == "exposure" else term.lstrip("~ ")
+        model = f"{formula} + offset({term})" + f" | {group}" * bool(group)
     if "random" in unknown:
-        formula, _, group = (model if isinstance(model, str) else "y ~ t").partition(" | ")
+        formula, group = _without_group(model if isinstance(model, str) else "y ~ t")
         terms, _, own_group = str(unknown["random"]).lstrip("~ ").partition("|")
         id = own_group.strip() or group or named.pop("id", "id")
         model = f"{formula} + ({terms.strip()} | {id})"
@@ -70,6 +75,12 @@ def unknown_keywords(
             ]
         )
     )
+
+
+def _without_group(formula: str) -> tuple[str, str]:
+    """A formula's terms, and the id after a last bar that is in no brackets."""
+    terms, bar, group = formula.rpartition("|")
+    return (terms.strip(), group.strip()) if bar and ")" not in group else (formula, "")
 
 
 def _brief(value: Any) -> str:

@@ -40,6 +40,7 @@ def fit_responses(
     is_joint: bool,
     time_unit: str,
     weights: Any,
+    weight_type: str | None,
 ) -> State:
     """The first response's options and specification hold what all have in common."""
     curves, terms = [each.curves for each in given], given[0].spec.membership
@@ -47,7 +48,7 @@ def fit_responses(
     _warn_of_unlinked(given, subjects)
     if weights is not None:
         id, is_empty = curves[0].names.id, _is_empty(curves, subjects)
-        weights = curve_weights(weights, tables, id, subjects.ids, is_empty)
+        weights = curve_weights(weights, weight_type, tables, id, subjects.ids, is_empty)
     rows = subjects.rows(curves, variables_of(terms))
     membership = MembershipDesign.learn(terms, rows)
     prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)

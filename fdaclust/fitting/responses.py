@@ -3,6 +3,7 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.core.component import Regression
+from fdaclust.core.family import Family
 from fdaclust.core.normal.completion import DENSE
 from fdaclust.core.starts import from_labels
 from fdaclust.core.structure import Covariance, Structure
@@ -20,7 +22,7 @@ from fdaclust.design.design import Design
 from fdaclust.design.learn import learn_design
 from fdaclust.design.membership import Prior
 from fdaclust.design.reduce import Reduced, reduce
-from fdaclust.design.response import coded, levels_of
+from fdaclust.design.response import TrainingValues, coded, levels_of, with_codes
 from fdaclust.design.specification import Specification
 from fdaclust.errors import DataError, FdaclustWarning, FitWarning, ModelError, warn
 from fdaclust.fitting.options import Options
@@ -49,12 +51,18 @@ class Arranged(NamedTuple):
     @classmethod
     def of(cls, spec: Specification, options: Options, table: Any, is_joint: bool) -> Self:
         structure, value = options.structure(spec.formula), spec.names.value
+        response = Expression(spec.formula.response)
+        if not response.texts:
+            table = with_codes(table, value, partial(_takes_codes, options.family))
         table, present = with_response(table, spec.names) if is_joint else (table, None)
         if table is None:
             raise DataError(f"{value!r} has no value at all. Drop its formula.")
-        levels = levels_of(table, value, options.family)
+        levels = levels_of(table, value, response, options.family)
+        if levels and response.texts:
+            # This refuses < between levels that have no order.
+            response.values({value: pd.Categorical(table[value].dropna())})
         table = coded(table, value, levels)
-        curves, kept = arrange(table, spec.names, spec.variables)
+        curves, kept = arrange(table, spec.names, response, spec.variables)
         if present is not None:
             within, kept = kept, present.copy()
             kept[present] = True if within is None else within
@@ -188,6 +196,13 @@ class Prepared:
         component = family.component(design.layout, Covariance(), self.given.structure)
         reduced = reduce(design, self.given.curves, component, self.prior.profile)
         return replace(self, design=design, component=component, reduced=reduced)
+
+
+def _takes_codes(family: Family, codes: Array) -> bool:
+    """A binomial takes two labels, coded 1 and 2, as a factor."""
+    if len(codes) != 2:
+        return True
+    return not family.learned_from(TrainingValues(codes)).invalid(codes, np.ones(2))[0].any()
 
 
 def _rank_that_times_allow(design: Design, curves: FunctionalData) -> int:

@@ -77,6 +77,11 @@ class Expression:
         return isinstance(self._root, ast.Name) and bool(self.variables)
 
     @property
+    def texts(self) -> set[str]:
+        """What it has in quotation marks."""
+        return {each for each in self._literals.values() if isinstance(each, str)}
+
+    @property
     def is_sum_of_columns(self) -> bool:
         """Whether this is a + b, with no I() around it."""
         kinds = {type(node) for node in ast.walk(self._root)}

@@ -21,7 +21,7 @@ _BINS = 15
 def label_response(ax: Axes, state: ResponseState, title: str, y: str = "") -> None:
     """Label axes of the response, or of `y` made from it, over time; name a factor's levels."""
     design = state.design
-    y, levels = y or design.response_label, design.response_levels
+    y, levels = y or design.response_label, design.modelled_levels
     is_plain = y == design.response_label
     if len(levels) == 2:
         y = f"{y}: share of {levels[1]}" if is_plain else f"{y} = {levels[1]}"

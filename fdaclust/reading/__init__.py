@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import FileFormatError, check_choice
-from fdaclust.reading.cells import Conventions
+from fdaclust.reading.cells import Conventions, Gaps
 from fdaclust.reading.columns import Roles
 from fdaclust.reading.layout import LAYOUTS, to_curves
 from fdaclust.reading.sources import read_table
@@ -57,7 +57,7 @@ def read_curves(
     encoding
         Such as "cp1252".
     sheet
-        The name of a workbook's sheet, or its position from 0; or of a data frame in R's file.
+        The name, or the position from 0, of a workbook's sheet or of a table in R's file.
     na_values
         More marks of a missing value, beside blanks, NA, NaN, N/A, NULL and ".".
 
@@ -117,10 +117,12 @@ def read_for_model(
     if decimal is not None:
         check_choice("decimal", decimal, [".", ","])
     wanted = [roles.id, roles.time or next(iter(candidates.names), None), roles.value]
-    marks = [na_values] if isinstance(na_values, str | int | float) else na_values
+    gaps = Gaps.of([na_values] if isinstance(na_values, str | int | float) else na_values)
     try:
-        table = read_table(Path(path).expanduser(), wanted, header, sep, encoding, sheet)
-        conventions = Conventions.of(table, decimal, dayfirst, marks)
+        table = read_table(
+            Path(path).expanduser(), wanted, header, sep, encoding, sheet, gaps.codes
+        )
+        conventions = Conventions.of(table, decimal, dayfirst, gaps)
         return to_curves(
             table, roles, layout, replace(conventions, levels=tuple(levels)), candidates
         )

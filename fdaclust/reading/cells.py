@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,38 @@ class Cells:
         return FileFormatError(f"line {line}, column {self.name!r}: {text!r} {problem}")
 
 
+class Gaps(NamedTuple):
+    """The user's marks of a missing value: as text, and those that are numbers or dates."""
+
+    texts: frozenset[str]
+    codes: list[float]
+    dates: list[pd.Timestamp]
+
+    @classmethod
+    def of(cls, na_values: Iterable[Any]) -> "Gaps":
+        texts = frozenset(str(mark).strip().casefold() for mark in na_values)
+        codes = pd.to_numeric(pd.Series(sorted(texts), dtype=object), errors="coerce")
+        dates = (pd.to_datetime(t, errors="coerce") for t in texts if _YEAR_FIRST.fullmatch(t))
+        return cls(texts, codes.dropna().tolist(), [each for each in dates if pd.notna(each)])
+
+    def removed(self, cells: Cells) -> pd.Series:
+        """From a column that is not text. A code also marks a gap if its label does."""
+        values = cells.values
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            levels = values.cat.categories
+            is_gap = [self._is_mark(each) or each in self.codes for each in levels]
+            return values.cat.remove_categories(levels[is_gap]) if any(is_gap) else values
+        if values.dtype.kind in "iuf":
+            labelled = [code for code, label in cells.labels.items() if self._is_mark(label)]
+            return values.mask(values.isin([*self.codes, *labelled]))
+        if self.dates and pd.api.types.infer_dtype(values) in ("date", "datetime64"):
+            return values.mask(pd.to_datetime(values).dt.tz_localize(None).isin(self.dates))
+        return values
+
+    def _is_mark(self, value: Any) -> bool:
+        return str(value).strip().casefold() in self.texts
+
+
 @dataclass(frozen=True)
 class Conventions:
     """How one file writes numbers, dates and gaps. `marks` are the decimal marks seen."""
@@ -69,18 +102,21 @@ class Conventions:
     marks: frozenset[str]
     prefers_comma: bool
     dayfirst: bool | None
-    missing: frozenset[str]
+    gaps: Gaps
     levels: tuple[str, ...] = ()  # of a response that is text
 
     @classmethod
     def of(
-        cls, table: Table, decimal: str | None, dayfirst: bool | None, na_values: Iterable[Any]
+        cls, table: Table, decimal: str | None, dayfirst: bool | None, gaps: Gaps
     ) -> "Conventions":
         texts = (
             c for column in table.columns for c in column.iloc[:1000] if isinstance(c, str)
         )
-        missing = _MISSING | {str(mark).strip().casefold() for mark in na_values}
-        return cls(decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, missing)
+        return cls(decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, gaps)
+
+    @cached_property
+    def missing(self) -> frozenset[str]:
+        return _MISSING | self.gaps.texts
 
     def response(self, cells: Cells) -> Any:
         """Numbers; or the place of each text among the `levels`, from 0."""
@@ -113,11 +149,7 @@ class Conventions:
 
     def numbers(self, cells: Cells) -> Any:
         if not cells.is_text:
-            return (
-                self._without_codes(cells.values)
-                if cells.values.dtype.kind in "iuf"
-                else cells.values
-            )
+            return self.gaps.removed(cells)
         texts = self._distinct(cells)
         if texts and all(text.strip().casefold() in _TRUTHS for text in texts):
             return cells.values.map(
@@ -133,21 +165,17 @@ class Conventions:
                 )
             digits = re.sub(rf"[^-+\w{mark}]", "", clean)
             values[text] = float(digits.replace(",", "."))
-        return self._without_codes(cells.values.map(values).astype(float))
-
-    def _without_codes(self, numbers: pd.Series) -> pd.Series:
-        """A code such as -99 also marks a gap when it is written -99.0."""
-        codes = [float(m) for m in self.missing if re.fullmatch(r"-?\d+(\.\d*)?", m)]
-        return numbers.mask(numbers.isin(codes))
+        # A code such as -99 also marks a gap when it is written -99.0.
+        return self.numbers(replace(cells, values=cells.values.map(values).astype(float)))
 
     def times(self, cells: Cells) -> Any:
         """Numbers, dates or durations, whichever most of the cells look like."""
         if not cells.is_text:
-            return cells.values
+            return self.numbers(cells)
         texts = self._distinct(cells)
         head = texts[:200]
         if 2 * sum(map(looks_like_date, head)) > len(head):
-            return self._dates(cells, texts)
+            return self.numbers(replace(cells, values=self._dates(cells, texts)))
         if 2 * sum(bool(_DURATION.fullmatch(text)) for text in head) > len(head):
             for text in texts:
                 if not _DURATION.fullmatch(text):
@@ -179,13 +207,11 @@ class Conventions:
     def covariate(self, cells: Cells) -> Any:
         """Numbers or dates if all cells are such, and otherwise labels."""
         if not cells.is_text:
-            values = self.numbers(cells)
-            if not cells.labels or not values.dropna().isin(list(cells.labels)).all():
-                return values
-            levels = dict.fromkeys(cells.labels[code] for code in sorted(cells.labels))
-            return values.map(cells.labels).astype(pd.CategoricalDtype(list(levels)))
+            return self._labelled(self.numbers(cells), cells)
         texts = self._distinct(cells)
         labels = cells.values.where(cells.values.isin(texts), None)
+        if (factor := self._labelled(labels, cells)) is not labels:
+            return factor
         if any(
             re.fullmatch(r"0\d+", text) or text.strip().casefold() in _TRUTHS for text in texts
         ):
@@ -197,6 +223,14 @@ class Conventions:
             if 2 * labels.isin(numeric).sum() > labels.count():
                 warn(f"Read {cells.name!r} as text, not numbers; {error}", DataWarning)
             return labels
+
+    def _labelled(self, codes: pd.Series, cells: Cells) -> pd.Series:
+        """A factor, if every code has a label."""
+        if not cells.labels or not codes.dropna().isin(list(cells.labels)).all():
+            return codes
+        levels = dict.fromkeys(cells.labels[code] for code in sorted(cells.labels))
+        factor = codes.map(cells.labels).astype(pd.CategoricalDtype(list(levels)))
+        return self.gaps.removed(replace(cells, values=factor))
 
     def _distinct(self, cells: Cells) -> list[str]:
         texts = cells.values.dropna().unique()

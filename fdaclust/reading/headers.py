@@ -26,13 +26,25 @@ _START = re.compile(r"\b(baseline|base|bl|pre|screening)\b")
 
 def timed_groups(table: Table) -> dict[str, dict[int, str]]:
     """Headers that carry a time, by their stem: position and the time's text."""
-    return _groups(table, _NUMBERED) or _groups(table, _STEM_WITH_DIGITS)
+    taken = {position for each in table.matrices.values() for position in each}
+    groups = _sets_among(["" if i in taken else name for i, name in enumerate(table.names)])
+    return groups | {fold(name): each for name, each in table.matrices.items()}
 
 
-def _groups(table: Table, pattern: re.Pattern[str]) -> dict[str, dict[int, str]]:
+def times_in(headers: list[str]) -> list[str]:
+    """The time in each, if they are all of one set."""
+    whole = [each for each in _sets_among(headers).values() if len(each) == len(headers)]
+    return list(whole[0].values()) if whole else []
+
+
+def _sets_among(names: list[str]) -> dict[str, dict[int, str]]:
+    return _groups(names, _NUMBERED) or _groups(names, _STEM_WITH_DIGITS)
+
+
+def _groups(names: list[str], pattern: re.Pattern[str]) -> dict[str, dict[int, str]]:
     groups: dict[str, dict[int, str]] = defaultdict(dict)
     hyphenated = set()
-    for position, name in enumerate(table.names):
+    for position, name in enumerate(names):
         if looks_like_time(name):
             groups[""][position] = name
         elif match := re.fullmatch(r"X(\d{4})\.(\d\d)\.(\d\d)", name):  # R mangles dates

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from fdaclust.curves import FunctionalData
+from fdaclust.curves import FunctionalData, access
+from fdaclust.curves.columns import CODES, wrap
 from fdaclust.errors import DataWarning, FileFormatError, listing, warn
 from fdaclust.reading.cells import Conventions
 from fdaclust.reading.columns import Roles, cells_at, is_row_names, locate, read_covariates
@@ -36,7 +37,20 @@ def to_curves(
         roles = roles._replace(time=_time_among(candidates, table, roles, conventions))
     layout = layout or _detect(table, roles)
     reader = {"long": _read_long, "wide": read_wide, "transposed": read_transposed}
-    return reader[layout](table, roles, conventions)
+    return _with_codes(reader[layout](table, roles, conventions), table)
+
+
+def _with_codes(curves: FunctionalData, table: Table) -> FunctionalData:
+    """Factors keep the numbers behind their labels, which count if they are a response."""
+    sets = {stem: table.names[next(iter(each))] for stem, each in timed_groups(table).items()}
+    found = {}
+    for name in curves.covariates:
+        kept = access.variable(curves, name)
+        labels = table.labels.get(name) or table.labels.get(sets.get(fold(name), name), {})
+        codes = {label: float(x) for x, label in labels.items() if not isinstance(x, str)}
+        if "levels" in kept.attrs and 0 < len(codes) == len(labels):
+            found[name] = wrap(str(kept.dims[0]), kept.values, kept.attrs | {CODES: codes})
+    return access.assigned(curves, found) if found else curves
 
 
 def _with_joined_id(table: Table, id: str | None, conventions: Conventions) -> Table:
@@ -74,8 +88,11 @@ def _detect(table: Table, roles: Roles) -> str:
     has_value = locate(table, roles.value, VALUE_NAMES) is not None
     if has_time and has_value and (roles.time or roles.value):
         return "long"
-    if table.has_header and not timed_groups(table):
+    groups = timed_groups(table)
+    if table.has_header and not groups:
         return "long"
+    if fold(roles.value or "") in map(fold, table.matrices):
+        return "wide"
     id = locate(table, roles.id, ID_NAMES)
     if has_time and id is not None and not table.columns[id].is_unique:
         return "long"

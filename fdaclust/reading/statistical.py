@@ -3,31 +3,30 @@
 import io
 import re
 import tempfile
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from fdaclust.curves.columns import as_long_frame
-from fdaclust.errors import FileFormatError, listing
-from fdaclust.reading.table import Table
+from fdaclust.errors import FileFormatError
+from fdaclust.reading.calendars import calendar_of
+from fdaclust.reading.encodings import decode
+from fdaclust.reading.typed import Stored
 
-# A table of codes, and for some columns the label of each code.
-_Labelled: TypeAlias = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
+_BYTES = "iso-8859-1"  # has a letter for every byte, so text read in it can be decoded again
 
 
 def read_statistical(
     content: bytes, encoding: str | None, sheet: str | int | None
-) -> Table | None:
-    """The file's table, or None if it is from none of these programs."""
+) -> list[Stored] | None:
+    """The file's columns, or None if it is from none of these programs."""
     for signature, program, extra, read in _FORMATS:
         if re.match(signature, content, re.DOTALL):
             try:
-                frame, labels = read(content, encoding, sheet)
+                return read(content, encoding, sheet)
             except ImportError:
                 raise FileFormatError(
                     f"{program} files need: pip install 'fdaclust[{extra}]'"
@@ -36,86 +35,95 @@ def read_statistical(
                 raise
             except Exception as error:  # each library has its own for a damaged file
                 raise FileFormatError(
-                    f"this {program} file is damaged, or needs encoding= ({error})."
+                    f"this {program} file cannot be read ({error}). It may be damaged; save "
+                    "the table again, or as CSV."
                 ) from None
-            return typed_table(frame, labels)
     return None
 
 
-def typed_table(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> Table:
-    """A table whose columns already have types, and whose rows count as its lines."""
-    frame = as_long_frame(frame).reset_index(drop=True)
-    return Table(
-        [name.strip() for name in frame.columns],
-        [frame[name] for name in frame.columns],
-        np.arange(1, len(frame) + 1),
-        labels={name.strip(): each for name, each in labels.items()},
-    )
+class _StataReader(pd.io.stata.StataReader):
+    """pandas has no public way to set the encoding, or to get formats and sets of labels."""
+
+    _fmtlist: list[str]
+    _lbllist: list[str]
+
+    def _set_encoding(self) -> None:
+        self._encoding = _BYTES
+
+    def columns(self) -> list[Stored]:
+        frame, sets = self.read(), self.value_labels()
+        return [
+            Stored(name, frame[name], sets.get(labels, {}), calendar_of("Stata", format))
+            for name, labels, format in zip(frame, self._lbllist, self._fmtlist, strict=True)
+        ]
 
 
-def _stata(content: bytes, encoding: str | None, sheet: object) -> _Labelled:
-    with pd.io.stata.StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to tell which set of labels a column uses.
-        uses = zip(frame.columns, getattr(reader, "_lbllist", frame.columns), strict=True)
-    return frame, {column: sets[name] for column, name in uses if name in sets}
+def _stata(content: bytes, encoding: str | None, sheet: object) -> list[Stored]:
+    source = io.BytesIO(content)
+    with _StataReader(source, convert_categoricals=False, convert_dates=False) as reader:
+        return _decoded(reader.columns(), encoding)
 
 
-def _spss(content: bytes, encoding: str | None, sheet: object) -> _Labelled:
+def _readstat(
+    program: str, kind: str, content: bytes, encoding: str | None, sheet: object
+) -> list[Stored]:
     import pyreadstat
 
+    def read(path: Path, encoding: str | None) -> list[Stored]:
+        frame, meta = getattr(pyreadstat, f"read_{kind}")(
+            str(path), encoding=encoding, disable_datetime_conversion=True
+        )
+        labels, formats = meta.variable_value_labels, meta.original_variable_types
+        return [
+            Stored(name, frame[name], labels.get(name, {}), calendar_of(program, formats[name]))
+            for name in frame
+        ]
+
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "data.sav")).write_bytes(content)
-        frame, meta = pyreadstat.read_sav(str(path), encoding=encoding)
-    return frame, meta.variable_value_labels
+        (path := Path(folder, "data")).write_bytes(content)
+        if encoding is None:
+            try:
+                return read(path, None)
+            except (UnicodeError, pyreadstat.ReadstatError):
+                pass  # the file may name no encoding, or a wrong one
+        return _decoded(read(path, _BYTES), encoding)
 
 
-def _sas(kind: str) -> Callable[..., _Labelled]:
-    def read(content: bytes, encoding: str | None, sheet: object) -> _Labelled:
-        import pyreadstat
+def _decoded(columns: list[Stored], encoding: str | None) -> list[Stored]:
+    """Text that was read byte by byte, decoded as that of a CSV file is."""
+    cells = [each.values.unique() for each in columns if each.values.dtype.kind == "O"]
+    cells += [[each.name, *each.labels, *each.labels.values()] for each in columns]
+    found = (x for some in cells for x in some if isinstance(x, str) and not x.isascii())
+    if not (texts := list(dict.fromkeys(found))):
+        return columns
+    between = "\n\x1e\n"
+    content = between.join(texts).encode(_BYTES)
+    right = dict(zip(texts, decode(content, encoding).split(between), strict=True))
 
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "data")).write_bytes(content)
-            return getattr(pyreadstat, f"read_{kind}")(str(path), encoding=encoding)[0], {}
+    def spelt(x: Any) -> Any:
+        return right.get(x, x)
 
-    return read
-
-
-def _r(content: bytes, encoding: str | None, sheet: str | int | None) -> _Labelled:
-    import rdata
-
-    def dates(unit: str, values: Any, attrs: object) -> Any:
-        return pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-    classes: Any = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": partial(dates, "D"),
-        "POSIXct": partial(dates, "s"),
-    }
-    with warnings.catch_warnings():
-        # It warns of each class, such as a tibble's, that it reads as its parent.
-        warnings.simplefilter("ignore", UserWarning)
-        parsed = rdata.parser.parse_data(
-            content, extension=".rda" if content.startswith(b"RD") else ".rds"
+    return [
+        replace(
+            each,
+            name=spelt(each.name),
+            values=each.values.map(spelt) if each.values.dtype.kind == "O" else each.values,
+            labels={spelt(code): spelt(label) for code, label in each.labels.items()},
         )
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    named = found if isinstance(found, dict) else {"": found}
-    frames = {str(name): each for name, each in named.items() if isinstance(each, pd.DataFrame)}
-    if not frames:
-        raise FileFormatError(
-            "it holds no data frame. In R, save one with saveRDS(as.data.frame(x), path)."
-        )
-    if sheet is None and len(frames) == 1:
-        return next(iter(frames.values())), {}
-    if sheet not in frames:
-        raise FileFormatError(f"pass sheet= to choose among the data frames {listing(frames)}.")
-    return frames[str(sheet)], {}
+        for each in columns
+    ]
 
 
-_FORMATS: list[tuple[bytes, str, str, Callable[..., _Labelled]]] = [
+def _r(content: bytes, encoding: str | None, sheet: str | int | None) -> list[Stored]:
+    from fdaclust.reading.r_tables import read_r
+
+    return read_r(content, encoding, sheet)
+
+
+_FORMATS: list[tuple[bytes, str, str, Callable[..., list[Stored]]]] = [
     (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01", "Stata", "", _stata),
-    (rb"\$FL[23]", "SPSS", "spss", _spss),
-    (rb".{12}\xc2\xea\x81\x60", "SAS", "sas", _sas("sas7bdat")),
-    (rb"HEADER RECORD\*{7}LIB", "SAS", "sas", _sas("xport")),
+    (rb"\$FL[23]", "SPSS", "spss", partial(_readstat, "SPSS", "sav")),
+    (rb".{12}\xc2\xea\x81\x60", "SAS", "sas", partial(_readstat, "SAS", "sas7bdat")),
+    (rb"HEADER RECORD\*{7}LIB", "SAS", "sas", partial(_readstat, "SAS", "xport")),
     (rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d+\n", "R", "r", _r),
 ]

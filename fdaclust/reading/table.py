@@ -26,10 +26,11 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text (or typed ones, from Parquet), and each row's line in the file.
+    """Columns of text (or typed ones, if the file has types), and each row's line in the file.
 
     A column without a name, such as R's row names, has the name "". `labels` has
-    the value labels of columns that hold codes.
+    the value labels of columns that hold codes, and `matrices` the positions and times of
+    the columns that were one matrix.
     """
 
     names: list[str]
@@ -38,6 +39,7 @@ class Table:
     separator: str = ""
     has_header: bool = True
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    matrices: Mapping[str, dict[int, str]] = field(default_factory=dict)
 
     def find(self, name: str) -> int | None:
         """The position of a column: by its exact name, or else ignoring case and spaces."""

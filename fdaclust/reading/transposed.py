@@ -12,7 +12,7 @@ from fdaclust.errors import DataWarning, FileFormatError, listing, warn
 from fdaclust.reading.cells import Cells, Conventions, looks_like_time
 from fdaclust.reading.columns import Roles, cells_at, from_columns, is_row_names, locate
 from fdaclust.reading.table import Table
-from fdaclust.roles.names import TIME_NAMES
+from fdaclust.roles.names import TIME_NAMES, conditions_among
 
 
 def read_transposed(table: Table, roles: Roles, conventions: Conventions) -> FunctionalData:
@@ -25,6 +25,8 @@ def read_transposed(table: Table, roles: Roles, conventions: Conventions) -> Fun
             DataWarning,
         )
         positions = [i for i in positions if i not in wordy]
+    conditions = conditions_among([table.names[i] for i in positions])
+    positions = [i for i in positions if table.names[i] not in conditions]
     headers = pd.Series([table.names[i] for i in positions], dtype=object)
     ids = conventions.ids(Cells(headers, "header", np.ones(len(headers), int))).rename(roles.id)
     roles = roles._replace(time=roles.time or table.names[position])
@@ -43,6 +45,11 @@ def read_transposed(table: Table, roles: Roles, conventions: Conventions) -> Fun
         )
         found[name] = variable("curve", conventions.covariate(cells).iloc[kept])
         warn(f"Read line {line} as the covariate {name!r}, not as a time.", DataWarning)
+    for name in conditions:
+        values = conventions.covariate(cells_at(table, table.require(name)))
+        by_time = values.groupby(pd.Index(times)).first()
+        found[name] = variable("obs", by_time[access.column(curves, curves.names.time)])
+        warn(f"Read {name!r} as a covariate in time, not as a curve.", DataWarning)
     return access.assigned(curves, found)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import variable
-from fdaclust.errors import FileFormatError, listing
+from fdaclust.errors import DataWarning, FileFormatError, listing, warn
 from fdaclust.reading.cells import Cells, Conventions
 from fdaclust.reading.columns import (
     Roles,
@@ -24,7 +24,7 @@ from fdaclust.reading.headers import (
     warn_of_visits_left_out,
 )
 from fdaclust.reading.table import Table
-from fdaclust.roles.names import ID_NAMES, fold
+from fdaclust.roles.names import ID_NAMES, conditions_among, fold
 
 
 def _timed_columns(
@@ -90,6 +90,7 @@ def read_wide(table: Table, roles: Roles, conventions: Conventions) -> Functiona
         ids.name = roles.id or (
             "id" if is_row_names(table.names[position]) else table.names[position]
         )
+        _warn_of_doubtful_rows(ids, is_row_names(table.names[position]))
     spare = [i for i in others if i != position and not is_row_names(table.names[i])]
     warn_of_visits_left_out(table, timed, spare)
     if paired:
@@ -197,8 +198,11 @@ def _find_id(table: Table, others: list[int]) -> int | None:
     usual = locate(table, None, ID_NAMES)
     if usual is not None or not others:
         return usual
+    others = sorted(others, key=lambda i: not is_row_names(table.names[i]))
     distinct = [i for i in others if table.columns[i].is_unique]
     named = [i for i in distinct if not is_row_names(table.names[i])]
+    if is_row_names(table.names[others[0]]):
+        named = [i for i in named if not _has_fractions(table.columns[i])]
     first_named = next((i for i in others if not is_row_names(table.names[i])), None)
     counts_rows = all(str(cell).isdigit() for cell in table.columns[others[0]])
     if first_named in named and (others[0] == first_named or counts_rows):
@@ -209,3 +213,24 @@ def _find_id(table: Table, others: list[int]) -> int | None:
         f"none of {listing([table.names[i] for i in others])} plainly names the curves. "
         "Pass id=, or if a row is an observation, time= and value= as well."
     )
+
+
+def _has_fractions(column: pd.Series) -> bool:
+    """Such a column is a measurement, however distinct its values are."""
+    return column.dtype.kind == "f" and bool((column % 1 > 0).any())
+
+
+def _warn_of_doubtful_rows(ids: pd.Series, are_row_names: bool) -> None:
+    if found := conditions_among(ids.tolist()):
+        warn(
+            f"Read {listing(found)} as a curve, but it seems to be a condition of the run. "
+            "If so, remove its row.",
+            DataWarning,
+        )
+    numbers = pd.to_numeric(ids, errors="coerce")
+    if are_row_names and numbers.is_monotonic_increasing and _has_fractions(numbers):
+        warn(
+            f"Each row was read as a curve, but their names, {listing(ids, most=3)}, look like "
+            "times. If they are, pass layout='transposed'.",
+            DataWarning,
+        )

@@ -191,7 +191,7 @@ class State:
         training, design, _ = response
         if self.subjects.is_joint and (table := with_response(table, design.names)[0]) is None:
             return None
-        curves = conform(table, training, design.response_levels, self.variables(design))
+        curves = conform(table, training, design, self.variables(design))
         design.encode_times(list(curves.domain))
         return curves
 

@@ -95,7 +95,7 @@ def _heading(state: State) -> list[Section]:
         n = len(state.counts)
         meaning = (
             f"frequencies of {n:,} distinct curves; if they are survey weights, "
-            "divide them by their sum"
+            "pass weight_type='survey'"
             if state.weights.are_frequencies
             else f"survey weights of {n:,} curves; the counts above are effective"
         )
@@ -138,7 +138,7 @@ def _model_facts(state: ResponseState, family: str) -> list[Paragraph]:
     facts = {
         "Time unit": design.axis.describe(),
         "Family": family,
-        "Levels": ", ".join(f"{j} = {level}" for j, level in enumerate(design.response_levels)),
+        "Levels": ", ".join(f"{j} = {level}" for j, level in enumerate(design.modelled_levels)),
         "Covariance": describe_covariance(state.component, design, state.k),
     }
     return [Paragraph(text, label) for label, text in facts.items() if text]

@@ -39,3 +39,10 @@ def likeness_to_time(name: str) -> int:
     if bare(name) in TIME_NAMES:
         return 3 if bare(name) in ("t", "time") else 2
     return int(not TIME_NAMES.isdisjoint(re.findall(r"[a-z]+", fold(name))))
+
+
+def conditions_among(names: Sequence[object]) -> list[str]:
+    """What a plate reader records beside its wells, such as 'Temp. [°C]' or 'Cycle Nr.'."""
+    pattern = re.compile(r"\btemp(erature?)?\b|[°º]|\b(cycle|humidity|c?o2)\b", re.IGNORECASE)
+    found = [n for n in names if isinstance(n, str) and pattern.search(n.replace("_", " "))]
+    return found if len(found) <= 4 and 2 * len(found) < len(names) else []

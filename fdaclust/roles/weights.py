@@ -8,9 +8,12 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, columns
-from fdaclust.errors import DataError, listing
+from fdaclust.errors import DataError, DataWarning, listing, warn
 from fdaclust.roles.alignment import ids_of, order_like
 from fdaclust.roles.ids import as_index, value_by_curve
+
+WEIGHT_TYPES = ("frequency", "survey")
+_RARE_FREQUENCY = 10  # among patterns that were counted, most are rarer than this
 
 
 class Weights(NamedTuple):
@@ -21,7 +24,7 @@ class Weights(NamedTuple):
 
 
 def curve_weights(
-    given: Any, tables: Sequence[Any], id: str, ids: Array, is_empty: Array
+    given: Any, kind: str | None, tables: Sequence[Any], id: str, ids: Array, is_empty: Array
 ) -> Weights | None:
     """From a column of the tables, a Series by id, or one number for each of `ids`."""
     if given is None:
@@ -56,7 +59,22 @@ def curve_weights(
             )
     if not values.any():
         raise DataError("Every weight is 0. Check that this is the right column.")
-    are_frequencies = bool(np.all(values % 1 == 0))
+    are_frequencies = _are_frequencies(values, kind)
     # Unequal weights let chance gain more likelihood, which this scale takes back.
     unit = 1 if are_frequencies else values @ values / values.sum()
     return Weights(values / unit, are_frequencies)
+
+
+def _are_frequencies(values: Array, kind: str | None) -> bool:
+    are_whole = bool(np.all(values % 1 == 0))
+    if kind == "frequency" and not are_whole:
+        raise DataError("Frequencies are whole numbers. Use weight_type='survey' for these.")
+    if kind is None and are_whole and np.median(values[values > 0]) >= _RARE_FREQUENCY:
+        warn(
+            f"The weights are whole, so they were taken as frequencies: as if there were "
+            f"{values.sum():,.0f} curves, not {np.count_nonzero(values):,}. If they are survey "
+            "weights, that gives false clusters and far too small errors. Say which, with "
+            "weight_type='survey' or weight_type='frequency'.",
+            DataWarning,
+        )
+    return are_whole and kind != "survey"

@@ -212,6 +212,11 @@ class Structured(Elliptical):
     def normal_information(self, moments: Any, normal: TableParameters) -> Array:
         return newton.mean_information(moments[1], self.layout.n_fixed)
 
+    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
+        return newton.promised_gain(
+            moments.normal, previous.normal, updated.normal, self.mean_layout
+        )
+
     def normal_rounding(self, moments: Any, normal: TableParameters) -> float:
         return 1e-13 * (moments[2] / self._parts(normal)[0]).sum()
 

@@ -96,6 +96,10 @@ class Joint(Component):
     def rounding_error(self, moments: Any, parameters: JointParameters) -> float:
         return sum(m.rounding_error(*given) for m, *given in self._each(moments, parameters))
 
+    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
+        each = self._each(moments, previous, updated)
+        return sum(abs(model.promised_gain(*given)) for model, *given in each)
+
     def mean_step(self, parameters: Any, total: Summation) -> JointParameters | None:
         def of_response(r: int, function: Callable[[Any, Array], Any]) -> Any:
             return total(partial(_in_response, r, function))

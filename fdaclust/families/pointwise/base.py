@@ -19,7 +19,7 @@ from fdaclust.families.newton import TableParameters
 from fdaclust.families.pointwise.model import Pointwise
 from fdaclust.families.pointwise.newton import Terms
 
-LARGEST_ETA = 40.0  # of a logarithm or a logit; beyond it nothing changes but the overflow
+LARGEST_ETA = 40.0  # of a logarithm or a logit; its exponential is held there, against overflow
 
 
 @dataclass(frozen=True)
@@ -122,14 +122,14 @@ class PointwiseFamily(Family):
     def levels(self, read: Callable[[], Levels]) -> tuple[Any, ...]:
         if not self.takes_levels:
             return ()
-        name, levels, are_ordered = read()
-        if len(levels) > 2 and (self.takes_trials or not are_ordered):
+        name, levels, order = read()
+        if len(levels) > 2 and (self.takes_trials or not order):
             raise DataError(
                 f"{name!r} has the levels {listing(levels)}. family='binomial' takes two; for "
                 "more, give their order with pd.Categorical(..., levels, ordered=True), and "
                 "use family='ordinal'."
             )
-        return levels
+        return levels if self.takes_trials else order or levels
 
     def standardisation(self, usual: Standardisation, constant: Array) -> Standardisation:
         """The response stays as it is, and curves deviate in their level alone."""

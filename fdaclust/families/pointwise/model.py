@@ -19,6 +19,7 @@ from fdaclust.families.newton import (
     mean_information,
     newton_step,
     penalised,
+    promised_gain,
 )
 from fdaclust.families.pointwise import newton
 from fdaclust.families.pointwise.blocks import PointBlock
@@ -151,6 +152,11 @@ class Pointwise(OneResponse):
     def rounding_error(self, moments: Any, parameters: TableParameters) -> float:
         """The score of an integral is not quite that of its quadrature."""
         return float(moments[2]) * (1e-6 if parameters.spread.size else 1e-9)
+
+    def promised_gain(
+        self, moments: Any, previous: TableParameters, updated: TableParameters
+    ) -> float:
+        return promised_gain(moments, previous, updated, self.layout)
 
     def mean_information(self, moments: Any, parameters: TableParameters) -> Array:
         return mean_information(moments[1], self.layout.n_fixed)

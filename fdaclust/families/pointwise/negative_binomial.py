@@ -7,9 +7,14 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.points import Columns
 from fdaclust.core.reporting import Units
-from fdaclust.families.pointwise.base import LARGEST_ETA
 from fdaclust.families.pointwise.newton import Terms
-from fdaclust.families.pointwise.poisson import Poisson, distinct_counts, rate, whole_part
+from fdaclust.families.pointwise.poisson import (
+    Poisson,
+    beyond_largest,
+    distinct_counts,
+    rate,
+    whole_part,
+)
 
 _LOG_THETA = -10, 12  # above, no data tell it from a Poisson
 
@@ -49,8 +54,8 @@ class NegativeBinomial(Poisson):
         of_first = (digamma(counts + theta) - digamma(theta))[..., place]
         of_second = (zeta(2, counts + theta) - zeta(2, theta))[..., place]
         log_ratio, share = np.log1p(mean / theta), mean / (mean + theta)
-        log_odds = np.minimum(eta, LARGEST_ETA) - np.log(theta)
-        value = of_value + y * log_odds - (y + theta) * log_ratio
+        log_ratio += beyond_largest(eta)
+        value = of_value + y * (eta - np.log(theta)) - (y + theta) * log_ratio
         by_eta = y - (y + theta) * share
         by_theta = theta * (of_first - log_ratio) - by_eta
         curvature = -(y + theta) * share * (1 - share)

@@ -35,7 +35,8 @@ class Ordinal(PointwiseFamily):
     Parameters
     ----------
     scores
-        The values that the response can take; by default those that it does.
+        The values that the response can take; by default those that it does. One that never
+        occurs has no threshold, and the others keep their values.
 
     Examples
     --------
@@ -51,15 +52,15 @@ class Ordinal(PointwiseFamily):
     is_discrete = takes_levels = shares_auxiliary = True
 
     def learned_from(self, response: ResponseValues) -> Self:
-        values = response.distinct()
-        scores = np.unique(values if self.scores is None else self.scores).astype(float)
+        scores = np.unique(response.distinct()).astype(float)
+        if self.scores is not None:
+            # The estimated probability of a score that never occurs is 0.
+            scores = np.intersect1d(self.scores, scores)
         if not 2 <= len(scores) <= _MOST_LEVELS:
             raise ModelError(
                 f"family='ordinal' takes 2 to {_MOST_LEVELS} scores, but there are "
                 f"{len(scores):,}. For a finer scale, use family='transformed'."
             )
-        if unseen := set(scores.tolist()) - set(np.unique(values).tolist()):
-            raise ModelError(f"No row has the score {listing(sorted(unseen))}. Drop scores=.")
         return replace(self, scores=tuple(scores.tolist()))
 
     @cached_property

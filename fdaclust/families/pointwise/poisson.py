@@ -1,6 +1,7 @@
 """Poisson counts, with a log link."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from fdaclust.families.pointwise.newton import Terms
 
 def rate(eta: Array) -> Array:
     return np.exp(np.minimum(eta, LARGEST_ETA))
+
+
+def beyond_largest(eta: Array) -> Any:
+    """Where `rate` stops growing, a log density must go on along its tangent, and not level."""
+    return np.maximum(eta - LARGEST_ETA, 0) if eta.max(initial=0) > LARGEST_ETA else 0
 
 
 def distinct_counts(y: Array) -> tuple[Array, Array]:
@@ -56,9 +62,9 @@ class Poisson(PointwiseFamily):
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
         from scipy.special import gammaln
 
-        eta, (counts, place) = np.minimum(eta, LARGEST_ETA), distinct_counts(y)
-        mean = np.exp(eta)
-        return Terms(y * eta - mean - gammaln(counts + 1)[place], [y - mean], [-mean])
+        mean, (counts, place) = rate(eta), distinct_counts(y)
+        value = y * eta - mean - gammaln(counts + 1)[place]
+        return Terms(value - mean * beyond_largest(eta), [y - mean], [-mean])
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import pdtr
