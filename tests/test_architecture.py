@@ -47,6 +47,7 @@ FORWARD = {
 # Those that make a model from a name, a search or a saved file.
 MAY_NAME_FAMILIES = {
     "cli/arguments.py",
+    "fitting/events.py",
     "fitting/options.py",
     "fitting/pipeline.py",
     "search/candidates.py",

@@ -150,7 +150,7 @@ def test_the_bootstrap_with_frequencies_is_that_of_the_repeated_curves():
 
 
 def test_a_curve_with_a_frequency_is_resampled_as_so_many():
-    call = {"k": 2, "method": "em", "shared": True}
+    call = {"k": 2, "method": "em", "shared": True, "weight_type": "frequency"}
     few, many = (
         fc.stability(
             fc.regmix("y ~ t + (1 | id)", lines(40, gap=2), weights=np.full(40, count), **call),

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import fdaclust as fc
 from fdaclust.core.structure import SERIAL
-from fdaclust.families.names import FAMILIES
+from fdaclust.families.names import FAMILIES, HAZARDS
 from fdaclust.fitting.options import METHODS
 from fdaclust.reading.layout import LAYOUTS
 from fdaclust.roles.weights import WEIGHT_TYPES
@@ -62,12 +62,14 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", choices=METHODS)
     fit.add_argument(
         "--family",
-        choices=[*FAMILIES, "censored"],
+        choices=[*FAMILIES, "censored", *HAZARDS],
         action="append",
         help="once, or for each formula",
     )
-    fit.add_argument("--lower", type=float, help="a floor, at which the response is censored")
-    fit.add_argument("--upper", type=float, help="a ceiling, likewise")
+    fit.add_argument(
+        "--lower", type=_number_or_name, help="a floor, or its column, at which y is censored"
+    )
+    fit.add_argument("--upper", type=_number_or_name, help="a ceiling, likewise")
     fit.add_argument(
         "--levels",
         type=lambda text: list(dict.fromkeys(each.strip() for each in text.split(","))),
@@ -132,3 +134,10 @@ def _counts(text: str) -> int | range:
 
 def _count_or_name(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

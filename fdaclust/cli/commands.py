@@ -12,6 +12,7 @@ import fdaclust as fc
 from fdaclust.cli.arguments import READING
 from fdaclust.cli.output import check_outputs, check_picture, label_table, report, show
 from fdaclust.curves import access
+from fdaclust.formula.events import split_surv
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.parse import parse, parse_terms, variables_of
 from fdaclust.formula.tokens import quote
@@ -21,6 +22,7 @@ from fdaclust.roles.names import fold
 from fdaclust.roles.time import Candidates
 from fdaclust.storage.files import replacing
 
+_EVENT_ALONE = "An event goes beside a formula for curves, as in 'y ~ t' 'Surv(end, died) ~ 1'."
 _WITH_LEVELS = ["ordinal"], ["binomial"]
 _FITTING = [
     "k",
@@ -67,6 +69,8 @@ def run_fit(options: argparse.Namespace) -> None:
 def _fit_one(options: argparse.Namespace) -> Any:
     formula = next(iter(options.formula), None)
     (family,) = _families(options, 1)
+    if split_surv(formula):
+        raise fc.FdaclustError(_EVENT_ALONE)
     curves = _read_for_model(options, formula)
     # The reader has chosen the time; without a formula there is no other to choose.
     time = curves.names.time if formula else None
@@ -83,16 +87,29 @@ def _fit_one(options: argparse.Namespace) -> Any:
 
 
 def _fit_several(options: argparse.Namespace) -> Any:
-    families = _families(options, len(options.formula))
-    curves = [_read_for_model(options, formula) for formula in options.formula]
+    """An event is read with the first curves, as their covariates."""
+    families, events = _families(options, len(options.formula)), _event_variables(options)
+    read = [
+        None if split_surv(f) else _read_for_model(options, f, events) for f in options.formula
+    ]
+    if not (first := next(filter(None, read), None)):
+        raise fc.FdaclustError(_EVENT_ALONE)
+    is_one = len(options.family or ()) <= 1  # regmix knows which responses it suits
     return fc.regmix(
         options.formula,
-        curves,
-        id=curves[0].names.id,
-        time=[each.names.time for each in curves],
-        family=families if options.family or any(families) else None,
+        [each or first for each in read],
+        id=first.names.id,
+        time=[each.names.time if each else None for each in read],
+        family=families[0] if is_one else families,
         **_given(options, _FITTING),
     )
+
+
+def _event_variables(options: argparse.Namespace) -> list[str]:
+    found = []
+    for surv, text in filter(None, map(split_surv, options.formula)):
+        found += variables_of(((*surv.times, surv.status), *parse(text).fixed))
+    return found
 
 
 def _families(options: argparse.Namespace, count: int) -> list[Any]:
@@ -117,16 +134,20 @@ def _families(options: argparse.Namespace, count: int) -> list[Any]:
     ]
 
 
-def _read_for_model(options: argparse.Namespace, text: str | None) -> fc.FunctionalData:
+def _read_for_model(
+    options: argparse.Namespace, text: str | None, more: Sequence[str] = ()
+) -> fc.FunctionalData:
     common, membership = (
         parse_terms(each or "1") for each in (options.common, options.membership)
     )
-    weights = [options.weights] if options.weights else []
+    columns = [
+        x for x in (options.weights, options.lower, options.upper, *more) if isinstance(x, str)
+    ]
     if text is None:
         return _read(
             options,
             (options.id, options.time, options.value),
-            variables_of(common + membership) + weights,
+            variables_of(common + membership) + columns,
             options.levels or (),
         )
     formula = parse(text)
@@ -138,7 +159,7 @@ def _read_for_model(options: argparse.Namespace, text: str | None) -> fc.Functio
     return _read(
         options,
         (options.id or formula.group, options.time, value),
-        used + others + weights,
+        used + others + columns,
         options.levels or (),
         Candidates.of(terms),
     )
@@ -153,6 +174,9 @@ def run_predict(options: argparse.Namespace) -> None:
     errors, name = [], fit._state.id
     for response in fit.responses.values():
         id, time, value = response.data.names
+        if response._response.design.event:
+            found.append(None)
+            continue
         roles = options.id or (None if id == "id" else id), options.time or time, value
         try:
             design = response._response.design
@@ -165,8 +189,16 @@ def run_predict(options: argparse.Namespace) -> None:
         name = curves.names.id
         renamed = {curves.names.time: time} | ({name: id} if len(fit.responses) > 1 else {})
         found.append(access.renamed(curves, renamed))
-    if len(errors) == len(found):
-        raise errors[0][1]
+    if not (first := next(filter(None, found), None)):
+        raise errors[0][1] if errors else fc.FdaclustError(_EVENT_ALONE)
+    for r, (_, design, _) in enumerate(fit._state.responses):
+        if design.event and set(fit._state.variables(design)) <= {
+            *first.names,
+            *first.covariates,
+        }:
+            found[r] = first
+        elif design.event:
+            errors.append((design.event, fc.DataError("the file lacks some of its columns.")))
     for value, problem in errors:
         report("warning", f"Classified without {value}: {problem}")
     table = label_table(name, fit.predict_proba(found[0] if isinstance(fit, fc.Fit) else found))

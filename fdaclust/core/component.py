@@ -119,6 +119,10 @@ class Searching(ABC):
         """The nearest model in which wild curves get little weight; it may be this one."""
         return None
 
+    def quicker(self) -> "Component | None":
+        """The same with a cheap approximation of its density, if it has a costly one."""
+        return None
+
     def overdispersed(self) -> "Component | None":
         """A model of the same blocks whose variance is free, if this one's is not."""
         return None
@@ -145,6 +149,10 @@ class Searching(ABC):
 
 class Component(Fitting, Searching):
     """The model of any number of responses."""
+
+    def at_entry(self, block: Any) -> Block | None:
+        """With delayed entry, what made these curves enter: that they had no event before."""
+        return None
 
     @abstractmethod
     def free_parameters(self, parameters: Any) -> FreeParameters:
@@ -202,3 +210,7 @@ class Regression(Component):
 
     @abstractmethod
     def reporting(self, parameters: Any) -> Reporting: ...
+
+    def cumulative_hazard(self, parameters: Any, columns: Columns, times: Array) -> Array:
+        """Of n subjects, (K, n, T); a response that is no event puts none at risk."""
+        return np.zeros((1, len(columns.offset), len(times)))

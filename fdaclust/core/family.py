@@ -9,6 +9,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.component import Regression
+from fdaclust.core.points import Columns
 from fdaclust.core.standardisation import Standardisation
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.errors import ModelError
@@ -19,12 +20,14 @@ class Support(NamedTuple):
 
     `limits` bound the mean, and `masses` have a probability among values that have a density.
     With `has_link`, the mean is some function of the linear predictor, and not that itself.
+    A response that has a few values lists them as its `categories`.
     """
 
     limits: tuple[float, float]
     is_discrete: bool = False
-    masses: tuple[float, ...] = ()
+    masses: tuple[float | str, ...] = ()
     has_link: bool = False
+    categories: tuple[float, ...] = ()
 
 
 class Levels(NamedTuple):
@@ -37,6 +40,10 @@ class Levels(NamedTuple):
 
 class ResponseValues(Protocol):
     """The training response. Lazy curves are read only if a family asks."""
+
+    @property
+    def bounds(self) -> Array:
+        """Those of `Columns`, at the values of `sample`."""
 
     def sample(self) -> Array:
         """All values, or a fair sample of very many."""
@@ -68,12 +75,21 @@ class Family(ABC):
     def support(self) -> Support:
         return Support(self.limits)
 
+    @property
+    def bound_formulas(self) -> tuple[str, ...]:
+        """The columns, or arithmetic on them, that it needs as the `bounds` of `Columns`."""
+        return ()
+
+    def at(self, columns: Columns) -> "Family":
+        """With the settings that differ from point to point filled in."""
+        return self
+
     def includes(self, other: "Family") -> bool:
         """Whether the other family is this one, or a special case of it."""
         return (self.name, self.support) == (other.name, other.support)
 
-    def check_model(self, structure: Structure, has_slopes: bool, has_trials: bool) -> None:
-        """Refuse a structure, random slopes or cbind(), if it has no use for them."""
+    def check_model(self, structure: Structure, has_trials: bool) -> None:
+        """Refuse a structure or cbind(), if it has no use for them."""
         if has_trials:
             raise ModelError("cbind(successes, failures) needs family='binomial'.")
 

@@ -72,6 +72,17 @@ class Information:
         return sum(map(self._of_curves, block.pieces(_ROWS)), zero)
 
     def _of_curves(self, block: Block) -> Array:
+        observed, scores = self._derivatives(block)
+        if entry := self.model.component.at_entry(block):
+            # The chance of entering divides the likelihood, and is a mixture too.
+            of_entry = self._derivatives(entry)
+            observed, scores = observed - of_entry[0], scores - of_entry[1]
+        counts = self.model.membership.weights_of(block)
+        squared = (scores.T * counts ** (1 + self.is_survey)) @ scores
+        return np.array([observed, squared])[:, :-1, :-1]
+
+    def _derivatives(self, block: Block) -> tuple[Array, Array]:
+        """The observed information of these curves, and each one's score."""
         model, parameters = self.model, self.parameters
         posterior = model.posterior(block, parameters)
         counts = model.membership.weights_of(block)
@@ -95,5 +106,4 @@ class Information:
         prior, logits = prior * np.ones(len(block)), self.logits.ravel()
         observed[np.ix_(logits, logits)] += logit_information(prior, x, counts)
         scores[:, logits] -= (prior.T[:, :, None] * x[:, None]).reshape(len(x), -1)
-        squared = (scores.T * counts ** (1 + self.is_survey)) @ scores
-        return np.array([observed, squared])[:, :-1, :-1]
+        return observed, scores

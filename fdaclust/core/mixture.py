@@ -35,6 +35,7 @@ class Expectation(NamedTuple):
     weights: Array  # the membership model's moments
     moments: Any  # the component's
     penalty: float = 0.0
+    unseen: Any = 0.0  # as `weights`, of those who had the event before they could enter
 
     @property
     def objective(self) -> float:
@@ -103,7 +104,10 @@ class Mixture:
 
     def log_density(self, block: Block, parameters: Parameters) -> Array:
         """The log-likelihood of each curve, (n,)."""
-        return self._e_step(block, parameters)[1]
+        entry = self.component.at_entry(block)
+        return self._e_step(block, parameters)[1] - (
+            self._e_step(entry, parameters)[1] if entry else 0
+        )
 
     def expect(self, data: Blocks, parameters: Parameters) -> Expectation:
         """The E-step, as a map over blocks and a sum."""
@@ -127,7 +131,7 @@ class Mixture:
             # With points to spare, no variance is a finding; without, an artefact.
             spare = points - self.covariance.rank * curves
             _refuse(floored & self.too_few_points(spare))
-        logits = self.membership.maximise(expected.weights, previous.logits)
+        logits = self.membership.maximise(expected.weights + expected.unseen, previous.logits)
         return Parameters(components, logits)
 
     def mean_step(self, data: Blocks, parameters: Parameters) -> Parameters | None:
@@ -182,12 +186,34 @@ class Mixture:
             weights = self.membership.weights_of(block)
             loglik, entropy = weights * loglik, -np.vdot(weights * posterior, np.log(posterior))
         posterior = self.membership.weighted(block, posterior if given is None else given)
-        return Expectation(
+        found = Expectation(
             float(loglik.sum()),
             float(entropy),
             posterior @ block.lengths,
             self.membership.moments(block, posterior),
             self.component.moments(block, posterior, latent),
+        )
+        entry = self.component.at_entry(block)
+        return self._given_entry(found, entry, parameters) if entry else found
+
+    def _given_entry(
+        self, found: Expectation, entry: Block, parameters: Parameters
+    ) -> Expectation:
+        """Divide each likelihood by the chance of entering, Σ_k π_k S_k(entry).
+
+        The hazards get its gradient. For the proportions, EM imputes those who never entered;
+        it counts from the cluster that survives best, as fewer of them mean longer steps.
+        """
+        membership = self.membership
+        log_survival, latent = self.component.log_density(entry, parameters.components)
+        log_prior = membership.log_prior(entry, parameters.logits)
+        entering, log_chance, _ = normalise_log(log_prior + log_survival)
+        unseen = np.exp(log_prior + log_survival.max(axis=0) - log_chance) - entering
+        moments = self.component.moments(entry, -membership.weighted(entry, entering), latent)
+        return found._replace(
+            loglik=found.loglik - float(membership.weights_of(entry) @ log_chance),
+            moments=_plus(found.moments, moments),
+            unseen=membership.moments(entry, membership.weighted(entry, np.maximum(unseen, 0))),
         )
 
 

@@ -15,7 +15,8 @@ class Columns(NamedTuple):
 
     `design` is D', (P, ...), and `auxiliary` has the columns of a family's own formula.
     `time` is in units of its range. `offset` is the part of the linear predictor that has no
-    parameter: the formula's offsets, and the fit to all curves together.
+    parameter: the formula's offsets, and the fit to all curves together. `bounds`, (b, ...),
+    are any limits of censoring, or the times of exit and entry of an event.
     """
 
     design: Array
@@ -23,6 +24,7 @@ class Columns(NamedTuple):
     offset: Array
     trials: Array
     auxiliary: Array
+    bounds: Array
 
     @property
     def rows(self) -> Array:
@@ -102,6 +104,7 @@ class Points(Ragged):
     offset: Array
     trials: Array
     auxiliary: Array
+    bounds: Array
     response: Array
 
     @staticmethod
@@ -110,4 +113,6 @@ class Points(Ragged):
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.design, self.time, self.offset, self.trials, self.auxiliary)
+        return Columns(
+            self.design, self.time, self.offset, self.trials, self.auxiliary, self.bounds
+        )

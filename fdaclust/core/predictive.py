@@ -10,6 +10,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.points import Columns, Points
+from fdaclust.core.reporting import Units
 
 _HALVINGS = 40
 _NODES = 19
@@ -63,6 +64,10 @@ class Prediction(ABC):
 
         With `rng`, a draw from their distribution given the curve.
         """
+
+    @abstractmethod
+    def random_effects(self, block: Any, k: int, units: Units) -> Array:
+        """Expected given each curve, if it is in cluster k, in the user's terms, (n, terms)."""
 
     @abstractmethod
     def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:

@@ -32,6 +32,7 @@ class Standardisation:
     pooled: Array
     scale: float
     deviation: Array
+    mean_length: float = 1.0
 
     @classmethod
     def learn(
@@ -43,6 +44,7 @@ class Standardisation:
         counts: Array,
         within: float,
         n_curves: int,
+        must_vary: bool = True,
     ) -> "Standardisation":
         """Rows occur `counts` times, with mean response `y` and sum of squares `within`."""
         triangle = triangular_factor(matrix, y, counts / n_curves)
@@ -64,14 +66,15 @@ class Standardisation:
         total = counts.sum()
         residual = (n_curves * response[n_fixed:] @ response[n_fixed:] + within) / total
         overall = (counts @ (y - counts @ y / total) ** 2 + within) / total
-        if not overall > (1e-13 * np.abs(y).max()) ** 2 or not np.isfinite(overall):
+        if must_vary and not (1e-13 * np.abs(y).max()) ** 2 < overall < np.inf:
             raise DataError(
                 "The response is constant (or beyond the range of floats), so there is "
                 "nothing to cluster. Check that it is the right column."
             )
         # When one curve fits all data exactly, the residual is rounding error.
         scale = float(np.sqrt(max(residual, 1e-10 * overall)))
-        return cls(rotation, pooled, scale, (columns @ rotation).T @ columns[:, deviating])
+        deviation = (columns @ rotation).T @ columns[:, deviating]
+        return cls(rotation, pooled, scale, deviation, total / n_curves)
 
 
 def triangular_factor(matrix: Array, y: Array, weights: Array) -> Array:

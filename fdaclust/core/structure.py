@@ -43,7 +43,8 @@ class Layout:
     Sparse curves then have a `ridge` for their `Roughness` too.
     `has_covariates` is False if all columns are specific functions of time. With
     `has_specific_covariates`, the curves of one cluster may lie apart for their covariates
-    alone. A family's own formula has `n_auxiliary` further columns.
+    alone. A family's own formula has `n_auxiliary` further columns. With `has_slopes`, the
+    formula names random effects other than an intercept. Curves have `mean_length` points.
     """
 
     n_specific: int
@@ -57,6 +58,8 @@ class Layout:
     has_covariates: bool = False
     has_specific_covariates: bool = False
     n_auxiliary: int = 0
+    has_slopes: bool = False
+    mean_length: float = 1.0
 
     @property
     def dimension(self) -> int:

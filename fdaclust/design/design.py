@@ -37,6 +37,7 @@ class Design:
     With `n_smooth`, curves deviate only in so many of the smoothest functions of those columns,
     or in the named random effects, and there the means are free of the penalty.
     Curves that are also `is_sparse` get a weak prior, for times at which a cluster has none.
+    If the formula had a Surv(), that is its `event`, and `response` is the status in it.
     """
 
     names: Names
@@ -53,6 +54,7 @@ class Design:
     smoothing: tuple[float, ...]
     n_smooth: int | None = None
     is_sparse: bool = False
+    event: str = ""
 
     @cached_property
     def layout(self) -> Layout:
@@ -83,6 +85,8 @@ class Design:
             has_covariates=bool(fixed.n_common) or any(beyond_time),
             has_specific_covariates=any(beyond_time[:n_specific]),
             n_auxiliary=len(self.extras.auxiliary),
+            has_slopes=bool(self.random.variables()),
+            mean_length=standardisation.mean_length,
         )
 
     def _ridge(self, span: Array) -> Array:
@@ -108,6 +112,12 @@ class Design:
         return [*self.fixed.variables(), *self.random.variables(), *extra]
 
     @property
+    def variables_of_mean(self) -> list[str]:
+        """Those of the linear predictor."""
+        offsets = (name for text in self.extras.offsets for name in Expression(text).variables)
+        return list(dict.fromkeys([*self.fixed.variables(), *offsets]))
+
+    @property
     def time_span(self) -> float:
         """The core's unit of time."""
         return (self.domain[1] - self.domain[0]) or 1.0
@@ -119,7 +129,9 @@ class Design:
 
     @property
     def response_label(self) -> str:
-        return self.names.value if Expression(self.response).is_name else self.response
+        return self.event or (
+            self.names.value if Expression(self.response).is_name else self.response
+        )
 
     @property
     def modelled_levels(self) -> tuple[Any, ...]:
@@ -155,22 +167,34 @@ class Design:
         )
         return list(map(self._columns, np.concatenate(matrices, axis=-1), *others))
 
-    def _beside(self, rows: Rows) -> tuple[Array, Array, Array, Array]:
+    def _beside(self, rows: Rows) -> tuple[Array, ...]:
         time, extras = rows.columns[self.names.time], self.extras
         return (
             time,
             extras.offset_at(rows),
             extras.trials_at(rows),
             extras.auxiliary.evaluate(rows),
+            extras.bounds_at(rows),
         )
 
     def _columns(
-        self, matrix: Array, time: Array, offset: Array, trials: Array, auxiliary: Array
+        self,
+        matrix: Array,
+        time: Array,
+        offset: Array,
+        trials: Array,
+        auxiliary: Array,
+        bounds: Array,
     ) -> Columns:
         design = self.standardisation.rotation.T @ matrix.T
         offset = (offset + self.standardisation.pooled @ design) / self.scale
         return Columns(
-            design, time / self.time_span, offset, trials, (auxiliary @ self.extras.scaling).T
+            design,
+            time / self.time_span,
+            offset,
+            trials,
+            (auxiliary @ self.extras.scaling).T,
+            bounds,
         )
 
     def points(self, curves: FunctionalData, profile: Array) -> Points:

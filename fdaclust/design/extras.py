@@ -1,4 +1,4 @@
-"""What a formula gives beside the design: offsets, trials, and a family's own terms."""
+"""What a formula gives beside the design: offsets, trials, bounds, and a family's own terms."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -29,6 +29,7 @@ class Extras:
     usual_trials: float
     auxiliary: ModelMatrix
     scaling: Array
+    bounds: tuple[str, ...] = ()
 
     @classmethod
     def learn(cls, spec: Specification, rows: Rows, counts: Array, n: int) -> Self:
@@ -43,16 +44,22 @@ class Extras:
         scaling = (
             standardiser(matrix, rows, "The family's formula") if len(matrix) else np.eye(0)
         )
-        return cls(spec.offsets, response.text * has_trials, usual, matrix, scaling)
+        return cls(
+            spec.offsets, response.text * has_trials, usual, matrix, scaling, spec.bounds
+        )
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return *map(Numeric, self.offsets), *self.auxiliary.factors
+        return *map(Numeric, self.offsets + self.bounds), *self.auxiliary.factors
 
     def offset_at(self, rows: Rows) -> Array:
         return sum(
             (rows.numbers(Expression(text)) for text in self.offsets), np.zeros(rows.size)
         )
+
+    def bounds_at(self, rows: Rows) -> Array:
+        values = [rows.numbers(Expression(text)) for text in self.bounds]
+        return np.reshape(values, (len(values), rows.size))
 
     def trials_at(self, rows: Rows) -> Array:
         if TRIALS in rows.columns:

@@ -1,6 +1,7 @@
 """Learn a `Design` from the training curves."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fdaclust.design.covariates import Covariates
 from fdaclust.design.dates import check_dates_in_arithmetic
 from fdaclust.design.design import Design, side_by_side
 from fdaclust.design.estimability import standardiser, unsupported
+from fdaclust.design.events import check_events
 from fdaclust.design.exposure import warn_of_plain_exposures
 from fdaclust.design.extras import Extras
 from fdaclust.design.grid_values import GridSummary
@@ -59,8 +61,14 @@ def learn_design(
     """
     formula, time, summary = spec.formula, spec.names.time, None
     axis = TimeAxis.of(access.stored(curves, time), time_unit)
-    terms = formula.fixed + spec.common + formula.random + spec.auxiliary + (spec.offsets,)
-    if reduce.shares_design(curves, formula.response, variables_of(terms)):
+    terms = (
+        formula.fixed
+        + spec.common
+        + formula.random
+        + spec.auxiliary
+        + (spec.offsets + spec.bounds,)
+    )
+    if not spec.event and reduce.shares_design(curves, formula.response, variables_of(terms)):
         family = family.learned_from(
             TrainingValues(access.matrix(curves), formula.response, spec.names.value)
         )
@@ -75,7 +83,12 @@ def learn_design(
         response = Expression(formula.response)
         y = with_levels(rows, response, response_levels).numbers(response)
         pooled = _Pooled(rows, y, np.ones(rows.size), 0, n)
-        family = family.learned_from(TrainingValues(pooled.y))
+        bounds = np.reshape([rows.numbers(Expression(x)) for x in spec.bounds], (-1, len(y)))
+        if spec.event:
+            check_events(spec.event, y, bounds, rows)
+            if not y.any():
+                raise DataError(f"No subject has the event of {spec.event}. Check its code.")
+        family = family.learned_from(TrainingValues(y, bounds=bounds))
     times = rows.columns[time]
     check_dates_in_arithmetic(((formula.response,), *terms, *spec.membership), curves)
     if n < _FEW_CURVES and pooled.counts.sum() > _FEW_CURVES * n * len(np.unique(times)):
@@ -101,7 +114,9 @@ def learn_design(
         random=random,
         deviating=tuple(deviating),
         extras=extras,
-        standardisation=_standardise(fixed, random, deviating, extras, family, pooled),
+        standardisation=_standardise(
+            fixed, random, deviating, extras, family, pooled, not spec.event
+        ),
         covariates=Covariates.learn(
             variables_of(terms),
             fixed.factors + random.factors + extras.factors,
@@ -110,6 +125,7 @@ def learn_design(
             weights,
         ),
         smoothing=(_FIRST_SMOOTHING,) * len(fixed.penalties),
+        event=spec.event,
     )
     return design, family, summary
 
@@ -153,6 +169,7 @@ def _standardise(
     extras: Extras,
     family: Family,
     pooled: _Pooled,
+    must_vary: bool,
 ) -> Standardisation:
     rows, y, counts, within, n = pooled
     matrix = side_by_side(fixed, random, rows)
@@ -163,10 +180,13 @@ def _standardise(
     with np.errstate(all="ignore"):
         y = np.nan_to_num(family.working_response(y, trials) - offset, posinf=0, neginf=0)
     try:
-        usual = Standardisation.learn(matrix, len(fixed), deviating, y, counts, within, n)
+        usual = Standardisation.learn(
+            matrix, len(fixed), deviating, y, counts, within, n, must_vary
+        )
     except Dependent as error:
         raise unsupported(fixed, error.column, rows, "The model") from None
-    return family.standardisation(usual, counts @ matrix @ usual.rotation / n)
+    own = family.standardisation(usual, counts @ matrix @ usual.rotation / n)
+    return replace(own, deviation=usual.deviation) if random.variables() else own
 
 
 def _count_observed(curves: FunctionalData, observed: Array) -> int:

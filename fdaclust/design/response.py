@@ -21,7 +21,11 @@ _MOST_READ = 5_000  # lazy curves, to learn a transformation
 
 
 def levels_of(
-    data: FunctionalData | pd.DataFrame, name: str, response: Expression, family: Family
+    data: FunctionalData | pd.DataFrame,
+    name: str,
+    response: Expression,
+    family: Family,
+    is_event: bool,
 ) -> tuple[Any, ...]:
     """The levels of a response's column that is a factor, in their order; else nothing."""
     if not isinstance(data, pd.DataFrame):
@@ -38,6 +42,10 @@ def levels_of(
     if levels := family.levels(partial(_levels, column, name)):
         return levels
     words = column[:1000].dropna().unique().tolist()
+    if is_event and are_words(words):
+        raise DataError(
+            f"Say which of {listing(words)} is the event, as in {name} == {words[-1]!r}."
+        )
     if are_words(words) and pd.to_numeric(column, errors="coerce").isna().all():
         raise DataError(
             f"{name!r} must hold numbers, but has {listing(words)}. For two outcomes use "
@@ -93,6 +101,7 @@ class TrainingValues(NamedTuple):
     raw: Any
     response: str = "y"
     value: str = "y"
+    bounds: Array = np.zeros((0, 0))
 
     def sample(self) -> Array:
         is_lazy = not isinstance(self.raw, np.ndarray)
@@ -108,7 +117,7 @@ class TrainingValues(NamedTuple):
 
 def check_response(family: Family, design: Design, points: Points, ids: Array) -> None:
     """Refuse values that the family cannot have, and name their curves."""
-    invalid, remedy = family.invalid(points.response, points.trials)
+    invalid, remedy = family.at(points.columns).invalid(points.response, points.trials)
     if np.any(invalid):
         shown = "" if design.extras.trials else f" ({points.response[invalid][0]:g})"
         raise DataError(

@@ -6,6 +6,7 @@ Their constructors and settings are public. Their methods serve the package.
 from fdaclust.families.elliptical.family import Gaussian, Student, Transformed
 from fdaclust.families.pointwise.binomial import Binomial
 from fdaclust.families.pointwise.censored import Censored
+from fdaclust.families.pointwise.hazards import Piecewise, Weibull
 from fdaclust.families.pointwise.negative_binomial import NegativeBinomial
 from fdaclust.families.pointwise.ordinal import Ordinal
 from fdaclust.families.pointwise.poisson import Poisson
@@ -17,8 +18,10 @@ __all__ = [
     "Gaussian",
     "NegativeBinomial",
     "Ordinal",
+    "Piecewise",
     "Poisson",
     "Student",
     "Transformed",
+    "Weibull",
     "ZeroInflatedPoisson",
 ]

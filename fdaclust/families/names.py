@@ -12,6 +12,7 @@ from fdaclust.families import (
     Transformed,
     ZeroInflatedPoisson,
 )
+from fdaclust.families.pointwise.hazards import Hazard, Piecewise, Weibull
 from fdaclust.families.shrunk.family import ShrunkStudent
 
 FAMILIES: dict[str, type[Family]] = {
@@ -27,6 +28,7 @@ FAMILIES: dict[str, type[Family]] = {
         Transformed,
     )
 }
+HAZARDS: dict[str, type[Hazard]] = {each.name: each for each in (Weibull, Piecewise)}
 
 
 def as_family(given: object) -> Family:
@@ -43,3 +45,14 @@ def as_family(given: object) -> Family:
         )
     check_choice("family", given, FAMILIES)
     return FAMILIES[str(given)]()
+
+
+def is_hazard(given: object) -> bool:
+    return isinstance(given, Hazard) or (isinstance(given, str) and given in HAZARDS)
+
+
+def as_hazard(given: object) -> Family:
+    """The family of an event, from its name or as it is; by default Weibull's."""
+    if given is not None and not is_hazard(given):
+        raise ModelError(f"The family of Surv() is 'weibull' or 'piecewise', not {given!r}.")
+    return given if isinstance(given, Hazard) else HAZARDS[str(given or "weibull")]()

@@ -11,10 +11,12 @@ from fdaclust.core.family import Family
 from fdaclust.design.arrange import as_input, tables_of
 from fdaclust.design.specification import Specification, specify
 from fdaclust.errors import ModelError, check_choice, listing
+from fdaclust.fitting.events import with_events
 from fdaclust.fitting.keywords import unknown_keywords
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.pipeline import fit_responses
 from fdaclust.fitting.responses import Arranged
+from fdaclust.formula.events import split_surv
 from fdaclust.results.fit import Fit, JointFit
 from fdaclust.roles.weights import WEIGHT_TYPES
 
@@ -54,7 +56,8 @@ def regmix(
         as in `regmix(curves)`, each cluster has a smooth mean: `PSpline()`. The result is a
         `Fit`. A list of formulas gives a `JointFit`, one partition for several responses;
         `data`, `family`, `covariance`, `shared`, `serial`, `common` and `time` may then be
-        lists too.
+        lists too. A response `Surv(time, event)` or `Surv(entry, time, event)` is an event,
+        with a hazard in each cluster; several compete.
     data
         `FunctionalData`, a long pandas or Polars table, or a matrix with a row a curve.
     k
@@ -66,7 +69,7 @@ def regmix(
         The distribution of curves within a cluster: "gaussian", "t", "poisson",
         "negbin", "zip", "binomial", "ordinal", "transformed", or an object of `fc.families`. By
         default it is Gaussian; but if the call names no covariance either, "auto" may choose
-        heavy tails and shrunk covariances.
+        heavy tails and shrunk covariances. For an event it is "weibull" or "piecewise".
     covariance
         How a curve deviates from its cluster, if the formula names no random effects:
         "independent" (not at all), a rank such as 2, or "full". By default "auto"
@@ -80,7 +83,8 @@ def regmix(
         independent noise and any random effects.
     common
         Terms whose coefficients are the same in every cluster, as in "~ sex + age".
-        The intercept is among them only if a 1 is written.
+        The intercept is among them only if a 1 is written. All terms of an event are common,
+        unless a list names those that are; "0" names none.
     membership
         Covariates of a multinomial logit for the proportions, as in "~ sex + age".
     weights
@@ -155,17 +159,27 @@ def regmix(
         seed=seed,
         control=control,
     )
+    model = [model] if split_surv(model) else model
     is_joint = _is_model(model) and isinstance(model, list | tuple)
     own: dict[str, Any] = named | {"common": common, "time": time}
     models, arguments = (
         (model, _for_each_response(len(model), own)) if is_joint else ([model], [own])
     )
+    are_events = [bool(split_surv(each)) for each in models]
+    arguments = with_events(arguments, are_events, own)
     options = [check(**{name: each[name] for name in named}) for each in arguments]
     tables = list(map(as_input, tables_of(data, len(models)) if is_joint else [data]))
-    specs = []
-    for formula, table, each, chosen in zip(models, tables, arguments, options, strict=True):
-        roles |= {"common": each["common"], "time": each["time"]}
-        specs.append(specify(formula, table, chosen.family.auxiliary_formula, **roles))
+    if all(are_events) and options[0].ks != (1,):
+        raise ModelError(
+            "An event alone cannot tell clusters apart. List it beside a formula for curves, "
+            "as in ['y ~ t | id', 'Surv(time, died) ~ sex'], or pass k=1."
+        )
+    specs: list[Any] = [None] * len(models)
+    for r in sorted(range(len(models)), key=are_events.__getitem__):
+        roles |= {"common": arguments[r]["common"], "time": arguments[r]["time"]}
+        if are_events[r] and any(specs) and "|" not in models[r]:
+            roles["id"] = next(filter(None, specs)).names.id
+        specs[r] = specify(models[r], tables[r], options[r].family, **roles)
     _check_names(specs)
     given = [Arranged.of(*each, is_joint) for each in zip(specs, options, tables, strict=True)]
     state = fit_responses(
@@ -188,7 +202,7 @@ def _for_each_response(count: int, arguments: dict[str, Any]) -> list[dict[str, 
 def _check_names(specs: Sequence[Specification]) -> None:
     if len(ids := {each.names.id for each in specs}) > 1:
         raise ModelError(f"The formulas group by {listing(sorted(ids))}. End each with one id.")
-    values = [each.names.value for each in specs]
+    values = [each.formula.response if each.event else each.names.value for each in specs]
     if repeated := {name for name in values if values.count(name) > 1}:
         raise ModelError(
             f"{listing(sorted(repeated))} is the response of two formulas. Keep one."

@@ -8,8 +8,9 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.model_data import ModelData
-from fdaclust.errors import warn
+from fdaclust.errors import FitWarning, warn
 from fdaclust.fitting.doubts import doubts
+from fdaclust.fitting.events import clusters_without_events
 from fdaclust.fitting.explanation import explain_choice, kept_because
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.responses import Prepared
@@ -73,6 +74,10 @@ def assemble(
         Candidate.of(each, searched.scale, why) for each, why in outcome.verdicts
     )
     notes = doubts(solution, outcome, options, data.subjects.ids)
+    for each, places in zip(responses, data.subjects.places, strict=True):
+        if each.design.event:
+            own = final.posterior[order][:, places] * final.used[places]
+            notes |= dict.fromkeys(clusters_without_events(each, own), FitWarning)
     record = Record(
         call=call,
         method=options.method,

@@ -121,7 +121,7 @@ class Options:
         uncorrelated = formula.uncorrelated and formula.random != ((),)
         found = Structure(self.serial, uncorrelated, self.shared == "proportional")
         has_trials = Expression(formula.response).outer_function == "cbind"
-        self.family.check_model(found, formula.random not in ((), ((),)), has_trials)
+        self.family.check_model(found, has_trials)
         if (
             found.proportional
             and not formula.random

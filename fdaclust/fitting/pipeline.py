@@ -20,6 +20,7 @@ from fdaclust.design.subjects import Subjects
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
 from fdaclust.families.joint.model import Joint
 from fdaclust.fitting.assemble import Fitted, assemble
+from fdaclust.fitting.events import check_times
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.responses import Arranged, Prepared
@@ -55,6 +56,7 @@ def fit_responses(
     with progress_bar("Reading the curves", options.control.progress, unit=None):
         pairs = zip(given, subjects.places, strict=True)
         responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
+    check_times(responses)
     with progress_bar("regmix", options.control.progress) as bar:
         stage = _Stage(options, subjects, prior, bar.update)
         searched = stage.search(responses)

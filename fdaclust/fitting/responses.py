@@ -19,6 +19,7 @@ from fdaclust.core.structure import Covariance, Structure
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import arrange, with_response
 from fdaclust.design.design import Design
+from fdaclust.design.events import one_row_each
 from fdaclust.design.learn import learn_design
 from fdaclust.design.membership import Prior
 from fdaclust.design.reduce import Reduced, reduce
@@ -54,10 +55,11 @@ class Arranged(NamedTuple):
         response = Expression(spec.formula.response)
         if not response.texts:
             table = with_codes(table, value, partial(_takes_codes, options.family))
+        table = one_row_each(table, spec.names, spec.variables) if spec.event else table
         table, present = with_response(table, spec.names) if is_joint else (table, None)
         if table is None:
             raise DataError(f"{value!r} has no value at all. Drop its formula.")
-        levels = levels_of(table, value, response, options.family)
+        levels = levels_of(table, value, response, options.family, bool(spec.event))
         if levels and response.texts:
             # This refuses < between levels that have no order.
             response.values({value: pd.Categorical(table[value].dropna())})
@@ -82,6 +84,8 @@ class Prepared:
     @classmethod
     def of(cls, given: Arranged, time_unit: str, prior: Prior) -> "Prepared":
         found = cls._read(given, time_unit, prior, {})
+        if given.spec.event:
+            return found
         warn_of_merged_curves(given.curves, given.table)
         warn_of_split_curves(given.curves)
         if not (given.options.names_family or any(given.structure)):

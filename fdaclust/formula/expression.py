@@ -246,6 +246,10 @@ class Expression:
                     f"In {self.text}, {name}() must make a term by itself and start "
                     f"with a variable, as in {name}(t)."
                 )
+        elif name == "Surv":
+            raise FormulaError(
+                "Surv() is a formula's whole response: 'Surv(time, died) ~ sex'."
+            )
         elif name not in _FUNCTIONS:
             known = [*sorted(_TERM_CALLS), *_FUNCTIONS]
             raise FormulaError(f"Formulas have no function {name!r}. {suggestion(name, known)}")

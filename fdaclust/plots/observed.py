@@ -1,8 +1,10 @@
-"""Plots of observed means, and of a learned transformation."""
+"""Plots of observed means, of categories, and of a learned transformation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
@@ -10,8 +12,9 @@ from fdaclust.curves import access
 from fdaclust.errors import ModelError
 from fdaclust.formula.factors import Rows
 from fdaclust.plots import style
-from fdaclust.results.means import from_whole_line, to_whole_line
-from fdaclust.results.members import sample_by_cluster
+from fdaclust.results.means import as_settings, from_whole_line, to_whole_line
+from fdaclust.results.members import sample_by_cluster, spans
+from fdaclust.results.prediction import category_proba
 from fdaclust.results.response_state import ResponseState
 
 _MOST_TIMES = 40  # more are put in bins
@@ -91,6 +94,24 @@ def plot_observed(state: ResponseState, ax: Axes | None) -> Axes:
         ax, list(map(style.line_style, range(k))), list(map(str, state.fit.clusters)), "Cluster"
     )
     return ax
+
+
+def plot_categories(state: ResponseState, ax: Any, at: Mapping[str, Any] | None = None) -> Any:
+    """The probabilities of an ordinal response's scores, stacked; a panel for each cluster."""
+    axes, design = style.several_axes(ax, state.k), state.design
+    for k, span in enumerate(spans(state, state.data, state.used_labels)):
+        times = design.times_within(*(span.ends if span else design.domain), 100)
+        found = category_proba(state, design.axis.decode(times), as_settings(at))[k]
+        colours = colormaps["viridis"](np.linspace(0.95, 0.05, found.sizes["category"]))
+        axes[k].stackplot(style.positions(design.axis, times), found.values.T, colors=colours)
+        axes[k].set_ylim(0, 1)
+        style.label_time(
+            axes[k], design.axis, design.names.time, "probability", f"Cluster {k + 1}"
+        )
+    looks = [{"color": each, "linewidth": 6} for each in colours[::-1]]
+    names = list(map(str, found["category"].values[::-1]))
+    style.legend(axes[-1], looks, names, design.response_label)
+    return axes
 
 
 def plot_transformation(state: ResponseState, ax: Axes | None) -> Axes:

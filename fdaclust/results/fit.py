@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from fdaclust.curves import FunctionalData
-from fdaclust.results import prediction
+from fdaclust.results import events, prediction
 from fdaclust.results.partition import Partition
-from fdaclust.results.response import Response
+from fdaclust.results.response import Event, Response
+from fdaclust.results.response_state import ResponseState
 
 
 class Fit(Partition, Response):
@@ -73,9 +75,39 @@ class JointFit(Partition):
     def responses(self) -> Mapping[str, Response]:
         """Each response's `params`, `mean_curves`, `forecast` and so on, by its column."""
         return {
-            each.names.value: Response(self._state, r)
-            for r, each in enumerate(self._state.curves)
+            name: (Event if each.design.event else Response)(self._state, each.index)
+            for name, each in ResponseState.all_of(self._state).items()
         }
+
+    def risk(self, new: Any, t: Any, horizon: Any) -> xr.DataArray:
+        """The probability of the event within a horizon, for someone still at risk at `t`.
+
+        It weighs the clusters by each subject's points up to `t`, and by having had no event
+        until then. Any later points, and any time and status of the event, are not used.
+
+        Parameters
+        ----------
+        new
+            Curves with their covariates, as `regmix` takes them; None is the fitted ones.
+        t
+            The time, on the event's scale. A list adds the dimension `time`.
+        horizon
+            One or several spans of time after `t`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `curve` and `horizon`; with competing risks, also over `event`.
+
+        Examples
+        --------
+        >>> formulas = ["log(bili) ~ year | id", "Surv(futime / 365.25, status == 2) ~ 1"]
+        >>> patients = fc.datasets.load_pbcseq()
+        >>> fit = fc.regmix(formulas, patients, k=2)
+        >>> fit.risk(patients.sel([2, 4]), t=3, horizon=[1, 5]).dims
+        ('curve', 'horizon')
+        """
+        return events.risk(self._state, new, t, horizon)
 
     def simulate(self, *, seed: int = 0) -> list[FunctionalData]:
         """For each response, curves drawn from the fit; `label` is the cluster drawn.
@@ -93,7 +125,8 @@ class JointFit(Partition):
         return prediction.simulate(self._state, np.random.default_rng(seed))
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and hasattr(Response, name):
-            first = next(iter(self.responses))
+        if not name.startswith("_") and hasattr(Event, name):
+            having = (n for n, each in self.responses.items() if hasattr(type(each), name))
+            first = next(having, "event")
             raise AttributeError(f"Each response has its own: fit.responses[{first!r}].{name}.")
         raise AttributeError(f"A fit of several responses has no attribute {name!r}.")

@@ -15,10 +15,13 @@ def coefficient_table(title: str, table: pd.DataFrame) -> Table:
         "Pr(>|z|)": [p_value(p) for p in table["p"]],
         "": list(table["stars"]),
     }
-    for name in {"odds_ratio", "rate_ratio"} & set(table):
+    for name in {"odds_ratio", "rate_ratio", "hazard_ratio"} & set(table):
         columns[name.replace("_", " ").capitalize()] = list(
             map(_ratio, table[name].mask(unknown))
         )
+    if "hazard_ratio" in table:
+        limits = zip(*(map(_ratio, table[side]) for side in ("lower", "upper")), strict=True)
+        columns["95% interval"] = [low and f"{low}-{high}" for low, high in limits]
     return text_table(title, table.index, columns)
 
 

@@ -1,6 +1,6 @@
 """The times of predictions, fitted values and simulated curves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from fdaclust.curves.columns import wrap
 from fdaclust.curves.time_axis import format_time
 from fdaclust.errors import ExtrapolationWarning, ModelError, warn
 from fdaclust.formula.expression import Expression
-from fdaclust.results.arrays import frozen
+from fdaclust.results.arrays import frozen, over_curves
 from fdaclust.results.members import spans
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.scales import INVERSES
@@ -52,6 +52,34 @@ def warn_beyond_members(state: ResponseState, t: Any) -> None:
             "mean is continued without support from data.",
             ExtrapolationWarning,
         )
+
+
+def category_proba(state: ResponseState, t: Any, at: Mapping[str, Any] | None) -> xr.DataArray:
+    if not (scores := state.component.family.support.categories):
+        raise ModelError("Only a response with family='ordinal' has categories.")
+    design, (times, labels) = state.design, resolve_times(state, t)
+    columns = design.columns(design.rows_at(times, at))
+    each = (state.prediction.predictive(k, columns) for k in range(state.k))
+    below = np.array([[one.cdf(np.array(score)) for score in scores] for one in each])
+    levels = design.modelled_levels
+    names = [levels[int(x)] if levels else int(x) if x % 1 == 0 else x for x in scores]
+    coords = {"cluster": state.fit.clusters, "time": labels, "category": names}
+    shares = np.diff(below, axis=1, prepend=0).mT
+    return frozen(xr.DataArray(shares, coords, list(coords), "probability"))
+
+
+def random_effects(state: ResponseState) -> xr.DataArray:
+    if not state.component.covariance.rank:
+        raise ModelError("This fit has no random effects. Add some, as in 'y ~ t + (t | id)'.")
+    positions, units = np.flatnonzero(state.observed), state.units
+    terms, block = state.reporting.random_effects(units)[0], state.blocks.gather(positions)
+    posterior = state.fit.training.posterior().values[state.places[positions]]
+    found = np.full((len(state.data), len(terms)), np.nan)
+    found[positions] = sum(
+        posterior[:, k, None] * state.prediction.random_effects(block, k, units)
+        for k in range(state.k)
+    )
+    return over_curves(state.data.ids, found, "random_effect", term=terms)
 
 
 def tails(level: float) -> tuple[float, float]:

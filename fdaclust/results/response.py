@@ -1,7 +1,7 @@
 """The results that concern one response."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import xarray as xr
@@ -10,7 +10,7 @@ from fdaclust._typing import Array
 from fdaclust.core.family import Family
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import counted
-from fdaclust.results import prediction, tables
+from fdaclust.results import events, prediction, tables
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.inference import normal_quantile
 from fdaclust.results.means import Means, as_settings, over_covariates
@@ -76,6 +76,42 @@ class Response(View):
         """The covariance G of curves' coefficients about their cluster's."""
         terms, values = tables.random_covariance(self._response)
         return self._by_cluster(values, "covariance", term=terms, other_term=terms)
+
+    @property
+    def random_effects(self) -> xr.DataArray:
+        """Each curve's, expected given its points, over `curve` and `term`.
+
+        Like lcmm's, they are averaged over the clusters by the posterior.
+        """
+        return prediction.random_effects(self._response)
+
+    def category_proba(
+        self, t: Any = None, *, at: Mapping[str, Any] | None = None
+    ) -> xr.DataArray:
+        """The probability of each score of an ordinal response, in each cluster at each time.
+
+        It is that of a new curve, averaged over the random effects.
+
+        Parameters
+        ----------
+        t
+            The times; by default, a fine grid over the data's range.
+        at
+            Values of covariates by name, as in `{"sex": "f"}`. A list adds a dimension.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `cluster`, `time` and `category`.
+
+        Examples
+        --------
+        >>> fit = fc.regmix("stage ~ year", fc.datasets.load_pbcseq(), k=2, family="ordinal")
+        >>> fit.category_proba([0, 5]).shape
+        (2, 2, 4)
+        """
+        prediction.warn_beyond_members(self._response, t)
+        return over_covariates(at, partial(prediction.category_proba, self._response, t))
 
     def mean_curves(
         self,
@@ -265,3 +301,72 @@ class Response(View):
         family = self._response.reporting.describe() or "Gaussian"
         count = counted(len(self.data), "curve")
         return f"Response: {design.response_label} of {count}; {family}"
+
+
+class Event(Response):
+    """A response `Surv()`. Its `params` are log hazard ratios; the summary has baselines."""
+
+    def survival(
+        self,
+        t: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        sandwich: bool = False,
+    ) -> xr.Dataset:
+        """The probability of no event up to each time; with competing risks, of none of them.
+
+        Parameters
+        ----------
+        t
+            The times; by default, a fine grid over the follow-up.
+        at
+            Values of covariates by name; the others stand at their mean or first level. A list
+            adds a dimension.
+        level
+            The coverage of the intervals.
+        sandwich
+            Whether to use errors that stay valid if the model is wrong.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower` and `upper`, over `cluster` and `time`.
+        """
+        return over_covariates(
+            at, partial(events.probabilities, self._response, True, t, level, sandwich)
+        )
+
+    def incidence(
+        self,
+        t: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        sandwich: bool = False,
+    ) -> xr.Dataset:
+        """The probability that this event comes by each time, and before any that competes.
+
+        Parameters
+        ----------
+        t
+            The times; by default, a fine grid over the follow-up.
+        at
+            Values of covariates by name; the others stand at their mean or first level. A list
+            adds a dimension.
+        level
+            The coverage of the intervals.
+        sandwich
+            Whether to use errors that stay valid if the model is wrong.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower` and `upper`, over `cluster` and `time`.
+        """
+        return over_covariates(
+            at, partial(events.probabilities, self._response, False, t, level, sandwich)
+        )
+
+    def _by_term(self, values: Array, name: str) -> xr.DataArray:
+        return super()._by_term(values, name).drop_sel(term="(Intercept)")

@@ -24,8 +24,7 @@ class ResponseState:
 
     @classmethod
     def all_of(cls, fit: State) -> dict[str, "ResponseState"]:
-        """By the names of their columns."""
-        return {each.names.value: cls(fit, r) for r, each in enumerate(fit.curves)}
+        return {name: cls(fit, r) for r, name in enumerate(fit.names)}
 
     @property
     def data(self) -> FunctionalData:
@@ -93,8 +92,13 @@ class ResponseState:
 
     @cached_property
     def inference(self) -> Inference:
-        *before, own = (m.free_parameters(at) for m, at in self._models[: self.index + 1])
-        return self.fit.inference.of_response(own, sum(each.size for each in before))
+        own = self.component.free_parameters(self.parameters)
+        return self.fit.inference.of_response(own, self.first_position)
+
+    @cached_property
+    def first_position(self) -> int:
+        """That of its free parameters among the fit's."""
+        return sum(m.free_parameters(at).size for m, at in self._models[: self.index])
 
     @property
     def lost_df(self) -> Array:

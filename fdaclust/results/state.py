@@ -17,6 +17,7 @@ from fdaclust.core.parameters import Parameters
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import as_input, conform, tables_of, with_response
 from fdaclust.design.design import Design
+from fdaclust.design.events import one_row_each
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.model_data import ModelData
 from fdaclust.design.reduce import reduce
@@ -76,6 +77,13 @@ class State:
     @property
     def curves(self) -> list[FunctionalData]:
         return [each.curves for each in self.responses]
+
+    @property
+    def names(self) -> list[str]:
+        """Each response's column; events that share one go by their status: 'cause==1'."""
+        values = [each.names.value for each in self.curves]
+        pairs = zip(values, self.responses, strict=True)
+        return [name if values.count(name) == 1 else r.design.response for name, r in pairs]
 
     @property
     def id(self) -> str:
@@ -191,6 +199,9 @@ class State:
         training, design, _ = response
         if self.subjects.is_joint and (table := with_response(table, design.names)[0]) is None:
             return None
+        if design.event:
+            table = one_row_each(table, design.names, self.variables(design))
+            return conform(table, training, design, self.variables(design))
         curves = conform(table, training, design, self.variables(design))
         design.encode_times(list(curves.domain))
         return curves

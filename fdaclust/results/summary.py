@@ -5,6 +5,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.curves.time_axis import format_time
+from fdaclust.design.events import event_times
 from fdaclust.errors import counted
 from fdaclust.results import tables
 from fdaclust.results.formatting import (
@@ -41,8 +42,8 @@ class Summary(Report):
 
     `tables` holds the unrounded DataFrames: "criteria", "clusters", "posterior", "thresholds",
     "variance", "coefficients", and where the model has them "proportions", "common",
-    "membership", "smooth", "family" and "counts". With several responses, those of one are
-    named as in "y: coefficients".
+    "membership", "smooth", "family", "baseline" and "counts". With several responses, those
+    of one are named as in "y: coefficients".
 
     Examples
     --------
@@ -84,7 +85,9 @@ class Summary(Report):
 def _heading(state: State) -> list[Section]:
     record, final = state.record, state.record.final
     only = None if state.subjects.is_joint else ResponseState(state)
-    data = _extent(final.n, record.n_points, only)
+    events = [each for each in ResponseState.all_of(state).values() if each.design.event]
+    exits = round(sum(float(each.counts @ each.used) for each in events))
+    data = _extent(final.n, record.n_points - exits, only)
     ending = "converged after" if record.converged else "did NOT converge in"
     steps = counted(len(record.objective) - 1, "iteration")
     facts = [Paragraph(record.call, "Call"), Paragraph(data, "Data")]
@@ -146,11 +149,23 @@ def _model_facts(state: ResponseState, family: str) -> list[Paragraph]:
 
 def _response_heading(state: ResponseState) -> Section:
     lengths = state.lengths[state.used]
+    data = (
+        _events(state)
+        if state.design.event
+        else _extent(len(lengths), int(lengths.sum()), state)
+    )
     return [
         Paragraph(state.design.response_label, "Response"),
-        Paragraph(_extent(len(lengths), int(lengths.sum()), state), "Data"),
+        Paragraph(data, "Data"),
         *_model_facts(state, state.reporting.describe() or "Gaussian"),
     ]
+
+
+def _events(state: ResponseState) -> str:
+    status = event_times(state.design, state.data)[0] * state.used
+    text = f"{counted(int(state.used.sum()), 'subject')}, {counted(int(status.sum()), 'event')}"
+    counts = status @ state.fit.training.posterior().values[state.places]
+    return text + f"; by cluster {', '.join(f'{x:.1f}' for x in counts)}" * (state.k > 1)
 
 
 def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Section]:
@@ -222,8 +237,9 @@ def _components(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Se
                 "" if np.isnan(x) else f"{x:.2f}" for x in variance[name]
             ]
         sections.append([text_table("Variance components", names, columns)])
-    if "family" in found:
-        table = found["family"]
+    titles = {"family": "Parameters of the family", "baseline": "Baseline hazard"}
+    for key in titles.keys() & found.keys():
+        table = found[key]
         is_split = len(table.index.unique("cluster")) > 1
         names = [f"{k}: {name}" if is_split and k != "all" else name for k, name in table.index]
         columns = {
@@ -232,7 +248,7 @@ def _components(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Se
                 _is_given(table), "", aligned(table["error"], table["error"])
             ).tolist(),
         }
-        sections.append([text_table("Parameters of the family", names, columns)])
+        sections.append([text_table(titles[key], names, columns)])
     if "counts" in found:
         headers = {
             "zeros": "Share of zeros",
@@ -275,7 +291,9 @@ def _estimates(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Sec
     # Nor does an intercept alone say anything: it is the curve's value at one end.
     hidden = [fixed.labels[i] for each in shown_whole(fixed) for i in each.columns]
     own_terms = set(found["coefficients"].index.unique("term")) - set(hidden)
-    hidden += ["(Intercept)"] * (bool(hidden) and own_terms == {"(Intercept)"})
+    hidden += ["(Intercept)"] * bool(
+        state.design.event or (hidden and own_terms == {"(Intercept)"})
+    )
     own = found["coefficients"].drop(hidden, level="term", errors="ignore")
     if state.k > _MOST_IN_FULL and len(own):
         own = own.set_axis([f"{k}: {term}" for k, term in own.index])
@@ -323,13 +341,22 @@ def _footnotes(
 def _notes_on_response(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[str]:
     notes, errors = [], [each["error"] for each in found.values() if "z" in each]
     errors += [
-        t["error"][~_is_given(t)] for n, t in found.items() if n in ("variance", "family")
+        t["error"][~_is_given(t)]
+        for n, t in found.items()
+        if n in ("variance", "family", "baseline")
     ]
     if any(each.isna().any() for each in errors):
         notes += [
             "NA: the data do not identify this parameter.",
             *state.reporting.why_unidentified,
         ]
+    if state.design.event and len(state.design.extras.bounds) > 1 and state.k > 1:
+        notes.append(
+            "With delayed entry, the log odds and constant proportions are those before "
+            "anyone had the event."
+        )
+    if state.design.event and state.design.variables_of_mean:
+        notes.append("A baseline hazard is that of covariates at 0, or at their first level.")
     sd = found["variance"]["sd"] if "variance" in found else None
     if sd is not None:
         has_noise = "Residual" in sd.index.unique("component")

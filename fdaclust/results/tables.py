@@ -107,7 +107,9 @@ def coefficients(state: ResponseState, sandwich: bool) -> dict[str, pd.DataFrame
     ratio = state.reporting.ratio_name.lower().replace(" ", "_")
     for table in found.values() if ratio else []:
         # No variable changes one column of a basis alone, so its ratio would mean nothing.
-        of_basis = table.index.get_level_values("term").isin(state.design.fixed.basis_labels())
+        of_basis = table.index.get_level_values("term").isin(
+            [*state.design.fixed.basis_labels(), *["(Intercept)"] * bool(state.design.event)]
+        )
         _add_ratios(table, ratio).loc[of_basis, [ratio, "lower", "upper"]] = np.nan
     return found
 

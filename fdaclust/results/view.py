@@ -31,6 +31,12 @@ class View:
             each, or with `panels=False` a line each.
         "observed"
             Each cluster's observed and fitted means by time.
+        "categories"
+            The probabilities of an ordinal response's scores, one panel a cluster. Takes `at`.
+        "survival"
+            An event's survival by cluster, over posterior-weighted Kaplan-Meier curves; with
+            competing risks, its cumulative incidence. Takes `level` and `at`. An event also
+            shows this for "clusters" and "means".
         "history"
             K and the objective by iteration, on two axes.
         "criteria"

@@ -13,7 +13,7 @@ from fdaclust.roles.alignment import ids_of, order_like
 from fdaclust.roles.ids import as_index, value_by_curve
 
 WEIGHT_TYPES = ("frequency", "survey")
-_RARE_FREQUENCY = 10  # among patterns that were counted, most are rarer than this
+_RARE_FREQUENCY = 50  # among patterns that were counted, most are rarer than this
 
 
 class Weights(NamedTuple):

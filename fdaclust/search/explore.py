@@ -26,7 +26,7 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
     if not (problem.scope.is_open and beyond_k):
         table.grow(table.candidates, k + (k > 1))
         # A named model asks for the maximum, which a neighbour's better fit often leads to.
-        for size in (k - 1, k + 1, k) if problem.scope.names_one_model else ():
+        for size in (k - 1, k + 1, k) if problem.scope.names_one_model and k > 1 else ():
             table.restart(size, settings.RESTARTS * (2 if size == k else 1))
     else:
         found = max(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -31,7 +32,8 @@ class Start(NamedTuple):
 class Effort(NamedTuple):
     """Each start gets `trial` iterations, and `finalists` of them up to `iterations` more.
 
-    The first `plain` are not extrapolated. The defaults suffice to compare models.
+    The first `plain` are not extrapolated. The defaults suffice to compare models. If
+    those were of a quicker model, up to `exact` more are of the model itself.
     """
 
     trial: int = 3
@@ -39,6 +41,7 @@ class Effort(NamedTuple):
     finalists: int = 1
     tolerance: float = 0.5
     plain: int = 1
+    exact: int = 0
 
 
 def objection(solution: Solution) -> str:
@@ -65,9 +68,11 @@ def race(
     """The finalists, best first; none if every start collapses. `log` gets where each ended."""
     data, trials, order = Blocks([block]), [], partial(standing, doubt=doubt)
     run = partial(run_em, tol=effort.tolerance, max_iter=effort.trial, plain=effort.plain)
+    quicker = model.component.quicker()
+    racing = replace(model, component=quicker) if quicker else model
     for start in starts:
         with suppress(Collapse):
-            trials.append(run(model, data, model.start(block, *start), tick=tick))
+            trials.append(run(racing, data, racing.start(block, *start), tick=tick))
     finished: list[Solution] = []
     trials.sort(key=order)
     for place, fit in enumerate(trials):
@@ -79,6 +84,10 @@ def race(
             if not fit.converged:
                 fit = resume(
                     fit, data, tol=effort.tolerance, max_iter=effort.iterations, tick=tick
+                )
+            if quicker:
+                fit = run(
+                    model, data, fit.parameters, max_iter=effort.exact, plain=1, tick=tick
                 )
             finished.append(fit)
             trials[place] = fit

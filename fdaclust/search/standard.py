@@ -94,7 +94,12 @@ def _best_of(
     model, sample, control = problem.model, problem.sample, problem.control
     brief = min(_PLAIN_ITERATIONS, control.max_iter)
     effort = Effort(
-        brief, control.max_iter - brief, _FINALISTS, control.tol * len(sample), brief
+        brief,
+        control.max_iter - brief,
+        _FINALISTS,
+        control.tol * len(sample),
+        brief,
+        control.max_iter,
     )
     for best in race(model, sample, map(Start, posteriors), effort, problem.tick, _doubt, log):
         with suppress(Collapse):

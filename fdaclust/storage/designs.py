@@ -38,6 +38,7 @@ def encode(design: Design) -> dict[str, Any]:
         "smoothing": design.smoothing,
         "n_smooth": design.n_smooth,
         "is_sparse": design.is_sparse,
+        "event": design.event,
     }
 
 
@@ -70,6 +71,7 @@ def decode(saved: dict[str, Any], names: Names) -> Design:
         smoothing=tuple(saved["smoothing"]),
         n_smooth=saved["n_smooth"],
         is_sparse=saved["is_sparse"],
+        event=saved["event"],
     )
 
 

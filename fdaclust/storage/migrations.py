@@ -85,6 +85,7 @@ def _response_of_format_2(fit: dict[str, Any]) -> dict[str, Any]:
             "extras": extras,
             "n_smooth": None,
             "is_sparse": False,
+            "event": "",
         },
         "family": family,
         "covariance": {

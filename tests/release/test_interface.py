@@ -23,5 +23,8 @@ def test_no_name_parameter_or_flag_is_lost(release):
             _, new_kind, new_default = by_name.pop(parameter)
             assert new_kind == kind, (name, parameter)
             assert default in (None, new_default), (name, parameter)
-            assert kind == "KEYWORD_ONLY" or new[position][0] == parameter, (name, parameter)
+            assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or new[position][0] == parameter, (
+                name,
+                parameter,
+            )
         assert all(d is not None or "VAR" in k for _, k, d in by_name.values()), name

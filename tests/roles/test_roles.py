@@ -184,7 +184,7 @@ def test_public_data_raise_no_needless_warning(public_data):
             "year",
         ),
         (
-            "temp ~ precip + fourier(day, 2) | station",
+            "temp ~ precip + fourier(day, 2, 365) | station",
             pd.read_csv(public_data / "canadian_weather.csv"),
             "day",
         ),

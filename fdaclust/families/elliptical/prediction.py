@@ -11,6 +11,7 @@ from fdaclust.core.normal.residuals import Residuals
 from fdaclust.core.normal.statistics import RaggedBlock
 from fdaclust.core.points import Columns, Points
 from fdaclust.core.predictive import LocationScale, Prediction, Predictive, normal_nodes
+from fdaclust.core.reporting import Units
 from fdaclust.core.stand_in import StandIn
 from fdaclust.families.elliptical.parameters import EllipticalParameters
 from fdaclust.families.elliptical.serial import SerialBlock
@@ -66,6 +67,10 @@ class EllipticalPrediction(Prediction):
                 nu + np.maximum(found.distance, 0)
             )
         return found.mean + found.drawn_deviation(np.sqrt(found.variance / precision), rng)
+
+    def random_effects(self, block: Any, k: int, units: Units) -> Array:
+        deviation = self.own_coefficients(block, k) - self.normals.mean[k]
+        return units.scale * deviation @ units.to_terms.T
 
     def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:
         known = columns.offset + np.einsum("pn,np->n", columns.design, own)

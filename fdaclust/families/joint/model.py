@@ -64,6 +64,11 @@ class Joint(Component):
         dimensions = tuple(each.layout.dimension for each in self.parts)
         return JointBlock(tuple(parts), seen, profile, dimensions, self.scales)
 
+    def at_entry(self, block: JointBlock) -> JointBlock | None:
+        parts = tuple(part and model.at_entry(part) for model, part in self._each(block))
+        seen = block.seen & np.array([[bool(each)] for each in parts])
+        return replace(block, parts=parts, seen=seen) if any(parts) else None
+
     # Fitting
 
     def log_density(self, block: JointBlock, parameters: JointParameters) -> tuple[Array, Any]:
@@ -162,6 +167,12 @@ class Joint(Component):
         """The responses' tails are chosen before they are joined."""
         screened = (self.parts[r] for r in self._screened)
         return self if all(each.with_heavy_tails() is each for each in screened) else None
+
+    def quicker(self) -> Self | None:
+        if not any(each.quicker() for each in self.parts):
+            return None
+        responses: Any = tuple(each.quicker() or each for each in self.responses)
+        return replace(self, responses=responses)
 
     def overdispersed(self) -> Self | None:
         wider: list[Any] = [each.overdispersed() or each for each in self.responses]

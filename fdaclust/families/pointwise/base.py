@@ -18,47 +18,19 @@ from fdaclust.errors import DataError, ModelError, listing
 from fdaclust.families.newton import TableParameters
 from fdaclust.families.pointwise.model import Pointwise
 from fdaclust.families.pointwise.newton import Terms
+from fdaclust.families.pointwise.slopes import WithSlopes
 
 LARGEST_ETA = 40.0  # of a logarithm or a logit; its exponential is held there, against overflow
 
 
 @dataclass(frozen=True)
-class PointwiseFamily(Family):
-    """A subclass gives the abstract methods, and no more."""
+class LinearPredictorFamily(Family):
+    """A log density in η and any auxiliary parameters γ, which Newton's method fits."""
 
     ratio_name: ClassVar[str] = ""  # of the exponential of a coefficient
-    is_discrete: ClassVar[bool] = False
     has_noise: ClassVar[bool] = False  # whether its `unit` is a σ
-    takes_trials: ClassVar[bool] = False  # cbind(successes, failures)
-    takes_levels: ClassVar[bool] = False  # a factor as the response
     # Whether clusters share γ: always, never, or if None as the call's `shared` says.
     shares_auxiliary: ClassVar[bool | None] = None
-
-    @abstractmethod
-    def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
-        """log f(y), and its derivatives in η and in the predictors of `auxiliary_designs`."""
-
-    @abstractmethod
-    def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
-        """P(Y ≤ y), for any real y."""
-
-    @abstractmethod
-    def mean_and_variance(
-        self, eta: Array, gamma: Array, columns: Columns
-    ) -> tuple[Array, Array]: ...
-
-    @abstractmethod
-    def draw(
-        self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
-    ) -> Array: ...
-
-    def nearest_value(self, y: Array, columns: Columns) -> Array:
-        """The nearest value that the response can take."""
-        return np.maximum(np.round(y), 0)
-
-    def just_below(self, y: Array) -> Array:
-        """A value at which `cdf` gives P(Y < y)."""
-        return y - 4e-7 * (1 + np.abs(y))
 
     def first_auxiliary(self, variance: float) -> Array:
         """A start for γ, given the working response's variance; further entries are 0."""
@@ -94,25 +66,67 @@ class PointwiseFamily(Family):
         """The family in words, for the summary's heading."""
         return self.name
 
+    def standardisation(self, usual: Standardisation, constant: Array) -> Standardisation:
+        """The response stays as it is, and unasked, curves deviate in their level alone."""
+        return replace(usual, scale=1.0, deviation=constant[:, None])
+
+
+@dataclass(frozen=True)
+class PointwiseFamily(LinearPredictorFamily):
+    """A subclass gives the abstract methods, and no more."""
+
+    is_discrete: ClassVar[bool] = False
+    takes_trials: ClassVar[bool] = False  # cbind(successes, failures)
+    takes_levels: ClassVar[bool] = False  # a factor as the response
+
+    @abstractmethod
+    def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
+        """log f(y), and its derivatives in η and in the predictors of `auxiliary_designs`."""
+
+    @abstractmethod
+    def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
+        """P(Y ≤ y), for any real y."""
+
+    @abstractmethod
+    def mean_and_variance(
+        self, eta: Array, gamma: Array, columns: Columns
+    ) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def draw(
+        self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
+    ) -> Array: ...
+
+    def nearest_value(self, y: Array, columns: Columns) -> Array:
+        """The nearest value that the response can take."""
+        return np.maximum(np.round(y), 0)
+
+    def just_below(self, y: Array) -> Array:
+        """A value at which `cdf` gives P(Y < y)."""
+        return y - 4e-7 * (1 + np.abs(y))
+
     # The same for all
 
     def component(
         self, layout: Layout, covariance: Covariance, structure: Structure
     ) -> Regression:
-        return Pointwise(self, layout, covariance, structure)
+        if layout.has_slopes and (count := layout.deviation.shape[1]) > 2:
+            raise ModelError(
+                f"family={self.name!r} offers two random effects at most, not {count}, as they "
+                "are integrated out numerically. Write (t | id); clusters can still differ in "
+                "any way."
+            )
+        return (WithSlopes if layout.has_slopes else Pointwise)(
+            self, layout, covariance, structure
+        )
 
     @property
     def support(self) -> Support:
         return Support(self.limits, self.is_discrete, has_link=True)
 
-    def check_model(self, structure: Structure, has_slopes: bool, has_trials: bool) -> None:
-        super().check_model(structure, has_slopes, has_trials and not self.takes_trials)
-        if has_slopes:
-            raise ModelError(
-                f"family={self.name!r} offers a random intercept only. Write (1 | id); "
-                "clusters can still differ in slope."
-            )
-        if any(structure):
+    def check_model(self, structure: Structure, has_trials: bool) -> None:
+        super().check_model(structure, has_trials and not self.takes_trials)
+        if structure.serial or structure.proportional:
             asked = "serial=" if structure.serial else "shared='proportional'"
             raise ModelError(
                 f"{asked} is offered for 'gaussian', 't' and 'transformed', not for "
@@ -130,7 +144,3 @@ class PointwiseFamily(Family):
                 "use family='ordinal'."
             )
         return levels if self.takes_trials else order or levels
-
-    def standardisation(self, usual: Standardisation, constant: Array) -> Standardisation:
-        """The response stays as it is, and curves deviate in their level alone."""
-        return replace(usual, scale=1.0, deviation=constant[:, None])

@@ -43,7 +43,7 @@ class PointBlock(Points):
         from scipy.sparse import csr_array
 
         table = np.vstack(
-            [self.design, self.offset, self.trials, self.auxiliary, self.response]
+            [self.design, self.offset, self.trials, self.auxiliary, self.bounds, self.response]
         )
         # A generic combination of the columns tells rows apart, and sorts far faster.
         key = np.cos(np.arange(1, len(table) + 1) ** 2) @ table

@@ -29,7 +29,8 @@ class Censored(PointwiseFamily):
     Parameters
     ----------
     lower, upper
-        The floor and the ceiling; give at least one.
+        The floor and the ceiling; give at least one. Each is a number, or a column if it
+        differs by row; for a response such as log(y), write "log(column)".
 
     Examples
     --------
@@ -39,18 +40,19 @@ class Censored(PointwiseFamily):
     ([[29.0, 0.0]], 3.0)
     """
 
-    lower: float | None = None
-    upper: float | None = None
+    lower: float | str | None = None
+    upper: float | str | None = None
 
     name = "censored"
     has_noise = True
 
     def __post_init__(self) -> None:
         given = [each for each in (self.lower, self.upper) if each is not None]
-        are_numbers = all(isinstance(each, int | float | np.number) for each in given)
+        are_numbers = all(isinstance(each, int | float | np.number | str) for each in given)
         if not (given and are_numbers and self.limits[0] < self.limits[1]):
             raise ModelError(
-                "Censored needs a number lower=, a number upper=, or both with lower < upper."
+                "Censored needs a number lower=, a number upper=, or both with lower < upper. "
+                "Either may be the name of a column."
             )
         for name in ("lower", "upper"):
             if isinstance(limit := getattr(self, name), np.number):
@@ -59,9 +61,22 @@ class Censored(PointwiseFamily):
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
         return (
-            -np.inf if self.lower is None else self.lower,
-            np.inf if self.upper is None else self.upper,
+            -np.inf if isinstance(self.lower, str | None) else self.lower,
+            np.inf if isinstance(self.upper, str | None) else self.upper,
         )
+
+    @property
+    def bound_formulas(self) -> tuple[str, ...]:
+        return tuple(each for each in (self.lower, self.upper) if isinstance(each, str))
+
+    def at(self, columns: Columns) -> "Censored":
+        return self._with(columns.bounds)
+
+    def _with(self, bounds: Array) -> "Censored":
+        if not len(bounds):
+            return self
+        rows, ends = iter(bounds), (self.lower, self.upper)
+        return _AtPoints(*(next(rows) if isinstance(each, str) else each for each in ends))
 
     @property
     def _inner_limits(self) -> tuple[float, float]:
@@ -70,7 +85,7 @@ class Censored(PointwiseFamily):
         return low * (1 + _ROUNDING * np.sign(low)), high * (1 - _ROUNDING * np.sign(high))
 
     def learned_from(self, response: ResponseValues) -> Self:
-        (low, high), values = self._inner_limits, response.sample()
+        (low, high), values = self._with(response.bounds)._inner_limits, response.sample()
         if np.all((values > low) & (values < high)):
             warn(
                 f"No value is at a limit, so none is censored: they run from {values.min():g} "
@@ -82,15 +97,17 @@ class Censored(PointwiseFamily):
 
     def invalid(self, y: Array, trials: Array) -> tuple[Array, str]:
         low, high = self.limits
+        is_fixed = np.ndim(low) == np.ndim(high) == 0
+        within = f"from {low:g} to {high:g}" if is_fixed else "within their row's limits"
         remedy = (
-            f"A censored value is recorded at its limit, so all lie from {low:g} to {high:g}. "
+            f"A censored value is recorded at its limit, so all lie {within}. "
             "Correct them, or the limits."
         )
         return (y < low - _ROUNDING * abs(low)) | (y > high + _ROUNDING * abs(high)), remedy
 
     @property
     def support(self) -> Support:
-        return super().support._replace(masses=self.limits)
+        return super().support._replace(masses=(*self.limits, *self.bound_formulas))
 
     def first_auxiliary(self, variance: float) -> Array:
         return np.log([variance]) / 2
@@ -111,7 +128,7 @@ class Censored(PointwiseFamily):
         sigma, (low, high) = np.exp(others[0][..., :1]), self._inner_limits
         z, is_inside = (y - eta) / sigma, (y > low) & (y < high)
         value, g, h = log_normal_density(z) - np.log(sigma), -z, np.full(z.shape, -1.0)
-        side = np.where(y[~is_inside] <= low, 1, -1)
+        side = np.where((y <= low)[~is_inside], 1, -1)
         tail = side * z[..., ~is_inside]
         value[..., ~is_inside] = mass = log_ndtr(tail)
         hazard = np.exp(log_normal_density(tail) - mass)
@@ -165,8 +182,17 @@ class Censored(PointwiseFamily):
 
     def describe(self) -> str:
         ends = [
-            f"{side} at {end:g}"
-            for side, end in zip(["below", "above"], self.limits, strict=True)
-            if np.isfinite(end)
+            f"{side} at {end}" if isinstance(end, str) else f"{side} at {end:g}"
+            for side, end in [("below", self.lower), ("above", self.upper)]
+            if end not in (None, -np.inf, np.inf)
         ]
         return f"normal, censored {' and '.join(ends)}"
+
+
+class _AtPoints(Censored):
+    """With a limit for each of some points."""
+
+    name = ""
+
+    def __post_init__(self) -> None:
+        """Their values are checked against the response."""

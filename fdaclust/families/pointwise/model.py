@@ -11,6 +11,7 @@ from fdaclust._typing import Array
 from fdaclust.core.free_parameters import FreeParameters, numbered
 from fdaclust.core.normal import steps
 from fdaclust.core.points import Columns, Points
+from fdaclust.core.reporting import Units
 from fdaclust.core.stand_in import StandIn
 from fdaclust.core.structure import Covariance
 from fdaclust.families.newton import (
@@ -25,13 +26,19 @@ from fdaclust.families.pointwise import newton
 from fdaclust.families.pointwise.blocks import PointBlock
 from fdaclust.families.pointwise.newton import Quadrature, Terms
 from fdaclust.families.pointwise.predictive import PointwisePrediction
+from fdaclust.families.pointwise.quadrature import over_effects, over_intercept
 from fdaclust.families.pointwise.reporting import PointwiseReporting
 from fdaclust.families.regression import OneResponse
 
 
 @dataclass(frozen=True, eq=False)
 class Pointwise(OneResponse):
-    """Its moments are each cluster's score, minus its Hessian, and the number of points."""
+    """Its moments are each cluster's score, minus its Hessian, and the number of points.
+
+    One that `is_rough` integrates with few nodes.
+    """
+
+    is_rough: bool = False
 
     def block_of_points(self, points: Points) -> PointBlock:
         working = self.family.working_response(points.response, points.trials) - points.offset
@@ -48,21 +55,55 @@ class Pointwise(OneResponse):
     @cached_property
     def is_common(self) -> Array:
         """Of each column."""
-        (rank, shared, _), layout = self.covariance, self.layout
+        shared, layout = self.covariance.shared, self.layout
         always = self.family.shares_auxiliary
-        sizes = [layout.n_specific, layout.n_common, len(self._first_auxiliary(1)), rank]
+        sizes = [
+            layout.n_specific,
+            layout.n_common,
+            len(self._first_auxiliary(1)),
+            len(self.entries[0]),
+        ]
         return np.repeat([False, True, shared if always is None else always, shared], sizes)
 
+    # The random effects: here at most an intercept, whose standard deviation is the spread
+
     @cached_property
-    def _constant(self) -> float:
+    def constant(self) -> float:
         """The length of the constant 1 in the design's coordinates."""
         return float(np.linalg.norm(self.layout.effects))
+
+    @cached_property
+    def axes(self) -> Array:
+        """The `effects` in the design's coordinates, (P, q)."""
+        return self.layout.effects
+
+    def effects(self, columns: Columns) -> Array:
+        """What each random effect multiplies at some points, (q, ...)."""
+        return np.ones((1, *columns.offset.shape))
+
+    @cached_property
+    def entries(self) -> tuple[Array, ...]:
+        """The places of the spreads in a root of the effects' covariance."""
+        return np.diag_indices(self.covariance.rank)
+
+    def roots(self, parameters: TableParameters) -> Array:
+        """(K, q, rank); the rank is 0 if the parameters have no spreads."""
+        spread, q = parameters.spread, self.axes.shape[1]
+        roots = np.zeros((len(spread), q, q))
+        if spread.shape[1] == len(self.entries[0]) > 0:
+            roots[:, self.entries[0], self.entries[1]] = spread
+            return roots
+        return roots[..., :0]
 
     def units(self, parameters: TableParameters) -> Array:
         """A change that matters, for each entry."""
         unit = self.family.unit(parameters.auxiliary)[:, None]
         mean, auxiliary, spread = (np.ones(each.shape) for each in parameters)
-        return np.hstack([unit * self._constant * mean, auxiliary, unit * spread])
+        return np.hstack([unit * self.constant * mean, auxiliary, unit * spread])
+
+    def to_terms(self, units: Units) -> tuple[list[str], Array]:
+        """The names of the random effects, and the map to them from the axes."""
+        return ["(Intercept)"], np.eye(1)
 
     def from_arrays(self, arrays: Mapping[str, Array]) -> TableParameters:
         return TableParameters.from_arrays(arrays)
@@ -91,16 +132,28 @@ class Pointwise(OneResponse):
         )
         eta, *others = (each[0] for each in predictors)
 
-        def terms_at(shift: Array) -> Terms:
-            return self.family.terms(points.response, points.trials, eta + shift, *others)
+        terms = self.terms_of(points.columns, points.response)
+        return lambda shift: terms(eta + shift, *others), designs
 
-        return terms_at, designs
+    def terms_of(self, columns: Columns, y: Array) -> Callable[..., Terms]:
+        """As a function of the linear predictors."""
+        return partial(self.family.at(columns).terms, y, columns.trials)
 
     def integrate(
         self, points: Points, parameters: TableParameters, k: int
     ) -> tuple[Quadrature, list[Array]]:
         terms_at, designs = self.shifted_terms(points, parameters, k)
-        return newton.integrate(terms_at, parameters.spread[k].item(), points), designs
+        if not (self.is_rough or self.layout.has_slopes):
+            return over_intercept(terms_at, parameters.spread[k].item(), points), designs
+        loads = self.roots(parameters)[k].T @ self.effects(points.columns)
+        return over_effects(terms_at, loads, points, self.is_rough), designs
+
+    def integrated_derivatives(
+        self, found: tuple[Quadrature, list[Array]], points: Points, weights: Array
+    ) -> tuple[Array, Array]:
+        effects = self.effects(points.columns)
+        spreads = [(effects[a], b) for a, b in zip(*self.entries, strict=True)]
+        return newton.integrated_derivatives(*found, spreads, points, weights)
 
     def log_density(self, block: PointBlock, parameters: TableParameters) -> tuple[Array, Any]:
         parameters = parameters._replace(auxiliary=self.family.bounded(parameters.auxiliary))
@@ -109,7 +162,7 @@ class Pointwise(OneResponse):
             return np.array([each.log_density for each, _ in found]), found
         columns, y, counts, _ = block.distinct
         predictors, designs = self.linear(columns, y, parameters)
-        terms = self.family.terms(y, columns.trials, *predictors)
+        terms = self.terms_of(columns, y)(*predictors)
         return np.ascontiguousarray((counts @ terms.value.T).T), (terms, designs)
 
     def moments(
@@ -119,8 +172,8 @@ class Pointwise(OneResponse):
             (terms, designs), weights = latent, (block.distinct[3] @ posterior.T).T
             return *newton.weighted_sums(terms, designs, weights), block.lengths.sum()
         found = [
-            newton.integrated_derivatives(each, designs, block, weights)
-            for (each, designs), weights in zip(latent, posterior, strict=True)
+            self.integrated_derivatives(each, block, weights)
+            for each, weights in zip(latent, posterior, strict=True)
         ]
         scores = [weights @ score for weights, (score, _) in zip(posterior, found, strict=True)]
         return np.array(scores), np.array([each for _, each in found]), block.lengths.sum()
@@ -142,16 +195,24 @@ class Pointwise(OneResponse):
             )
         # At a spread of zero the likelihood is level, so none may start there.
         least = self.family.unit(near.auxiliary)[:, None] / 2
-        spread = np.maximum(np.abs(near.spread).sum(axis=1, keepdims=True), least)
-        parameters = near._replace(spread=spread[:, :rank]).pooled(self.is_common)
+        is_diagonal = np.equal(*self.entries)
+        spread = near.spread if near.spread.shape[1] == len(is_diagonal) else 0 * is_diagonal
+        spread = np.where(is_diagonal & (np.abs(spread) < least), least, spread)
+        parameters = near._replace(spread=self._positive(spread)).pooled(self.is_common)
         for _ in range(2 if rank else 3):
             latent = self.log_density(block, parameters)[1]
             parameters = self.maximise(self.moments(block, posterior, latent), parameters)
         return parameters
 
+    def _positive(self, spread: Array) -> Array:
+        """The same covariances with positive diagonals in their roots, so that they average."""
+        rows, columns = self.entries
+        return spread * np.sign(spread[:, rows == columns])[:, columns]
+
     def rounding_error(self, moments: Any, parameters: TableParameters) -> float:
         """The score of an integral is not quite that of its quadrature."""
-        return float(moments[2]) * (1e-6 if parameters.spread.size else 1e-9)
+        of_nodes = 1e-2 if self.is_rough else 1e-5 if self.layout.has_slopes else 1e-6
+        return float(moments[2]) * (of_nodes if parameters.spread.size else 1e-9)
 
     def promised_gain(
         self, moments: Any, previous: TableParameters, updated: TableParameters
@@ -171,7 +232,7 @@ class Pointwise(OneResponse):
         return 1, (True,)
 
     def stand_in(self, parameters: TableParameters) -> StandIn:
-        loadings = self.layout.deviation * self._constant * parameters.spread[:, None]
+        loadings = self.axes @ self.roots(parameters)
         variance = self.family.unit(parameters.auxiliary) ** 2
         return StandIn(parameters.full_mean(self.layout), variance, loadings)
 
@@ -184,6 +245,9 @@ class Pointwise(OneResponse):
         gamma = self._first_auxiliary(float(np.median(stand_in.variance)))
         return TableParameters(mean, np.tile(gamma, (k, 1)), np.zeros((k, 0)))
 
+    def quicker(self) -> Self | None:
+        return replace(self, is_rough=True) if self.covariance.rank else None
+
     def overdispersed(self) -> Self | None:
         wider = self.family.overdispersed()
         return wider and replace(self, family=wider)
@@ -193,7 +257,8 @@ class Pointwise(OneResponse):
     def describe_covariance(self, k: int, effects: str) -> str:
         may_share = self.family.shares_auxiliary is None and self._first_auxiliary(1).size
         return super().describe_covariance(
-            k if self.covariance.rank or may_share else 1, "random intercept"
+            k if self.covariance.rank or may_share else 1,
+            effects if self.layout.has_slopes else "random intercept",
         )
 
     def explain_deviations(self) -> str:
@@ -223,9 +288,8 @@ class _FreeTable(FreeParameters):
 
     def derivatives(self, block: PointBlock, k: int, weights: Array) -> tuple[Array, Array]:
         if self.at.spread.size:
-            return newton.integrated_derivatives(
-                *self.model.integrate(block, self.at, k), block, weights
-            )
+            found = self.model.integrate(block, self.at, k)
+            return self.model.integrated_derivatives(found, block, weights)
         terms_at, designs = self.model.shifted_terms(block, self.at, k)
         terms, by_point = terms_at(np.zeros(())), np.repeat(weights, block.lengths)[None]
         score = np.sum([g * x for g, x in zip(terms.first, designs, strict=True)], axis=0)

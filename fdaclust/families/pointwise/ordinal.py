@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import ResponseValues
+from fdaclust.core.family import ResponseValues, Support
 from fdaclust.core.points import Columns
 from fdaclust.core.reporting import Units
 from fdaclust.errors import ModelError, listing
@@ -70,6 +70,10 @@ class Ordinal(PointwiseFamily):
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
         return self._scores[0], self._scores[-1]
+
+    @property
+    def support(self) -> Support:
+        return super().support._replace(categories=self.scores or ())
 
     def invalid(self, y: Array, trials: Array) -> tuple[Array, str]:
         return ~np.isin(y, self._scores), f"The scores are {listing(self.scores or ())}."

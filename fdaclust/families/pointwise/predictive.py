@@ -10,7 +10,9 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.points import Columns, Points
 from fdaclust.core.predictive import Prediction, bisect, normal_nodes
+from fdaclust.core.reporting import Units
 from fdaclust.families.newton import TableParameters
+from fdaclust.families.pointwise.newton import Quadrature
 
 if TYPE_CHECKING:
     from fdaclust.families.pointwise.model import Pointwise
@@ -20,74 +22,89 @@ _WIDEST = 3.0  # units; beyond it an error only says that a coefficient is not i
 
 
 class PointwisePrediction(Prediction):
-    """A curve's one coefficient of its own is its random intercept."""
+    """A curve's coefficients of its own are its random effects, on the model's axes."""
 
     def __init__(self, model: "Pointwise", at: TableParameters) -> None:
-        self.model, self.at = model, at
+        self.model, self.at, self.roots = model, at, model.roots(at)
 
     def predictive(self, k: int, columns: Columns, seen: Any = None) -> "PointPredictive":
-        spread = np.abs(self.at.spread[k]).sum()
-        if seen is None or not spread:
-            return self._at_level(k, columns, np.zeros(()), spread)
-        level, sd, gradient = self._level(seen, k)
-        terms_at = self.model.shifted_terms(seen, self.at, k)[0]
+        loads = np.tensordot(self.roots[k].T, self.model.effects(columns), 1)
+        if seen is None or not loads.any():
+            return self._at_level(k, columns, np.zeros(()), np.linalg.norm(loads, axis=0))
+        found = self.model.integrate(seen, self.at, k)[0]
+        mean, covariance = _moments(found)
+        level = (loads * mean[..., None]).sum(axis=0)
+        sd = np.sqrt((loads[:, None] * covariance[..., None] * loads).sum(axis=(0, 1)))
+        # The gradient of u's mean in the coefficients is Cov(u, score | y).
+        centred = found.nodes - mean[:, None]
+        spread = np.repeat(found.weights * centred, seen.lengths, axis=-1)
+        by_point = (spread * found.terms.first[0]).sum(axis=1)
+        gradient = seen.sum_by_curve(by_point[:, None] * seen.design).mT
+        sensitivity = columns.rows + (loads[..., None] * gradient[:, :, None]).sum(axis=0)
+        own = replace(self._at_level(k, columns, level, sd), sensitivity=sensitivity)
+        if self.model.layout.has_slopes:
+            nodes = (loads[:, None] * centred[..., None]).sum(axis=0) / (sd + 1e-300)
+            return replace(own, nodes=(nodes, found.weights[..., None]))
+        # One dimension allows a finer grid than that of the fit.
+        terms_at, spread = self.model.shifted_terms(seen, self.at, k)[0], self.roots[k].item()
 
         def log_posterior(z: float) -> Array:
-            b = level + sd * z
+            b = level[:, 0] + sd[:, 0] * z
             likelihood = seen.sum_by_curve(terms_at(np.repeat(b, seen.lengths)).value)
             return (likelihood - (b / spread) ** 2 / 2)[:, None]
 
-        found = self._at_level(k, columns, level[:, None], sd[:, None])
-        return replace(
-            found, sensitivity=columns.rows + gradient[:, None], log_density=log_posterior
-        )
+        return replace(own, log_density=log_posterior)
 
     def own_coefficients(
         self, block: Any, k: int, rng: np.random.Generator | None = None
     ) -> Array:
-        level, sd, _ = self._level(block, k)
-        return (rng.normal(level, sd) if rng else level)[:, None]
+        root = self.roots[k]
+        if not root.size:
+            return np.zeros((len(block), len(root)))
+        mean, covariance = _moments(self.model.integrate(block, self.at, k)[0])
+        if rng:
+            noise = rng.normal(size=(len(block), len(root), 1))
+            mean = mean + (np.linalg.cholesky(covariance.T) @ noise)[..., 0].T
+        return mean.T @ root.T
+
+    def random_effects(self, block: Any, k: int, units: Units) -> Array:
+        return self.own_coefficients(block, k) @ self.model.to_terms(units)[1].T
 
     def given_own(self, k: int, columns: Columns, own: Array) -> "PointPredictive":
-        return self._at_level(k, columns, own[:, 0], np.zeros(1))
+        level = (own.T * self.model.effects(columns)).sum(axis=0)
+        return self._at_level(k, columns, level, np.zeros(1))
 
     def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
-        levels = self.at.spread.sum(axis=1)[labels] * rng.normal(size=len(labels))
+        _, q, rank = self.roots.shape
+        own = (self.roots[labels] @ rng.normal(size=(len(labels), q, 1))[:, :rank])[..., 0]
         y = np.empty(len(points.response))
         owner = np.repeat(np.arange(len(labels)), points.lengths)
         for k, gamma in enumerate(self.at.auxiliary):
             chosen = labels[owner] == k
-            found = self.given_own(k, points.columns.take(chosen), levels[owner[chosen], None])
-            y[chosen] = self.model.family.draw(found.centre, gamma, found.columns, rng)
+            found = self.given_own(k, points.columns.take(chosen), own[owner[chosen]])
+            y[chosen] = found.family.draw(found.centre, gamma, found.columns, rng)
         return y
 
     def _at_level(self, k: int, columns: Columns, level: Array, sd: Array) -> "PointPredictive":
         fixed = np.tensordot(self.at.mean[k], columns.design[: self.model.layout.n_fixed], 1)
         centre, gamma = fixed + columns.offset + level, self.at.auxiliary[k]
-        return PointPredictive(self.model.family, columns, gamma, centre, sd, columns.rows)
+        family = self.model.family.at(columns)
+        return PointPredictive(family, columns, gamma, centre, sd, columns.rows)
 
-    def _level(self, points: Points, k: int) -> tuple[Array, Array, Array]:
-        """Of each curve's random intercept b given its points: the mean and the sd, (n,).
 
-        Then the mean's gradient in the coefficients, Cov(b, score | y), (n, P).
-        """
-        if not self.at.spread.size:
-            return np.zeros(len(points)), np.zeros(len(points)), np.zeros(())
-        found = self.model.integrate(points, self.at, k)[0]
-        levels = self.at.spread[k] * found.nodes
-        mean = (found.weights * levels).sum(axis=0)
-        spread = np.repeat(found.weights * (levels - mean), points.lengths, axis=1)
-        gradient = points.sum_by_curve(
-            (spread * found.terms.first[0]).sum(axis=0) * points.design
-        )
-        return mean, np.sqrt((found.weights * (levels - mean) ** 2).sum(axis=0)), gradient.T
+def _moments(found: Quadrature) -> tuple[Array, Array]:
+    """The mean (q, n) and the covariance (q, q, n) of u given each curve's points."""
+    mean = (found.weights * found.nodes).sum(axis=1)
+    centred = found.nodes - mean[:, None]
+    return mean, np.einsum("aqn,bqn->abn", found.weights * centred, centred)
 
 
 @dataclass(frozen=True)
 class PointPredictive:
     """`family` at η = centre + sd × z, with the auxiliary parameters γ.
 
-    z is standard normal, unless `log_density` gives its log density up to a constant.
+    z is standard normal, unless `log_density` gives its log density up to a constant, or
+    `nodes` its values and their probabilities.
     """
 
     family: Any
@@ -97,6 +114,7 @@ class PointPredictive:
     sd: Array
     sensitivity: Array
     log_density: Callable[[float], Array] | None = None
+    nodes: tuple[Array, Array] | None = None
 
     @cached_property
     def mean(self) -> Array:
@@ -146,7 +164,7 @@ class PointPredictive:
     def _average(self, function: Any) -> Array:
         if not np.any(self.sd):
             return function(self.centre)
-        pairs = zip(*self._nodes, strict=True)
+        pairs = zip(*(self.nodes or self._nodes), strict=True)
         return np.asarray(sum(w * function(self.centre + self.sd * z) for z, w in pairs))
 
     @cached_property

@@ -38,20 +38,24 @@ class PointwiseReporting(Reporting):
         )
 
     def random_effects(self, units: Units) -> tuple[list[str], Array]:
-        return ["(Intercept)"], self.at.spread[:, None]
+        labels, to_terms = self.model.to_terms(units)
+        return labels, to_terms @ self.model.roots(self.at)
 
     def estimates(self, units: Units) -> list[Estimate]:
         (_, gamma, spread), model, rows = self.at, self.model, []
         positions, k = model.free_parameters(self.at).positions, len(gamma)
         first = model.layout.n_fixed
         is_shared = model.covariance.shared and k > 1
+        (labels, to_terms), (a, b) = model.to_terms(units), model.entries
         for j in range(1 if is_shared else k) if spread.size else []:
-            sd, at = abs(spread[j, 0]), positions[j, -1:]
-            rows.append(
-                Estimate(
-                    "variance", None if is_shared else j, "(Intercept)", sd, at, np.ones(1)
-                )
-            )
+            root, at = to_terms @ model.roots(self.at)[j], positions[j, -len(a) :]
+            sd = np.linalg.norm(root, axis=1)
+            unit = root / (sd[:, None] + 1e-300)
+            for i, label in enumerate(labels):
+                others = range(0 if model.structure.uncorrelated else i)
+                related = {labels[h]: unit[i] @ unit[h] for h in others}
+                cluster, gradient = None if is_shared else j, to_terms[i, a] * unit[i, b]
+                rows.append(Estimate("variance", cluster, label, sd[i], at, gradient, related))
         is_common = bool(gamma.size and model.is_common[first])
         for j in range(1 if is_common else k):
             cluster, at = None if is_common else j, positions[j, first : first + gamma.shape[1]]
@@ -61,10 +65,11 @@ class PointwiseReporting(Reporting):
 
     def checks(self, clusters: Iterable[Members]) -> dict[int, dict[str, float]]:
         """Of counts: the zeros, seen and expected; and the quantile residuals' variance."""
-        found, prediction = {}, self.model.prediction(self.at)
+        found = {}
         for k, columns, y, scores, weights in (
             clusters if self.ratio_name == "Rate ratio" else []
         ):
+            prediction = self.model.prediction(self.at)
             found[k] = {
                 "zeros": np.average(y == 0, weights=weights),
                 "expected_zeros": np.average(
