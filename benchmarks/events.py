@@ -23,7 +23,7 @@ CURVE, EFFECTS, SHARE = "y ~ t + (1 | id)", {"x": 0.5, "z": -0.4}, 0.4
 
 
 def references():
-    """Against lcmm 2.2.1 and GLMMadaptive 0.9-1, whose times are from a like machine."""
+    """Against lcmm 2.2.1 and GLMMadaptive 0.9-1, whose seconds were measured in another run."""
     paquid = pd.read_csv(Path(os.environ["FDACLUST_DATA"]) / "paquid.csv")
     paquid, pbc = paquid.query("agedem > age_init"), fc.datasets.load_pbcseq().to_long()
     dementia = [

@@ -2,8 +2,8 @@
 # # Trajectories and an event
 #
 # Of the Mayo Clinic's [312 patients](2_irregular_curves.md), 140 died during the study, and
-# those whose bilirubin rose fastest left the fewest points. Which course is at risk, and how does
-# one patient's risk change with each visit?
+# those whose bilirubin rose fastest left the fewest points. Which course is at risk, and how
+# does one patient's risk change with each visit?
 
 # %%
 import matplotlib.pyplot as plt
@@ -22,8 +22,8 @@ fit.plot()
 # hazard, and both decide who belongs to it. The thin steps are Kaplan-Meier curves, in which
 # patients count by their posterior. They assume no hazard, so they are a check of this one.
 #
-# The clusters are slices of one continuum: grades of the disease, from stable to grave. Within a
-# cluster, age still matters:
+# The clusters are slices of one continuum: grades of the disease, from stable to grave. Within
+# a cluster, age still matters:
 
 # %%
 death = fit.responses["died"]
@@ -34,8 +34,8 @@ print(survival.to_dataframe().round(2).unstack("time"))
 # %% [markdown]
 # ## One patient's changing risk
 #
-# `risk` gives the probability of dying within a horizon, for someone who is alive at `t`. It uses
-# the points up to `t` and no others, so it is what could have been said at that visit.
+# `risk` gives the probability of dying within a horizon, for someone who is alive at `t`. It
+# uses the points up to `t` and no others, so it is what could have been said at that visit.
 
 # %%
 figure, axes = plt.subplots(2, 1, sharex=True, figsize=(7, 5), layout="constrained")
@@ -49,9 +49,12 @@ axes[0].legend(frameon=False)
 axes[1].set(xlabel="year", ylabel="risk within 3 years")
 
 # %% [markdown]
-# Are such risks right? Here are the patients who were alive at year 2 and whose fate by year 5 is
-# known, in four groups by their predicted risk. The model has seen them, so this flatters it a
-# little.
+# The last value of patient 11 hardly moves the risk. A point counts only for what it says of
+# the cluster, and that was already sure.
+#
+# Are such risks right? Here are the patients who were alive at year 2 and whose fate by year 5
+# is known, in four groups by their predicted risk. The model has seen them, so this flatters
+# it a little.
 
 # %%
 people = visits.groupby("id").first().query("end > 2 and (end > 5 or died)")
@@ -63,8 +66,8 @@ print(people.groupby(quarter)[["predicted", "observed"]].mean().round(2))
 # %% [markdown]
 # ## A transplant competes with death
 #
-# So far a transplant counted as censoring. With a formula for each, the two compete, and the plot
-# shows each one's cumulative incidence.
+# So far a transplant counted as censoring. With a formula for each, the two compete, and the
+# plot shows each one's cumulative incidence.
 
 # %%
 events = ["Surv(end, status == 2) ~ age", "Surv(end, status == 1) ~ age"]
