@@ -8,6 +8,8 @@
 from fdaclust import datasets, families
 from fdaclust._version import __version__
 from fdaclust.analysis.components import FPCA, fpca
+from fdaclust.analysis.depths import boxplot, depth
+from fdaclust.analysis.registering import register
 from fdaclust.analysis.smoothing import smooth
 from fdaclust.bases import (
     Basis,
@@ -44,6 +46,7 @@ from fdaclust.fitting import regmix
 from fdaclust.metrics import adjusted_rand_index, misclassification_rate, rand_index
 from fdaclust.reading import read_curves
 from fdaclust.results.fit import Fit, JointFit
+from fdaclust.results.registration import Registration
 from fdaclust.results.summary import Summary
 from fdaclust.storage import load
 
@@ -71,20 +74,24 @@ __all__ = [
     "Monomial",
     "NaturalSpline",
     "PSpline",
+    "Registration",
     "Summary",
     "TruncatedPower",
     "__version__",
     "adjusted_rand_index",
     "bootstrap_lrt",
+    "boxplot",
     "choose_basis",
     "compare",
     "datasets",
+    "depth",
     "families",
     "fpca",
     "load",
     "misclassification_rate",
     "rand_index",
     "read_curves",
+    "register",
     "regmix",
     "smooth",
     "stability",

@@ -94,3 +94,26 @@ def heavy_curves(n, m=60, gaps=0.0, seed=0):
     values = 6 * np.outer(truth, np.sin(6 * t)) + scores @ waves
     values += rng.normal(size=(n, m)) * rng.lognormal(-3, 0.5, (n, 1))
     return on_unit_grid(np.where(rng.random((n, m)) < gaps, np.nan, values)), truth
+
+
+def warped_bumps(seed=0, n=90, kept=1.0, spread=0.7):
+    """Two bumps of three kinds at varying speeds: curves, kinds, and the times of the shape."""
+    rng, kind, t = np.random.default_rng(seed), np.arange(n) % 3, np.linspace(0, 1, 60)
+    speed = rng.normal(0, spread, (n, 1)) + 1e-9
+    u = np.expm1(speed * t) / np.expm1(speed)
+    heights = np.array([(1, 1), (1, 0.6), (0.6, 1)])[kind] * rng.normal(1, 0.06, (n, 2))
+    y = sum(
+        heights[:, [j]] * np.exp(-(((u - c) / 0.06) ** 2)) for j, c in enumerate([0.35, 0.65])
+    )
+    y = np.where(rng.random(y.shape) < kept, y + rng.normal(0, 0.03, y.shape), np.nan)
+    return fc.FunctionalData.from_wide(y, t), kind, u
+
+
+def two_dense(n=120, seed=0):
+    """Two responses with one large level in common, whose difference alone parts two groups."""
+    rng, group, t = np.random.default_rng(seed), np.arange(n) % 2, np.linspace(0, 1, 25)
+    level, slope = rng.normal(size=(2, n, 1))
+    noise = 0.1 * rng.normal(size=(2, n, 25)) * rng.lognormal(0, 0.5, (n, 1))
+    a, b = level + 0.5 * slope * t, level + 1.2 * group[:, None] + 0.5 * slope * t**2
+    columns = {"a": (a + noise[0]).ravel(), "b": 50 * (b + noise[1]).ravel()}
+    return pd.DataFrame({"id": np.repeat(range(n), 25), "t": np.tile(t, n), **columns}), group

@@ -30,18 +30,22 @@ ORDER = [
         "core",
         "families",
         "design",
+        "registration",
         "gaps",
         "search",
         "results",
     ),
     *("plots", "storage", "fitting", "comparison", "analysis", "cli"),
 ]
-# The public `plot` and `save` reach forward as they are called, and so does one annotation.
+# The public `plot`, `save` and `load` reach forward as they are called; so does an annotation.
 FORWARD = {
     ("curves/container.py", "plots"),
     ("curves/container.py", "storage"),
     ("results/view.py", "plots"),
+    ("results/registration.py", "plots"),
+    ("results/registration.py", "storage"),
     ("results/partition.py", "storage"),
+    ("storage/__init__.py", "analysis"),
     ("plots/components.py", "analysis"),
 }
 # Those that make a model from a name, a search or a saved file.

@@ -1,6 +1,7 @@
 """Functional principal components, from the covariance of one Gaussian cluster."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,16 +11,23 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.analysis.population import one_population
+from fdaclust.analysis.decomposition import (
+    Decomposition,
+    Evidence,
+    decompose,
+    root_of_correlation,
+)
+from fdaclust.analysis.population import populations
+from fdaclust.curves.columns import wrap
 from fdaclust.errors import ModelError, check_count, counted
 from fdaclust.results.arrays import frozen, over_curves
-from fdaclust.results.fit import Fit
 from fdaclust.results.formatting import aligned, fixed_point, text_table
 from fdaclust.results.prediction import resolve_times
 from fdaclust.results.render import Paragraph, Report
 from fdaclust.results.response_state import ResponseState
+from fdaclust.results.tables import sigma
+from fdaclust.storage import save
 
-_NODES = 2001  # of the trapezoidal rule
 _ENOUGH = 0.99  # of the variance
 
 
@@ -42,7 +50,8 @@ def fpca(
         By default, the fewest that explain 99% of a covariance whose rank BIC chooses,
         below the number of points of the longest curve.
     model
-        A basis, or a formula such as "log(y) ~ s(t) | id"; by default `PSpline()`.
+        A basis, or a formula such as "log(y) ~ s(t) | id"; by default `PSpline()`. A list of
+        formulas gives one set of scores for several responses, whatever their units.
     id
         The column that names curves, as in `regmix`.
     time
@@ -63,49 +72,62 @@ def fpca(
     """
     least = 1 if n_components is None else check_count("n_components", n_components, 1)
     roles: dict[str, Any] = {"id": id, "time": time, "time_unit": time_unit}
-    fit = one_population(curves, model, **roles)
+    fit = populations(curves, model, **roles)
     if fit._state.record.final.rank < least:
         try:
-            fit = one_population(curves, model, least, **roles)
+            fit = populations(curves, model, least, **roles)
         except ModelError as error:
             raise ModelError(
                 f"These curves and this model do not allow {counted(least, 'component')}. Ask "
                 "for fewer, or use a larger basis."
             ) from error
-    variances = _decompose(fit._response)[0]
+    root = root_of_correlation(fit._state)
+    variances = decompose(fit._state, root).variances
     enough = int(np.searchsorted(variances.cumsum(), _ENOUGH * variances.sum())) + 1
-    return FPCA(fit, n_components or enough)
+    return FPCA(fit, n_components or enough, root)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FPCA:
-    """What `fpca` returns: `n_components` components of `fit`, a `Fit` with one cluster."""
+    """What `fpca` returns: `n_components` components of `fit`, which has one cluster.
 
-    fit: Fit
+    With several responses, curves have the dimension `response`, and are NaN beyond the
+    range of that response's times.
+    """
+
+    fit: Any
     n_components: int
+    _root: Array | None = None  # of the correlation between several responses' factors
 
     @property
     def mean(self) -> xr.DataArray:
         """The mean curve over the range of time."""
-        return self.fit.mean_curves().isel(cluster=0, drop=True)
+        if len(self.fit.responses) == 1:
+            return (
+                next(iter(self.fit.responses.values())).mean_curves().isel(cluster=0, drop=True)
+            )
+        return self._over_time(None, lambda mean, _: mean, "mean")
 
     @property
     def components(self) -> xr.DataArray:
-        """The component functions; each has ∫ φ² dt = 1, and its largest value is positive."""
-        state = self.fit._response
-        times, labels = resolve_times(state, None)
-        rows = state.design.columns(state.design.rows_at(times)).rows
-        return self._by_component(self._parts[1] @ rows.T, "component function", time=labels)
+        """The component functions; each has ∫ φ² dt = 1, and its largest value is positive.
+
+        With several responses they are in each one's unit, and its integral counts divided by
+        its total variance.
+        """
+        numbers, name = np.arange(1, self.n_components + 1), "component function"
+        return self._over_time(None, lambda _, own: own, name, component=numbers)
 
     @property
     def variances(self) -> xr.DataArray:
         """The variance of each component's scores in the population."""
-        return self._by_component(self._parts[0], "variance")
+        return self._by_component(self._parts.variances, "variance")
 
     @property
     def explained(self) -> xr.DataArray:
         """Each component's share in the variance of the curves without their noise."""
-        return self._by_component(self._parts[0] / max(self._parts[0].sum(), 1e-300), "share")
+        variances = self._parts.variances
+        return self._by_component(variances / max(variances.sum(), 1e-300), "share")
 
     @property
     def scores(self) -> xr.DataArray:
@@ -113,7 +135,7 @@ class FPCA:
         return self.predict(None)
 
     def predict(self, new: Any) -> xr.DataArray:
-        """The scores of new curves, however few their points.
+        """The scores of new curves, however few their points, or responses.
 
         Parameters
         ----------
@@ -125,19 +147,50 @@ class FPCA:
         xarray.DataArray
             Over `curve` and `component`.
         """
-        state = self.fit._response
-        scored = state.fit.score(new, in_memory=True)
-        own = state.prediction.own_coefficients(block := scored.block_of(0), 0)
-        scores = (own - state.reporting.in_design().mean[0]) @ self._parts[2][
-            : self.n_components
-        ].T
-        scores[block.lengths == 0] = np.nan
-        return over_curves(
-            scored.data.subjects.ids,
-            scores,
-            "score",
-            component=np.arange(1, self.n_components + 1),
+        scored = self.fit._state.score(new, in_memory=True)
+        factors = Evidence.of(self.fit._state, scored).given(self._parts.root)[0]
+        scores = factors @ self._parts.to_scores[: self.n_components].T
+        scores[~scored.data.observed] = np.nan
+        numbers = np.arange(1, self.n_components + 1)
+        return over_curves(scored.data.subjects.ids, scores, "score", component=numbers)
+
+    def reconstruct(self, t: Any = None, scores: Any = None) -> xr.DataArray:
+        """Curves from their scores: the mean, plus each score times its component.
+
+        Parameters
+        ----------
+        t
+            The times; by default, a fine grid over the data's range.
+        scores
+            A row for each curve, as `predict` gives them; by default, the data's own. If it
+            has fewer columns, the later components are left out.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `curve` and `time`.
+
+        Examples
+        --------
+        >>> pca = fc.fpca(fc.datasets.load_chickweight(), 2)
+        >>> pca.reconstruct([10, 20], pca.scores[:3, :1]).shape
+        (3, 2)
+        """
+        ids, values = self._as_scores(self.scores if scores is None else scores)
+        return self._over_time(
+            t, lambda mean, own: mean + values @ own, "value", curve=wrap("curve", ids, {})
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `fc.load` opens.
+
+        Parameters
+        ----------
+        path
+            The name of the file, which is replaced.
+        """
+        root = None if self._root is None else self._root.tolist()
+        save(self.fit, path, fpca={"n_components": self.n_components, "root": root})
 
     def summary(self) -> Report:
         """The importance of the components, as in R.
@@ -155,17 +208,18 @@ class FPCA:
             "Proportion of variance": [fixed_point(x, 4) for x in table["share"]],
             "Cumulative": [fixed_point(x, 4) for x in table["cumulative"]],
         }
-        final, noise = state.record.final, self.fit.sigma.item()
-        facts = [
-            Paragraph(
-                f"{counted(final.n, 'curve')}, {counted(state.record.n_points, 'point')}",
-                "Data",
-            ),
-            Paragraph(f"rank {final.rank}, beside noise of sd {noise:.4g}", "Covariance"),
-        ]
-        title = Paragraph(
-            f"Functional principal components of {state.responses[0].design.response_label}"
-        )
+        final, responses = state.record.final, ResponseState.all_of(state).values()
+        data = f"{counted(final.n, 'curve')}, {counted(state.record.n_points, 'point')}"
+        facts = [Paragraph(data, "Data")]
+        for each in responses:
+            rank, noise = each.component.covariance.rank, sigma(each)[0]
+            text = f"rank {rank}, beside noise of sd {noise:.4g}"
+            name = f"{each.design.response_label}: " * (len(responses) > 1)
+            facts.append(Paragraph(name + text, "Covariance"))
+        if len(responses) > 1:
+            facts.append(Paragraph("each response to a total variance of 1", "Scaled"))
+        labels = ", ".join(each.design.response_label for each in responses)
+        title = Paragraph(f"Functional principal components of {labels}")
         importance = text_table(
             "Importance of components", [f"PC{j}" for j in table.index], columns
         )
@@ -204,24 +258,60 @@ class FPCA:
         return self.summary().as_text()
 
     @cached_property
-    def _parts(self) -> tuple[Array, Array, Array]:
-        return _decompose(self.fit._response)
+    def _parts(self) -> Decomposition:
+        return decompose(self.fit._state, self._root)
 
-    def _by_component(self, values: Array, name: str, **more: Any) -> xr.DataArray:
-        coords = {"component": np.arange(1, self.n_components + 1), **more}
+    def _by_component(self, values: Array, name: str) -> xr.DataArray:
+        coords = {"component": np.arange(1, self.n_components + 1)}
         return frozen(xr.DataArray(values[: self.n_components], coords, list(coords), name))
 
+    def _as_scores(self, given: Any) -> tuple[Any, Array]:
+        """The curves' ids, and a column for each component."""
+        if isinstance(given, xr.DataArray) and "component" in given.coords:
+            for name in {"component", "curve"} - set(given.dims):
+                given = given.expand_dims(name)
+            given = given.transpose("curve", "component").to_pandas()
+            if given.columns.max() <= self.n_components:
+                given = given.reindex(columns=range(1, self.n_components + 1), fill_value=0)
+        values = np.atleast_2d(given)
+        if (
+            values.dtype.kind not in "iuf"
+            or values.ndim > 2
+            or len(values.T) > self.n_components
+        ):
+            raise ModelError(
+                f"scores needs numbers, in a row for each curve and up to {self.n_components} "
+                "columns, as predict gives them."
+            )
+        ids = (
+            given.index.to_numpy()
+            if isinstance(given, pd.DataFrame)
+            else np.arange(len(values))
+        )
+        return ids, np.pad(values, [(0, 0), (0, self.n_components - len(values.T))])
 
-def _decompose(state: ResponseState) -> tuple[Array, Array, Array]:
-    """The variances; the functions' coefficients, (r, P); and the map to scores, (r, P)."""
-    design, loadings = state.design, state.reporting.in_design().loadings[0]
-    times = design.times_within(*design.domain, _NODES)
-    rows, gaps = design.columns(design.rows_at(times)).rows, np.diff(times)
-    weights = (np.append(gaps, 0) + np.append(0, gaps))[:, None] / 2
-    left, values, right = np.linalg.svd(np.sqrt(weights) * rows @ loadings, full_matrices=False)
-    signs = np.sign(
-        left[np.abs(left / np.sqrt(weights)).argmax(axis=0), np.arange(len(values))]
-    )
-    functions = (signs / np.maximum(values, 1e-300))[:, None] * right @ loadings.T
-    scale = design.scale
-    return (scale * values) ** 2, functions, scale * functions @ rows.T @ (weights * rows)
+    def _over_time(
+        self, t: Any, function: Callable[[Array, Array], Array], name: str, **more: Any
+    ) -> xr.DataArray:
+        """A function of each response's mean, (T,), and components, (c, T)."""
+        states, found = ResponseState.all_of(self.fit._state), []
+        is_spanned = t is None and len(states) > 1
+        if is_spanned:
+            own = (pd.Series(resolve_times(each, None)[1]) for each in states.values())
+            t = pd.concat(own).drop_duplicates().sort_values()
+        for state, functions in zip(states.values(), self._parts.functions, strict=True):
+            design, (low, high) = state.design, state.design.domain
+            times = design.axis.encode(t) if is_spanned else resolve_times(state, t)[0]
+            columns = design.columns(
+                design.rows_at(times.clip(low, high) if is_spanned else times)
+            )
+            mean = design.scale * (
+                columns.offset + columns.rows @ state.reporting.in_design().mean[0]
+            )
+            values = function(mean, functions[: self.n_components] @ columns.rows.T)
+            slack = 1e-9 * (high - low)
+            is_beyond = is_spanned & ((times < low - slack) | (times > high + slack))
+            found.append(np.where(is_beyond, np.nan, values))
+        coords = {**more, "response": list(states), "time": design.axis.decode(times)}
+        array = xr.DataArray(np.stack(found, axis=-2), coords, list(coords), name)
+        return frozen(array if len(states) > 1 else array.isel(response=0, drop=True))

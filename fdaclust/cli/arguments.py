@@ -11,6 +11,7 @@ from fdaclust.core.structure import SERIAL
 from fdaclust.families.names import FAMILIES, HAZARDS
 from fdaclust.fitting.options import METHODS
 from fdaclust.reading.layout import LAYOUTS
+from fdaclust.registration.warps import KINDS
 from fdaclust.roles.weights import WEIGHT_TYPES
 from fdaclust.search.problem import CRITERIA
 
@@ -89,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--serial", choices=SERIAL, help="noise that is correlated in time")
     fit.add_argument("--weights", metavar="COLUMN", help="frequencies or survey weights")
     fit.add_argument("--weight-type", choices=WEIGHT_TYPES, help="which of the two they are")
+    fit.add_argument("--align", choices=KINDS, help="align the curves in time first")
     fit.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
     fit.add_argument("--membership", metavar="TERMS", help="covariates of membership")
     fit.add_argument("--criterion", choices=CRITERIA)

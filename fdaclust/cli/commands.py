@@ -30,6 +30,7 @@ _FITTING = [
     "serial",
     "weights",
     "weight_type",
+    "align",
     "covariance",
     "shared",
     "common",

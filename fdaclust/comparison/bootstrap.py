@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fdaclust.comparison.nesting import check_nested
 from fdaclust.comparison.refit import Refit, replicate
 from fdaclust.comparison.table import same_data, states_of
 from fdaclust.core.blocks import Block
-from fdaclust.core.component import Regression
+from fdaclust.core.component import Drawn, Regression
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.points import Points
@@ -158,13 +158,11 @@ class _Replicate:
     def __call__(self, rng: np.random.Generator) -> float:
         model, seen = self.refits[0].model, np.array([each.seen for each in self.designs[0]])
         labels = model.membership.draw(self.block, self.null.logits, rng)
-        truths = zip(
-            self.designs[0], model.component.by_response(self.null.components), strict=True
-        )
-        values = [design.draw(own, labels, rng) for design, (_, own) in truths]
+        truths = model.component.drawn(self.null.components, labels, rng)
+        values = [d.draw(own, rng) for d, own in zip(self.designs[0], truths, strict=True)]
         blocks = [
             refit.model.component.join(
-                list(map(_FixedDesign.block, own, values)), seen, profile
+                list(map(_FixedDesign.block, own, values)), seen, profile, bool(seen.all())
             ).take(self.used)
             for refit, own, profile in zip(
                 self.refits, self.designs, self.profiles, strict=True
@@ -227,10 +225,8 @@ class _FixedDesign(NamedTuple):
         is_same = np.array_equal(self.points.design, other.points.design)
         return is_same and not self.model.covariance.shrunk and one == another
 
-    def draw(self, parameters: Any, labels: Array, rng: np.random.Generator) -> Array:
-        return self.scale * self.model.prediction(parameters).simulate(
-            self.points, labels[self.seen], rng
-        )
+    def draw(self, truth: Drawn, rng: np.random.Generator) -> Array:
+        return self.scale * truth.prediction.simulate(self.points, truth.labels[self.seen], rng)
 
     def block(self, y: Array) -> Block:
         points = replace(self.points, response=y / self.scale)

@@ -67,7 +67,23 @@ def states_of(fits: Iterable[Any]) -> list[State]:
     fits = list(fits)
     if not fits or not all(isinstance(fit, Partition) for fit in fits):
         raise ModelError("Expected one or more fits, as regmix returns them.")
-    return [fit._state for fit in fits]
+    first, *others = states = [fit._state for fit in fits]
+    if not all(_same_warps(first, each) for each in others):
+        raise ModelError(
+            "These fits were aligned differently, and a likelihood takes its warps as known, "
+            "so they cannot be compared. Give all of them the same align=."
+        )
+    return states
+
+
+def _same_warps(*states: State) -> bool:
+    one, other = (
+        np.sort(each.registration._aligned.theta, axis=None)
+        if each.registration
+        else np.zeros(0)
+        for each in states
+    )
+    return one.shape == other.shape and np.allclose(one, other)
 
 
 def same_data(first: State, second: State, counted: bool = True) -> bool:

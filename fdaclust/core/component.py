@@ -6,7 +6,7 @@ Only the abstract methods must be written.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,13 @@ if TYPE_CHECKING:
 
 # Adds up a function of a block and its (K, n) posterior over all the data.
 Summation: TypeAlias = Callable[[Callable[[Any, Array], Any]], Any]
+
+
+class Drawn(NamedTuple):
+    """A response's model, and each subject's cluster in it."""
+
+    prediction: Prediction
+    labels: Array
 
 
 class Fitting(ABC):
@@ -163,8 +170,17 @@ class Component(Fitting, Searching):
         """Each response's model and parameters."""
 
     @abstractmethod
-    def join(self, parts: Sequence[Any], seen: Array, profile: Array) -> Block:
-        """One block from each response's, which holds the curves that (R, n) `seen` marks."""
+    def join(
+        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+    ) -> Block:
+        """One block from each response's, which holds the curves that (R, n) `seen` marks.
+
+        `is_complete` promises that all curves of the data have all responses.
+        """
+
+    def drawn(self, parameters: Any, labels: Array, rng: np.random.Generator) -> list[Drawn]:
+        """What each response is simulated from, once all that they share has been drawn."""
+        return [Drawn(m.prediction(own), labels) for m, own in self.by_response(parameters)]
 
     @abstractmethod
     def from_arrays(self, arrays: Mapping[str, Array]) -> FamilyParameters:

@@ -33,6 +33,10 @@ class FreeParameters(ABC):
         Returns each curve's score, (n, d), and minus their weighted Hessian, (d, d).
         """
 
+    def of_response(self, index: int) -> tuple["FreeParameters", int]:
+        """Those of one response, and the position of its first among these."""
+        return self, 0
+
     def of_mean(self, k: int, rows: Array) -> tuple[Array, Array]:
         """The positions of cluster k's coefficients, and its mean's gradient at rows of D."""
         size = self.layout.n_fixed

@@ -31,12 +31,36 @@ def solve_stacked(
     normal = _regularised(normal, penalty)
     if n_local == size:
         return np.linalg.solve(normal, target[..., None])[..., 0]
-    augmented = np.concatenate([normal[:, :, n_local:], target[..., None]], axis=2)
-    local = np.linalg.solve(normal[:, :n_local, :n_local], augmented[:, :n_local])
-    reduced = augmented[:, n_local:] - normal[:, n_local:, :n_local] @ local
-    schur = (weights @ reduced.reshape(len(weights), -1)).reshape(reduced.shape[1:])
+    corner = np.tensordot(weights, normal[:, n_local:, n_local:], 1)
+    return _eliminated(normal[:, :n_local], corner, target, weights)
+
+
+def solve_bordered(rows: Array, corner: Array, target: Array, penalty: Array) -> Array:
+    """`solve_stacked` with equal weights, for a long tail, of which one block then serves.
+
+    `rows` has the first rows of each N_k, and `corner` the sum of their blocks for the tail.
+    """
+    (k, n_local, _), rows = rows.shape, rows.copy()
+    own, tail = slice(n_local), slice(n_local, None)
+    rows[..., own] = _regularised(rows[..., own], penalty[own, own])
+    if not corner.size:
+        return np.linalg.solve(rows, target[..., None])[..., 0]
+    rows[..., tail] += penalty[own, tail]
+    corner = _regularised(corner[None], k * penalty[tail, tail])[0]
+    return _eliminated(rows, corner, target, np.ones(k))
+
+
+def _eliminated(rows: Array, corner: Array, target: Array, weights: Array) -> Array:
+    """The tail from its Schur complement, and then each cluster's own entries."""
+    k, n_local, _ = rows.shape
+    border = np.concatenate([rows[..., n_local:], target[:, :n_local, None]], axis=2)
+    local = np.linalg.solve(rows[..., :n_local], border)
+    weighted = (weights[:, None, None] * border[..., :-1]).reshape(k * n_local, len(corner))
+    taken = weighted.T @ local.reshape(k * n_local, len(corner) + 1)
     solution = np.empty(target.shape)
-    solution[:, n_local:] = tail = np.linalg.solve(schur[:, :-1], schur[:, -1])
+    solution[:, n_local:] = tail = np.linalg.solve(
+        corner - taken[:, :-1], weights @ target[:, n_local:] - taken[:, -1]
+    )
     solution[:, :n_local] = local[..., -1] - local[..., :-1] @ tail
     return solution
 
@@ -112,17 +136,11 @@ def normalise_log(joint: Array) -> tuple[Array, Array, float]:
     return probabilities, peak + log_total, max(float(entropy), 0.0)
 
 
-def projected_square(gram: Array, cross: Array) -> tuple[Array, Array]:
-    """c'A⁺c and the rank of A, both (n,), for (n, a, a) Gram matrices and (n, a) vectors.
+def square_along(values: Array, along: Array) -> tuple[Array, Array]:
+    """c'A⁺c and the rank of A, (n,), from its ascending eigenvalues and c along their vectors.
 
     With A = Z'Z and c = Z'y, that is the square of y's projection on Z, and its dimension.
     """
-    values, vectors = np.linalg.eigh(gram)
-    return square_along(values, np.einsum("nab,na->nb", vectors, cross))
-
-
-def square_along(values: Array, along: Array) -> tuple[Array, Array]:
-    """`projected_square` from A's ascending eigenvalues, and c along its eigenvectors."""
     counts = values > 1e-10 * values[:, -1:]
     return (counts * along**2 / np.where(counts, values, 1)).sum(axis=1), counts.sum(axis=1)
 

@@ -130,18 +130,23 @@ def _without_trials(frame: pd.DataFrame, names: Names, response: Expression) -> 
     return found
 
 
+def with_times_of(training: FunctionalData, new: Any) -> Any:
+    """New data, of which a matrix has the times of the training curves."""
+    if not isinstance(new, np.ndarray):
+        return new
+    if not access.on_grid(training):
+        raise DataError(
+            "A matrix has no times, and the fitted curves share none. Use "
+            "FunctionalData.from_wide(values, time=...)."
+        )
+    return FunctionalData.from_wide(new, access.stored(training, training.names.time))
+
+
 def conform(
     new: Any, training: FunctionalData, design: Design, variables: list[str]
 ) -> FunctionalData:
     """New curves with the names, levels and units of those that a model was fitted on."""
     names, levels = training.names, design.response_levels
-    if isinstance(new, np.ndarray):
-        if not access.on_grid(training):
-            raise DataError(
-                "A matrix has no times, and the fitted curves share none. Use "
-                "FunctionalData.from_wide(values, time=...)."
-            )
-        new = FunctionalData.from_wide(new, access.stored(training, names.time))
     data = coded(
         with_codes(as_input(new), names.value, lambda _: not levels), names.value, levels
     )

@@ -1,6 +1,7 @@
 """The curves of all responses, as one set of blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -50,9 +51,8 @@ class ModelData(NamedTuple):
             np.cumsum(home.sizes)[:-1] if len(home) == n else range(BLOCK_SIZE, n, BLOCK_SIZE)
         )
         runs = np.split(np.arange(n), ends)
-        calls = [
-            _joining(component, parts, positions[:, run], prior.profile[run]) for run in runs
-        ]
+        join = partial(component.join, is_complete=bool(positions.min() >= 0))
+        calls = [_joining(join, parts, positions[:, run], prior.profile[run]) for run in runs]
         blocks = home.derived(calls, list(map(len, runs)))
         return cls(subjects, curves, parts, prior, blocks, positions.max(axis=0) >= 0)
 
@@ -65,7 +65,10 @@ class ModelData(NamedTuple):
 
 
 def _joining(
-    component: Component, parts: Sequence[Reduced | None], positions: Array, profile: Array
+    combine: Callable[..., Block],
+    parts: Sequence[Reduced | None],
+    positions: Array,
+    profile: Array,
 ) -> tuple[Any, ...]:
     """The call that makes one block, from the curves at (R, n) positions in the responses."""
     picks, handles, orders = [], [], []
@@ -83,6 +86,6 @@ def _joining(
             taken[response].append(block.take(at))
         pairs = zip(taken, orders, strict=True)
         joined = [concatenate(own).take(order) if own else None for own, order in pairs]
-        return component.join(joined, positions >= 0, profile)
+        return combine(joined, positions >= 0, profile)
 
     return join, *handles

@@ -71,7 +71,9 @@ class OneResponse(Regression):
     def by_response(self, parameters: Any) -> list[tuple[Regression, Any]]:
         return [(self, parameters)]
 
-    def join(self, parts: Sequence[Any], seen: Array, profile: Array) -> Block:
+    def join(
+        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+    ) -> Block:
         return parts[0]
 
     def describe_covariance(self, k: int, effects: str) -> str:

@@ -11,6 +11,7 @@ from fdaclust.core.family import Family
 from fdaclust.design.arrange import as_input, tables_of
 from fdaclust.design.specification import Specification, specify
 from fdaclust.errors import ModelError, check_choice, listing
+from fdaclust.fitting.aligning import aligned
 from fdaclust.fitting.events import with_events
 from fdaclust.fitting.keywords import unknown_keywords
 from fdaclust.fitting.options import Options
@@ -38,6 +39,7 @@ def regmix(
     membership: str | None = None,
     weights: Any = None,
     weight_type: str | None = None,
+    align: Any = None,
     criterion: str = "auto",
     start: Any = None,
     id: str | Sequence[str] | None = None,
@@ -93,6 +95,9 @@ def regmix(
         "frequency" is as if each curve came so many times. "survey" weights are scaled to
         the effective number of curves, and all errors are sandwich errors. By default whole
         numbers are frequencies, with a warning if they are large.
+    align
+        "shift", "affine" or "elastic" first aligns the curves in time, as `register` does;
+        or the result of `register`, for its template. New curves are then aligned too.
     criterion
         By default, `method="auto"` counts the groups that gaps separate, and adds clusters
         where a plain model fits or the curves are a continuum. "gaps" counts the groups
@@ -136,6 +141,8 @@ def regmix(
     shown = {name: value for name, value in shown.items() if value is not None}
     if weights is not None:
         shown["weights"] = weights if isinstance(weights, str) else ...
+    if align is not None:
+        shown["align"] = align if isinstance(align, str) else ...
     if weight_type is not None:
         check_choice("weight_type", weight_type, WEIGHT_TYPES)
         shown["weight_type"] = weight_type
@@ -182,8 +189,16 @@ def regmix(
         specs[r] = specify(models[r], tables[r], options[r].family, **roles)
     _check_names(specs)
     given = [Arranged.of(*each, is_joint) for each in zip(specs, options, tables, strict=True)]
+    given, registration = (given, None) if align is None else aligned(given, align, time_unit)
     state = fit_responses(
-        _call(model, shown), given, tables, is_joint, time_unit, weights, weight_type
+        _call(model, shown),
+        given,
+        tables,
+        is_joint,
+        time_unit,
+        weights,
+        weight_type,
+        registration,
     )
     return JointFit(state) if is_joint else Fit(state)
 

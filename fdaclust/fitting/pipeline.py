@@ -12,6 +12,7 @@ from fdaclust.core.blocks import Blocks
 from fdaclust.core.component import Component, Regression
 from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.normal.completion import DENSE
 from fdaclust.core.structure import Covariance
 from fdaclust.curves import access
 from fdaclust.design.membership import MembershipDesign, Prior
@@ -25,6 +26,7 @@ from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.responses import Arranged, Prepared
 from fdaclust.formula.parse import variables_of
+from fdaclust.results.registration import Registration
 from fdaclust.results.state import State
 from fdaclust.roles.weights import curve_weights
 from fdaclust.search.methods import refit, solve
@@ -42,6 +44,7 @@ def fit_responses(
     time_unit: str,
     weights: Any,
     weight_type: str | None,
+    registration: Registration | None,
 ) -> State:
     """The first response's options and specification hold what all have in common."""
     curves, terms = [each.curves for each in given], given[0].spec.membership
@@ -56,6 +59,9 @@ def fit_responses(
     with progress_bar("Reading the curves", options.control.progress, unit=None):
         pairs = zip(given, subjects.places, strict=True)
         responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
+        if registration:
+            # Aligned features are sharp, and a basis that blurs them would hide the clusters.
+            responses = [each.refined_for_all(time_unit) for each in responses]
     check_times(responses)
     with progress_bar("regmix", options.control.progress) as bar:
         stage = _Stage(options, subjects, prior, bar.update)
@@ -71,7 +77,8 @@ def fit_responses(
             final = stage.refit(finer, searched)
         elif finer != searched.responses:
             final = searched = stage.search(finer)
-    return assemble(call, options, final, searched, membership, weights)
+    state = assemble(call, options, final, searched, membership, weights)
+    return replace(state, registration=registration)
 
 
 class _Stage(NamedTuple):
@@ -94,7 +101,10 @@ class _Stage(NamedTuple):
     def refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
         """Keep the number of clusters and the covariance, and start from the clusters found."""
         old, used = earlier.outcome.solution, earlier.used
-        if self.subjects.is_joint:
+        component: Component
+        if self.subjects.is_joint and old.model.covariance.shrunk:
+            component = _product([each.component for each in responses], responses)
+        elif self.subjects.is_joint:
             component = _model_of(responses, True, self.tick)[0]
         else:
             ((own, _),) = old.model.component.by_response(old.parameters.components)
@@ -133,9 +143,25 @@ def _model_of(
         first = Covariance(scopes[0].ranks[0], scopes[0].sharing[0])
         return responses[0].component.with_covariance(first), scopes[0]
     parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
-    joint = Joint.of(parts, [r.size for r in responses], [r.design.scale for r in responses])
-    scope = Scope.only(scopes[0].ks, joint.covariance)
+    joint, may_correlate = _product(parts, responses), _may_correlate(responses)
+    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(may_shrink=may_correlate)
     return joint, scope._replace(has_open_responses=any(each.is_open for each in scopes))
+
+
+def _product(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
+    scales = np.array([each.size for each in responses])
+    if _may_correlate(responses):
+        # In their joint components, a response must not count more for having more points.
+        lengths = np.array([each.design.layout.mean_length for each in responses])
+        scales *= np.sqrt(lengths / lengths.min())
+    return Joint.of(parts, scales.tolist(), [each.design.scale for each in responses])
+
+
+def _may_correlate(responses: list[Prepared]) -> bool:
+    """Whether there are several, all dense, in time alone and left to the default."""
+    layouts = (each.design.layout for each in responses)
+    are_dense = all(each.mean_length >= DENSE and not each.has_covariates for each in layouts)
+    return len(responses) > 1 and are_dense and all(r.scope.may_shrink for r in responses)
 
 
 def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
@@ -147,7 +173,7 @@ def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
     screens = options.control.screen_outliers and options.method == "auto" and scope.is_open
     control = replace(options.control, screen_outliers=screens)
     options = replace(options, method="auto", criterion="auto", start="mixed", control=control)
-    alone = Scope((), scope.ranks, scope.sharing[:1])
+    alone = Scope((1,) if control.max_k == 1 else (), scope.ranks, scope.sharing[:1])
     model = Mixture(component, Membership.constant())
     chosen: Any = _search(options, alone, model, blocks, observed, tick).solution.model
     return chosen.component

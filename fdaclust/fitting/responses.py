@@ -35,6 +35,7 @@ from fdaclust.search.problem import Scope
 from fdaclust.search.resolution import count_smooth_functions, too_coarse
 
 _GROWTH = 3.0  # in the points that a basis is made for; its size goes with their root
+_ENOUGH_TO_SEARCH = 30  # columns, beyond which a search on irregular curves is slow
 _SWAMPED = 1e-6  # the share of the pooled variance below which rounding would show
 
 
@@ -111,17 +112,19 @@ class Prepared:
             reduce(design, curves, component, prior.profile, summary),
         )
 
-    def refined(self, labels: Array, ranks: range, time_unit: str) -> "Prepared":
+    def refined(
+        self, labels: Array, ranks: range, time_unit: str, enough: float = np.inf
+    ) -> "Prepared":
         """With smooth terms of an open size grown until the clusters' means leave some unused.
 
         Its curves may deviate at any of `ranks`. `labels` count from 0, and are -1 for a
-        curve that does not count.
+        curve that does not count. The growth ends once there are `enough` columns.
         """
         counted = np.flatnonzero(labels >= 0)
         some = counted[:: 1 + (len(counted) - 1) // settings.MOST_EVIDENCE]
         groups = from_labels(labels[some], labels.max() + 1)
         found, finer = self, dict[str, float]()
-        while True:
+        while len(found.design.fixed) < enough:
             verdicts = too_coarse(
                 found.reduced.blocks.gather(some), found.design.layout, groups
             )
@@ -135,8 +138,16 @@ class Prepared:
                     self._read(self.given, time_unit, self.prior, finer) if coarse else found
                 )
             if len(larger.design.fixed) == len(found.design.fixed):
-                return self if found is self else found._with_smooth_deviations(ranks)
+                break
             found = larger
+        return self if found is self else found._with_smooth_deviations(ranks)
+
+    def refined_for_all(self, time_unit: str) -> "Prepared":
+        """`refined`, for the mean of all curves."""
+        if not self.design.fixed.penalties:
+            return self
+        labels = np.where(self.reduced.observed, 0, -1)
+        return self.refined(labels, self.scope.ranks, time_unit, _ENOUGH_TO_SEARCH)
 
     def _with_smooth_deviations(self, ranks: range) -> "Prepared":
         """Where curves may deviate, with as few functions of a penalised basis as they need."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fdaclust.errors import ModelError, check_choice, suggestion
-from fdaclust.plots import clusters, diagnostics, events, gaps, observed, style
+from fdaclust.plots import clusters, diagnostics, events, gaps, observed, registration, style
 from fdaclust.results.events import events_of
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
@@ -19,6 +19,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "categories": observed.plot_categories,
     "survival": events.plot_survival,
     "transformation": observed.plot_transformation,
+    "alignment": registration.plot_alignment,
     "history": diagnostics.plot_history,
     "criteria": diagnostics.plot_criteria,
     "gaps": gaps.plot_gaps,
@@ -26,7 +27,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "residuals": diagnostics.plot_residuals,
     "qq": diagnostics.plot_qq,
 }
-_OF_THE_PARTITION = ("history", "criteria", "gaps", "posterior")
+_OF_THE_PARTITION = ("alignment", "history", "criteria", "gaps", "posterior")
 _OF_EVENTS = ("clusters", "means", "survival")  # for which an event shows its survival
 
 

@@ -16,8 +16,6 @@ from fdaclust.errors import DataError
 from fdaclust.limits import MOST_DRAWN
 from fdaclust.plots import style
 
-_MOST_GROUPS = 28
-
 
 @dataclass(frozen=True)
 class Lines:
@@ -49,7 +47,7 @@ def plot_data(data: FunctionalData, ax: Axes | None, by: str | None) -> Axes:
     groups = pd.Categorical(np.zeros(len(shown)))
     if by is not None:
         groups = pd.Categorical(access.column(shown, by)[starts_of(shown.lengths)])
-        if len(groups.categories) > _MOST_GROUPS:
+        if len(groups.categories) > style.MOST_GROUPS:
             raise DataError(
                 f"{by!r} has {len(groups.categories)} values, too many to colour by. "
                 "Group them first."

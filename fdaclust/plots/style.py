@@ -17,6 +17,7 @@ from fdaclust.curves.time_axis import TimeAxis
 from fdaclust.errors import ModelError
 
 GREY = "#777777"
+MOST_GROUPS = 28  # that colours and dashes tell apart
 
 # Okabe and Ito's palette for colour-blind readers, without its faint yellow.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222"]
@@ -47,14 +48,14 @@ def one_axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def several_axes(given: Any, count: int, share: bool = True) -> Array:
+def several_axes(given: Any, count: int, share: bool = True, columns: int = 0) -> Array:
     """The user's axes, or a new grid of them, as a flat array."""
     if given is not None:
         axes = np.ravel(np.array(given, dtype=object))
         if len(axes) < count:
             raise ModelError(f"This plot needs {count} axes, but ax= has {len(axes)}.")
         return axes[:count]
-    columns = count if count <= 3 else 2 if count == 4 else min(int(np.ceil(count**0.5)), 5)
+    columns = columns or (count if count <= 3 else min(int(np.ceil(count**0.5)), 5))
     rows = -(-count // columns)
     _, grid = plt.subplots(
         rows,

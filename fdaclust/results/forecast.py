@@ -39,6 +39,8 @@ class Request(NamedTuple):
 
 def forecast(state: ResponseState, scored: Scored, request: Request) -> xr.Dataset:
     """Of curves in memory, including those that have only other responses."""
+    if state.fit.registration:
+        raise ModelError("A curve's later warp is unknown, so it has no forecast. Drop align=.")
     design, curves = state.design, scored.data.curves[state.index]
     subjects = scored.data.subjects
     posterior, places, found = scored.posterior().values.T, subjects.places[state.index], []

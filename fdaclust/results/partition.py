@@ -18,6 +18,7 @@ from fdaclust.results.arrays import over_curves
 from fdaclust.results.describe import describe
 from fdaclust.results.means import over_covariates
 from fdaclust.results.record import criteria_table
+from fdaclust.results.registration import Registration
 from fdaclust.results.render import Report
 from fdaclust.results.summary import Summary
 from fdaclust.results.view import View
@@ -70,6 +71,11 @@ class Partition(View):
         return self._by_cluster(
             groups[:, None] != groups, "separated", other=self._state.clusters
         )
+
+    @property
+    def registration(self) -> Registration | None:
+        """How the curves were aligned, if the call had `align=`."""
+        return self._state.registration
 
     @property
     def outliers(self) -> xr.DataArray:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdaclust._typing import Array
+from fdaclust.core.component import Drawn
 from fdaclust.core.points import Points
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import wrap
@@ -152,17 +153,20 @@ def simulate(fit: State, rng: np.random.Generator) -> list[FunctionalData]:
     data, labels = fit.training.data, np.zeros(len(fit.subjects.ids), dtype=int)
     block = data.blocks.gather(np.flatnonzero(data.observed))
     labels[data.observed] = data.prior.membership.draw(block, fit.parameters.logits, rng)
+    truths = fit.component.drawn(fit.parameters.components, labels, rng)
     return [
-        _simulated(each, labels[each.places], rng)
+        _simulated(each, labels[each.places], truths[each.index], rng)
         for each in ResponseState.all_of(fit).values()
     ]
 
 
-def _simulated(state: ResponseState, labels: Array, rng: np.random.Generator) -> FunctionalData:
+def _simulated(
+    state: ResponseState, labels: Array, truth: Drawn, rng: np.random.Generator
+) -> FunctionalData:
     positions, curves = in_memory(state)
-    labels, runs = labels[positions], _in_runs(state, curves)
+    labels, own = labels[positions], truth.labels[state.places[positions]]
     y = np.concatenate(
-        [state.prediction.simulate(points, labels[run], rng) for run, points in runs]
+        [truth.prediction.simulate(at, own[run], rng) for run, at in _in_runs(state, curves)]
     )
     y *= state.design.scale
     design, value = state.design, state.design.names.value

@@ -23,7 +23,7 @@ class Response(View):
 
     @property
     def data(self) -> FunctionalData:
-        """The curves that were fitted."""
+        """The curves that were fitted; with `align=`, at their new times."""
         return self._response.data
 
     @property

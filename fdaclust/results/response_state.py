@@ -92,13 +92,13 @@ class ResponseState:
 
     @cached_property
     def inference(self) -> Inference:
-        own = self.component.free_parameters(self.parameters)
-        return self.fit.inference.of_response(own, self.first_position)
+        whole = self.fit.inference
+        return whole.of_response(*whole.free.of_response(self.index))
 
-    @cached_property
+    @property
     def first_position(self) -> int:
         """That of its free parameters among the fit's."""
-        return sum(m.free_parameters(at).size for m, at in self._models[: self.index])
+        return self.fit.inference.free.of_response(self.index)[1]
 
     @property
     def lost_df(self) -> Array:

@@ -15,17 +15,18 @@ from fdaclust.core.information import Information
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.curves import FunctionalData, access
-from fdaclust.design.arrange import as_input, conform, tables_of, with_response
+from fdaclust.design.arrange import as_input, conform, tables_of, with_response, with_times_of
 from fdaclust.design.design import Design
 from fdaclust.design.events import one_row_each
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.model_data import ModelData
 from fdaclust.design.reduce import reduce
 from fdaclust.design.subjects import Subjects
-from fdaclust.errors import DataError, listing
+from fdaclust.errors import DataError, ModelError, listing
 from fdaclust.gaps import groups_of_fit
 from fdaclust.results.inference import Inference
 from fdaclust.results.record import Candidate, Record
+from fdaclust.results.registration import Registration
 from fdaclust.results.scoring import Scored
 from fdaclust.results.wording import describe_covariance
 from fdaclust.roles.weights import Weights
@@ -47,7 +48,8 @@ class State:
 
     `path` holds the parameters at each row of the history. `wild` flags the curves that a
     screen found, and `set_aside` those that the likelihood leaves out; both are None if none
-    ran. `already_read` spares reading the curves again, and is not saved.
+    ran. With a `registration`, the curves have its new times. `already_read` spares
+    reading the curves again, and is not saved.
     """
 
     responses: tuple[ResponseData, ...]
@@ -59,6 +61,7 @@ class State:
     record: Record
     wild: Array | None
     set_aside: Array | None
+    registration: Registration | None = None
     already_read: ModelData | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,6 +101,11 @@ class State:
     def counts(self) -> Array:
         """Each subject's weight."""
         return self.weights.values if self.weights else np.ones(len(self.subjects.ids))
+
+    def aligned_by(self) -> Registration:
+        if not self.registration:
+            raise ModelError("These curves were not aligned. Fit them with align='shift', say.")
+        return self.registration
 
     def describe_covariance(self, candidate: Candidate) -> str:
         component = self.component.with_covariance(candidate.covariance)
@@ -180,8 +188,15 @@ class State:
                 return self.training
             tables = curves
         else:
-            tables = tables_of(new, len(curves)) if is_joint else [as_input(new)]
+            read = self.registration._aligned.originals if self.registration else curves
+            tables = (
+                tables_of(new, len(curves))
+                if is_joint
+                else [as_input(with_times_of(read[0], new))]
+            )
             curves = list(map(self._conformed, self.responses, tables))
+            if self.registration and any(curves):
+                curves = self.registration._applied(curves)
         if not any(curves):
             names = [each.names.value for each in self.curves]
             raise DataError(f"The new data need a value of one of {listing(names)}.")
@@ -203,7 +218,8 @@ class State:
             table = one_row_each(table, design.names, self.variables(design))
             return conform(table, training, design, self.variables(design))
         curves = conform(table, training, design, self.variables(design))
-        design.encode_times(list(curves.domain))
+        if not self.registration:
+            design.encode_times(list(curves.domain))
         return curves
 
     def _read(

@@ -103,6 +103,8 @@ def _heading(state: State) -> list[Section]:
             else f"survey weights of {n:,} curves; the counts above are effective"
         )
         facts.append(Paragraph(meaning, "Weights"))
+    if state.registration:
+        facts.append(Paragraph(state.registration._describe(), "Aligned"))
     facts += _model_facts(only, only.reporting.describe()) if only else []
     facts += [
         Paragraph(f"{_METHODS[record.algorithm]}; {ending} {steps}", "Method"),
@@ -328,6 +330,10 @@ def _footnotes(
     notes = [_STARS] * ("z value" in headers)
     if headers & {"Std. Error", "p-value"}:
         notes.append(f"Errors come from {source}, and are conditional on the chosen K.")
+    if state.registration:
+        notes.append(
+            "Times are the aligned ones. The errors and criteria take the warps as known."
+        )
     notes += dict.fromkeys(more)
     if "membership" in found and found["membership"]["error"].isna().any():
         notes.append(

@@ -37,6 +37,8 @@ class View:
             An event's survival by cluster, over posterior-weighted Kaplan-Meier curves; with
             competing risks, its cumulative incidence. Takes `level` and `at`. An event also
             shows this for "clusters" and "means".
+        "alignment"
+            With `align=`, the curves before and after, and their warps, by cluster.
         "history"
             K and the objective by iteration, on two axes.
         "criteria"

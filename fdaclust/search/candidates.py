@@ -2,13 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
+from fdaclust.core.component import Component
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.normal.completion import Completion, completed
 from fdaclust.core.structure import Covariance
+from fdaclust.families.joint.blocks import JointBlock
+from fdaclust.families.joint.correlated import Correlated
+from fdaclust.families.joint.model import Joint
+from fdaclust.families.shrunk.family import Shrunk, ShrunkStudent
 from fdaclust.families.shrunk.learn import has_plain_noise, learn
 from fdaclust.gaps import Grouping
 from fdaclust.search import settings
@@ -50,10 +57,10 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
     if scope.may_shrink and len(sample) >= 6:
         with suppress(Collapse):
             groups = grouping.labels if grouping.are_compact else None
-            component = learn(sample, model.component.layout, groups)
+            component = _shrunk(model.component, sample, groups, None)
             family, rank = component.family, component.covariance.rank
             rough = grouping.tree.cut(min(2 * settings.FIRST_SURPLUS, 1 + len(sample) // 20))
-            if not (scope.sharing and has_plain_noise(sample, family, rough)):
+            if not (scope.sharing and _has_plain_noise(sample, family, rough)):
                 found = []
             shrunk, ranks = replace(model, component=component), range(rank, rank + 1)
             excess = np.median(grouping.squares) / (len(family.span) * family.white)
@@ -68,9 +75,21 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
 
 def with_shrinkage(model: Mixture, block: Block, like: Mixture | None = None) -> Mixture:
     """The shrunk model of these curves, or one `like` another in a new basis."""
-    return replace(
-        model, component=learn(block, model.component.layout, like=like and like.component)
-    )
+    own = model.with_covariance(model.covariance._replace(shrunk=False)).component
+    return replace(model, component=_shrunk(own, block, None, like and like.component))
+
+
+def _shrunk(model: Component, block: Block, groups: Array | None, like: Any) -> Shrunk:
+    if isinstance(model, Joint):
+        return Correlated.learn(model, block, groups, like)
+    return learn(block, model.layout, groups, like)
+
+
+def _has_plain_noise(block: Block, family: ShrunkStudent, groups: Array) -> bool:
+    if not isinstance(block, JointBlock):
+        return has_plain_noise(block, family, groups)
+    pairs = zip(block.parts, block.seen, strict=True)
+    return all(has_plain_noise(part, None, groups[:, seen]) for part, seen in pairs if part)
 
 
 def on_a_grid(problem: Problem) -> Completion | None:

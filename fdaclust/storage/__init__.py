@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from fdaclust._version import __version__
@@ -12,24 +13,33 @@ from fdaclust.curves import FunctionalData
 from fdaclust.errors import FileFormatError
 from fdaclust.results.fit import Fit, JointFit
 from fdaclust.results.partition import Partition
-from fdaclust.storage import curves, fits, migrations
+from fdaclust.results.registration import Registration
+from fdaclust.storage import curves, fits, migrations, registrations
 from fdaclust.storage.files import replacing
 
 FORMAT_VERSION = 3
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def save(item: FunctionalData | Partition, path: str | os.PathLike[str]) -> None:
-    """Write atomically: the path holds the old file or the new one, never a part."""
+def save(
+    item: FunctionalData | Partition | Registration, path: str | os.PathLike[str], **more: Any
+) -> None:
+    """Write atomically: the path holds the old file or the new one, never a part.
+
+    `more` describes a result that rests on this fit.
+    """
     if isinstance(item, Partition):
         variables, description = fits.encode(item._state)
+    elif isinstance(item, Registration):
+        variables, own = registrations.encode(item)
+        description = {"registration": own}
     else:
         variables, layout = curves.encode(item)
         description = {"curves": layout}
     attrs = {
         "fdaclust_format": FORMAT_VERSION,
         "fdaclust_version": __version__,
-        "fdaclust": json.dumps(description, default=lambda array: array.tolist()),
+        "fdaclust": json.dumps(description | more, default=lambda array: array.tolist()),
     }
     checked = {
         name: {"fletcher32": bool(each.size) and each.dtype != object, "_FillValue": None}
@@ -48,7 +58,7 @@ def save(item: FunctionalData | Partition, path: str | os.PathLike[str]) -> None
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a fit or `FunctionalData` that `save` wrote. No code in the file is run.
+    """Read whatever a `save` method wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -57,8 +67,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Fit, JointFit or FunctionalData
-        Whichever was saved.
+    object
+        Whichever was saved: a fit, curves, components, a registration or a classifier.
 
     Examples
     --------
@@ -89,14 +99,26 @@ def load(path: str | os.PathLike[str]) -> Any:
                     f"up to format {FORMAT_VERSION}. Upgrade fdaclust."
                 )
             description = json.loads(stored.attrs["fdaclust"])
+            if "registration" in description:
+                return registrations.decode(stored, description["registration"], source)
             if "fit" not in description:
                 return curves.decode(stored, description["curves"], source)
             current = migrations.upgrade(stored, description, version, source)
             state = fits.decode(current, description, source)
-            return JointFit(state) if state.subjects.is_joint else Fit(state)
+            fit = JointFit(state) if state.subjects.is_joint else Fit(state)
+            return _resting_on(fit, description)
     except FileFormatError:
         raise
     except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise FileFormatError(
             f"{path} is truncated or damaged ({error}). Copy it again, or save it anew."
         ) from error
+
+
+def _resting_on(fit: Any, description: dict[str, Any]) -> Any:
+    """The fit, or the result that was saved with it."""
+    from fdaclust.analysis.components import FPCA
+
+    if saved := description.get("fpca"):
+        return FPCA(fit, saved["n_components"], saved["root"] and np.array(saved["root"]))
+    return fit

@@ -16,13 +16,15 @@ from fdaclust.core.parameters import Parameters
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.subjects import Subjects
+from fdaclust.families.joint.correlated import Correlated
 from fdaclust.families.joint.model import Joint
+from fdaclust.families.shrunk.family import ShrunkStudent
 from fdaclust.results import tables
 from fdaclust.results.record import Candidate, Record
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import ResponseData, State
 from fdaclust.roles.weights import Weights
-from fdaclust.storage import curves, designs
+from fdaclust.storage import curves, designs, registrations
 from fdaclust.storage.designs import (
     decode_matrix,
     defined_class,
@@ -59,6 +61,7 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
             "orders": membership.orders,
         },
         "scales": getattr(component, "scales", None),
+        "correlated": getattr(component, "settings", None),
         "path_shapes": {name: [part.shape for part in parts] for name, parts in path.items()},
         "record": asdict(record)
         | {
@@ -68,6 +71,9 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
     }
     responses = [_encode_response(each) for each in ResponseState.all_of(state).values()]
     for own, _ in responses:
+        variables |= own
+    if state.registration:
+        own, fit["registration"] = registrations.encode(state.registration)
         variables |= own
     return variables, {"fit": fit, "responses": [each for _, each in responses]}
 
@@ -110,6 +116,8 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State
     component, subjects = models[0], Subjects.of([responses[0].curves], [], is_joint=False)
     if is_joint:
         component = Joint.of(models, saved["scales"], [each.design.scale for each in responses])
+        if own := saved.get("correlated"):
+            component = Correlated.of(ShrunkStudent(**own["family"]), component, own["noises"])
         places = tuple(stored[f"{prefix}fit_places"].values for prefix in prefixes)
         ids = np.concatenate([each.curves.ids for each in responses])
         subjects = Subjects(
@@ -136,6 +144,8 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State
         record=Record(**told),
         wild=_flags(stored, "fit_wild"),
         set_aside=_flags(stored, "fit_set_aside"),
+        registration=saved.get("registration")
+        and registrations.decode(stored, saved["registration"], path),
     )
 
 

@@ -79,11 +79,6 @@ def test_negative_failures_are_successes_above_the_trials():
         one("cbind(y, no) ~ t | id", frame, "binomial")
 
 
-def test_a_random_slope_is_refused():
-    with pytest.raises(fc.FdaclustError, match=r"\(1 \| id\)"):
-        one("y ~ t + (t | id)", two_clusters("poisson"), "poisson")
-
-
 @pytest.mark.parametrize("name", ["poisson", "negbin", "zip", "binomial"])
 @pytest.mark.parametrize("method", ["auto", "em"])
 def test_a_cluster_of_zeros_converges_and_is_told(name, method):

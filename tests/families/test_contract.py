@@ -279,7 +279,6 @@ def test_plain_clusters_with_weights_are_stable_and_significant(name):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ t + (t | id)", {}, "a random intercept only"),
         ("y ~ t", {"serial": "ar1"}, "serial= is offered for"),
         ("y ~ t + (1 | id)", {"shared": "proportional"}, "proportional' is offered for"),
     ],

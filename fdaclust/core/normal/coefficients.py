@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.linalg import normalise_log, square_along
+from fdaclust.core.linalg import normalise_log
 from fdaclust.core.normal import steps
-from fdaclust.core.normal.residuals import Residuals, apply
-from fdaclust.core.normal.statistics import LENGTH, SQUARE, RaggedBlock
+from fdaclust.core.normal.residuals import Residuals
+from fdaclust.core.normal.statistics import RaggedBlock
 from fdaclust.core.roughness import Roughness, SmoothTerm
 from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
 from fdaclust.core.starts import kmeans_start
@@ -52,7 +52,8 @@ def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> 
     gram, cross = block.gram, block.cross.T
     if np.allclose(gram, np.eye(gram.shape[1])):
         return Coefficients(cross, gram[:1], cross, 0.0)
-    scores = projections(block, *np.linalg.eigh(gram))[0]
+    # A mixture must not take for noise what the basis misses, which all curves may share.
+    scores = block.projected
     if isinstance(under, Layout):
         under = flexible_mixture(scores, under, np.random.default_rng(0))
     normals, posterior = under
@@ -61,17 +62,6 @@ def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> 
         members = np.flatnonzero(labels == k)
         values[members] = Residuals(scores.take(members), *normals.cluster(k)).coefficients()
     return Coefficients(values, gram, cross, float(np.median(normals.variance)))
-
-
-def projections(block: RaggedBlock, shares: Array, axes: Array) -> tuple[RaggedBlock, Array]:
-    """The curves' projections on the basis, and D'y along the eigenvectors of D'D.
-
-    A mixture must not take for noise what the basis misses, which all curves may share.
-    """
-    along = apply(axes.mT, block.cross.T)
-    scores = RaggedBlock(block.table.copy(), block.profile)
-    scores.table[SQUARE], scores.table[LENGTH] = square_along(shares, along)
-    return scores, along
 
 
 def flexible_mixture(

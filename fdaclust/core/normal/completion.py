@@ -16,7 +16,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
-from fdaclust.core.normal.coefficients import flexible_mixture, lacking, projections
+from fdaclust.core.normal.coefficients import flexible_mixture, lacking
 from fdaclust.core.normal.residuals import Residuals, apply
 from fdaclust.core.normal.statistics import LENGTH, SQUARE, GridBlock, RaggedBlock
 from fdaclust.core.structure import Layout
@@ -43,7 +43,7 @@ def completed(
     lack = lacking(shares)
     if lack.mean() > most:
         return None
-    scores, along = projections(block, shares, axes)
+    scores, along = block.projected, apply(axes.mT, block.cross.T)
     own, sd = _drawn_coefficients(scores, layout, rng)
     drawn = lack * apply(axes.mT, own)
     drawn += np.sqrt(lack) * apply(axes.mT, sd[:, None] * rng.normal(size=own.shape))
@@ -62,6 +62,9 @@ def _drawn_coefficients(
     """θ, (n, P), and each curve's own σ, (n,)."""
     n, (normals, posterior) = len(block), flexible_mixture(block, layout, rng)
     labels = (posterior.cumsum(axis=0)[:-1] < rng.random(n)).sum(axis=0)
+    # Loadings are defined up to a rotation, which rounding picks; the draws must not follow it.
+    axes, sizes, _ = np.linalg.svd(normals.loadings, full_matrices=False)
+    normals = normals._replace(loadings=axes * np.copysign(sizes, axes.sum(axis=1))[:, None])
     own, sd = np.empty((n, layout.dimension)), np.empty(n)
     for k in np.unique(labels).tolist():
         members = np.flatnonzero(labels == k)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.linalg import identity, inverse_root, solve_stacked, sweep
+from fdaclust.core.linalg import identity, inverse_root, solve_bordered, solve_stacked, sweep
 from fdaclust.core.normal.parameters import GaussianParameters, by_group
-from fdaclust.core.normal.residuals import Residuals
+from fdaclust.core.normal.residuals import Residuals, apply
 from fdaclust.core.normal.statistics import (
     LENGTH,
     ONE,
@@ -41,7 +41,8 @@ class RaggedMoments(NamedTuple):
     points: Array  # Σ τ m, (K,)
     sums: Array  # Σ τ (the table's rows), (K, rows)
     by_factor: Array  # the same times E[u], (K, r, rows); 0 if the rank is
-    by_factor_pair: Array  # the same times E[uu'], (g, r, r, rows); likewise
+    factor_pairs: Array  # Σ τ E[uu'], (g, r, r); likewise
+    gram_by_pair: Array  # the same times D'D within the deviations' span, (g, r, r, q, q)
 
     @property
     def gram(self) -> Array:
@@ -71,31 +72,54 @@ def log_density(
     left = np.zeros((groups, rank, size + 1))
     left[..., :size] = loadings.mT
     right = left / variance[:, None, None]
-    for_a = form_weights(left[:, :, None], right[:, None])
-    for_a[..., ONE] = identity(rank)
-    for_b = form_weights(right, residual_contrast(mean)[:, None])
-    # One product reads the table once for all three.
-    stacked = [each.reshape(-1, len(block.table)) for each in (weights, for_b, for_a)]
-    values = np.concatenate(stacked) @ block.table
+    stacked = [weights, form_weights(right, residual_contrast(mean)[:, None])]
+    if (span := _narrow_span(loadings)) is None:
+        stacked.append(form_weights(left[:, :, None], right[:, None]))
+        stacked[-1][..., ONE] = identity(rank)
+    # One product reads the table once for all.
+    values = np.concatenate([each.reshape(-1, len(block.table)) for each in stacked])
+    values = values @ block.table
     density, factors = values[:k], values[k : k + k * rank].reshape(k, rank, n)
-    covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
+    if span is None:
+        covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
+    else:
+        own = loadings.mT @ span / np.sqrt(variance)[:, None, None]
+        pairs = (own[:, :, None, :, None] * own[:, None, :, None]).reshape(groups, rank**2, -1)
+        covariance = (pairs @ block.gram_within(span)).reshape(groups, rank, rank, n)
+        covariance += identity(rank)[..., None]
     explained, log_determinant = sweep(covariance, factors)
     density += 0.5 * (explained - log_determinant)
     return density, RaggedLatent(log_determinant, factors, covariance)
+
+
+def _narrow_span(loadings: Array) -> Array | None:
+    """One that holds all clusters' loadings, (P, q), if it is quicker to work in."""
+    groups, size, rank = loadings.shape
+    if not _is_narrow(rank, size, groups * rank**2):
+        return None
+    left, values, _ = np.linalg.svd(np.hstack(list(loadings)), full_matrices=False)
+    span = left[:, : max(np.sum(values > 1e-13 * values[0]), 1)]
+    return span if _is_narrow(span.shape[1], size, groups * rank**2) else None
+
+
+def _is_narrow(q: int, size: int, n_forms: int) -> bool:
+    """Whether so many quadratic forms in D'D cost less if it is first cut to q dimensions."""
+    return 2 * q <= size and n_forms > q * q + 32
 
 
 def moments(
     block: RaggedBlock,
     posterior: Array,
     latent: RaggedLatent,
+    span: Array,
     shared: bool,
     precision: Array | None,
 ) -> RaggedMoments:
-    """The sums under a (K, n) posterior."""
+    """The sums under a (K, n) posterior, for deviations in a (P, q) span."""
     weights = posterior if precision is None else posterior * precision
     _, factors, covariance = latent
     if factors.ndim == 0:
-        sums, by_factor, by_pair = weights @ block.table.T, factors, factors
+        sums, by_factor, pairs, gram = weights @ block.table.T, factors, factors, factors
     else:
         k, rank, n = factors.shape
         weighted = weights[:, None] * factors
@@ -106,12 +130,19 @@ def moments(
         else:
             second = weighted[:, :, None] * factors[:, None]
             second += covariance * posterior[:, None, None]
-        stacked = [weights, weighted.reshape(-1, n), second.reshape(-1, n)]
+        (size, q), pairs, second = span.shape, second.sum(axis=-1), second.reshape(-1, n)
+        is_narrow = _is_narrow(q, size, len(second))
+        stacked = [weights, weighted.reshape(-1, n), second[: 0 if is_narrow else None]]
         every = np.concatenate(stacked) @ block.table.T
         sums, by_factor = every[:k], every[k : k + k * rank].reshape(k, rank, -1)
-        by_pair = every[k + k * rank :].reshape(len(second), rank, rank, -1)
+        if is_narrow:
+            gram = second @ block.gram_within(span).T
+        else:
+            whole = every[k + k * rank :].take(packed_rows(size + 1)[:size, :size], axis=-1)
+            gram = span.T @ whole @ span
+        gram = gram.reshape(-1, rank, rank, q, q)
     counts = sums if precision is None else posterior @ block.table[LENGTH:].T
-    return RaggedMoments(counts[:, ONE], counts[:, LENGTH], sums, by_factor, by_pair)
+    return RaggedMoments(counts[:, ONE], counts[:, LENGTH], sums, by_factor, pairs, gram)
 
 
 def maximise(
@@ -120,27 +151,10 @@ def maximise(
     """Regress y on D and u ⊗ D, then fold the mean and covariance of u into μ and L."""
     rank, shared = covariance.rank, covariance.shared
     k, span = len(moments.sums), layout.deviation
-    normal, target = _normal_equations(moments, layout, rank)
-    # Unknowns: the specific means, the loadings, then the common means.
+    solution, rss = _regression(moments, previous.variance, layout, covariance)
     after_loadings = layout.n_specific + rank * span.shape[1]
-    penalty, shifted, ridge = None, target, None
-    if layout.roughness:
-        (matrix, linear), ridge = layout.roughness.quadratic(k), layout.roughness.ridge
-        means = np.r_[: layout.n_specific, after_loadings : normal.shape[1]]
-        place = np.eye(normal.shape[1])[means]
-        penalty = previous.variance[:, None, None] * (
-            place.T @ matrix[: len(means), : len(means)] @ place
-        )
-        shifted = target - previous.variance[:, None] * (linear[: len(means)] @ place)
-        if ridge is not None:
-            slopes_at = slice(layout.n_specific, after_loadings)
-            each = np.kron(np.eye(rank), span.T @ ridge @ span) / (k if shared else 1)
-            penalty[:, slopes_at, slopes_at] += previous.variance[:, None, None] * each
-    n_own = layout.n_specific if shared else after_loadings
-    solution = solve_stacked(normal, shifted, n_own, np.ones(k) / previous.variance, penalty)
-    fitted = (normal @ solution[..., None])[..., 0]
-    rss = moments.sums[:, SQUARE] + (solution * (fitted - 2 * target)).sum(axis=1)
-    variance = by_group(rss, shared) / by_group(moments.points, shared)
+    variance = rss / by_group(moments.points, shared)
+    ridge = layout.roughness.ridge if layout.roughness else None
 
     mean = np.zeros((k, layout.dimension))
     mean[:, : layout.n_specific] = solution[:, : layout.n_specific]
@@ -148,12 +162,13 @@ def maximise(
     slopes = solution[: len(variance), layout.n_specific : after_loadings]
     loadings = span @ slopes.reshape(len(variance), rank, span.shape[1]).mT
     if rank:
-        total, second = moments.by_factor[..., ONE], moments.by_factor_pair[..., ONE]
+        total, second = moments.by_factor[..., ONE], moments.factor_pairs
         if layout.deviation_is_specific:
             weight = moments.sums[:, ONE, None]
             centre = total / weight
             if layout.roughness:
                 # Moving the centre of u moves μ, and so changes the roughness.
+                matrix, linear = layout.roughness.quadratic(k)
                 system = weight[..., None] * np.eye(rank) + loadings.mT @ matrix @ loadings
                 pull = total[..., None] - loadings.mT @ (mean @ matrix + linear)[..., None]
                 centre = np.linalg.solve(system, pull)[..., 0]
@@ -183,38 +198,60 @@ def start(
     """Fit a given posterior: independent errors first, then one step from a guess at G."""
     rank, shared = covariance.rank, covariance.shared
     if near is None or rank == 0:
-        sums = moments(block, posterior, RaggedLatent(), shared, None)
+        sums = moments(block, posterior, RaggedLatent(), layout.deviation, shared, None)
         pooled = GaussianParameters.pooled(len(posterior), layout.dimension)
         near = maximise(sums, pooled, layout, Covariance(0, shared))
     if rank == 0:
         return near
     near = _with_covariance(block, posterior, near, layout.deviation, covariance)
-    sums = moments(block, posterior, log_density(block, near)[1], shared, None)
+    sums = moments(
+        block, posterior, log_density(block, near)[1], layout.deviation, shared, None
+    )
     return maximise(sums, near, layout, covariance)
 
 
-def _normal_equations(moments: RaggedMoments, layout: Layout, rank: int) -> tuple[Array, Array]:
-    """Of the regression of y on D and on u ⊗ (D's deviation columns): (K, d, d), (K, d)."""
-    size, fixed, span = layout.dimension, layout.n_fixed, layout.deviation
-    unpack = packed_rows(size + 1)
-    plain = moments.sums.take(unpack, axis=-1)
-    if rank == 0:
-        return plain[:, :fixed, :fixed], plain[:, :fixed, size]
-    k, width = len(plain), rank * span.shape[1]
-    mixed = (span.T @ moments.by_factor.take(unpack[:size], axis=-1)).reshape(k, width, -1)
-    second = moments.by_factor_pair.take(unpack[:size, :size], axis=-1)
-    second = (span.T @ second @ span).swapaxes(2, 3)
-    normal = np.empty((k, fixed + width, fixed + width))
-    normal[:, :fixed, :fixed] = plain[:, :fixed, :fixed]
-    normal[:, fixed:, :fixed] = mixed[..., :fixed]
-    normal[:, :fixed, fixed:] = mixed[..., :fixed].mT
-    # A shared block matters only through its sum, so spread it evenly.
-    normal[:, fixed:, fixed:] = second.reshape(-1, width, width) * (len(second) / k)
-    target = np.concatenate([plain[:, :fixed, size], mixed[..., size]], axis=1)
-    if layout.n_common == 0:
-        return normal, target
-    order = np.r_[: layout.n_specific, fixed : fixed + width, layout.n_specific : fixed]
-    return normal[:, order][:, :, order], target[:, order]
+def _regression(
+    moments: RaggedMoments, variance: Array, layout: Layout, covariance: Covariance
+) -> tuple[Array, Array]:
+    """Of y on D's specific columns, u ⊗ its deviation columns, and its common ones.
+
+    Returns the coefficients in that order, (K, d), and the residual sums of squares, (g,).
+    """
+    (rank, shared, _), size, span = covariance, layout.dimension, layout.deviation
+    k, width, unpack = len(moments.sums), rank * span.shape[1], packed_rows(size + 1)
+    own, common = slice(layout.n_specific), slice(layout.n_specific, layout.n_fixed)
+    slopes, rest = slice(own.stop, own.stop + width), slice(own.stop + width, None)
+    # Each regressor's products with [D y], (K, d, P + 1).
+    products = moments.sums.take(unpack[: layout.n_fixed], axis=-1)
+    if rank:
+        mixed = (span.T @ moments.by_factor.take(unpack[:size], axis=-1)).reshape(k, width, -1)
+        products = np.concatenate([products[:, own], mixed, products[:, common]], axis=1)
+    target, total = products[..., size], by_group(products, shared)
+    normal = np.empty((*total.shape[:2], total.shape[1]))
+    normal[..., own], normal[..., rest] = total[..., own], total[..., common]
+    if rank:
+        normal[:, :, slopes] = normal[:, slopes].mT
+        normal[:, slopes, slopes] = moments.gram_by_pair.swapaxes(2, 3).reshape(
+            -1, width, width
+        )
+    penalty, shifted = np.zeros(normal.shape[1:]), target
+    if roughness := layout.roughness:
+        (matrix, linear), fixed = roughness.quadratic(k), slice(layout.n_fixed)
+        means, shifted = np.r_[own, rest.start : len(penalty)], target.copy()
+        penalty[means[:, None], means] = matrix[fixed, fixed]
+        shifted[:, means] -= variance[:, None] * linear[fixed]
+        if roughness.ridge is not None:
+            each = np.kron(np.eye(rank), span.T @ roughness.ridge @ span)
+            penalty[slopes, slopes] = each / (k if shared else 1)
+    if not shared:
+        weighted = variance[:, None, None] * penalty if roughness else None
+        x = solve_stacked(normal, shifted, rest.start, np.ones(k) / variance, weighted)
+        return x, moments.sums[:, SQUARE] + np.vecdot(x, apply(normal, x) - 2 * target)
+    rows, corner = products[..., own].mT, normal[0, own.stop :, own.stop :]
+    x = solve_bordered(rows, corner, shifted, variance.mean() * penalty)
+    a, b = x[:, own], x[0, own.stop :]
+    rss = np.vdot(a, apply(rows[..., own], a) + 2 * rows[..., own.stop :] @ b) + b @ corner @ b
+    return x, np.array([rss + moments.sums[:, SQUARE].sum() - 2 * np.vdot(x, target)])
 
 
 def _with_covariance(

@@ -13,11 +13,13 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.linalg import square_along
 from fdaclust.core.points import Ragged
 from fdaclust.core.stand_in import weak_ridge
 
 # The last rows of every table: y'y, the number of points, and 1, which sums weights.
 SQUARE, LENGTH, ONE = -3, -2, -1
+_FEW_COLUMNS = 24  # up to which one product with the whole table beats one for each curve
 _WORTH_A_CALL = 10_000  # products in a curve, beyond which BLAS repays a call for each curve
 
 
@@ -128,8 +130,29 @@ class RaggedBlock(_Table):
     def combined(self, matrix: Array) -> Self:
         """The statistics of other columns, each a row of `matrix` times [D y]'."""
         first, second = np.triu_indices(len(matrix))
-        products = form_weights(matrix[first], matrix[second]) @ self.table
+        if len(matrix) <= _FEW_COLUMNS:
+            products = form_weights(matrix[first], matrix[second]) @ self.table
+        else:
+            whole = (each.table.T.take(self._rows, axis=1) for each in self.pieces(256))
+            products = np.hstack([(matrix @ s @ matrix.T)[:, first, second].T for s in whole])
         return type(self)(np.vstack([products, self.table[LENGTH:]]), self.profile)
+
+    def gram_within(self, span: Array) -> Array:
+        """S'D'DS for a (P, q) span S, (q², n)."""
+        within = self.combined(np.pad(span.T, [(0, 0), (0, 1)]))
+        return within.table[packed_rows(span.shape[1]).ravel()]
+
+    @property
+    def projected(self) -> Self:
+        """The curves' projections on their designs, whose lengths are their dimensions."""
+        table = self.table.copy()
+        table[SQUARE], table[LENGTH] = self._projections
+        return type(self)(table, self.profile)
+
+    @cached_property
+    def _projections(self) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self.gram)
+        return square_along(values, np.einsum("nab,an->nb", vectors, self.cross))
 
     @property
     def _rows(self) -> Array:

@@ -29,12 +29,19 @@ def distances(block: Any, normals: StandIn) -> tuple[Array, Array, Any]:
 
 
 def moments(
-    block: Any, posterior: Array, latent: Any, covariance: Covariance, precision: Array | None
+    block: Any,
+    posterior: Array,
+    latent: Any,
+    layout: Layout,
+    covariance: Covariance,
+    precision: Array | None,
 ) -> GaussianMoments:
     """The sums under a (K, n) posterior."""
     if isinstance(block, GridBlock):
         return grid.moments(block, posterior, covariance, precision)
-    return ragged.moments(block, posterior, latent, covariance.shared, precision)
+    return ragged.moments(
+        block, posterior, latent, layout.deviation, covariance.shared, precision
+    )
 
 
 def maximise(
@@ -55,4 +62,6 @@ def start(
     if not isinstance(block, GridBlock):
         return ragged.start(block, posterior, near, layout, covariance)
     near = near or GaussianParameters.pooled(len(posterior), layout.dimension)
-    return maximise(moments(block, posterior, None, covariance, None), near, layout, covariance)
+    return maximise(
+        moments(block, posterior, None, layout, covariance, None), near, layout, covariance
+    )

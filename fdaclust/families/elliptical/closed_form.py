@@ -75,7 +75,12 @@ class ClosedForm(Elliptical):
 
     def normal_moments(self, latent: Latent, posterior: Array, precision: Array | None) -> Any:
         return steps.moments(
-            latent.curves, posterior, latent.normal, self.covariance, precision
+            latent.curves,
+            posterior,
+            latent.normal,
+            self.mean_layout,
+            self.covariance,
+            precision,
         )
 
     def normal_step(self, moments: Any, previous: EllipticalParameters) -> GaussianParameters:

@@ -9,7 +9,15 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import concatenate
-from fdaclust.core.normal.statistics import LENGTH, ONE, SQUARE, RaggedBlock, packed_rows
+from fdaclust.core.normal.statistics import (
+    LENGTH,
+    ONE,
+    SQUARE,
+    GaussianBlock,
+    GridBlock,
+    RaggedBlock,
+    packed_rows,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +33,7 @@ class JointBlock:
     profile: Array
     dimensions: tuple[int, ...]
     scales: tuple[float, ...]
+    is_complete: bool  # whether all curves of the data have all responses
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
@@ -47,17 +56,23 @@ class JointBlock:
         return lengths
 
     @cached_property
-    def least_squares(self) -> RaggedBlock:
+    def least_squares(self) -> GaussianBlock:
         """As of one response, whose design has a diagonal block for each."""
+        own: list[Any] = [part and part.least_squares for part in self.parts]
+        if self.is_complete and all(isinstance(each, GridBlock) for each in own):
+            pairs = list(zip(own, self.scales, strict=True))
+            square = sum(each.square / scale**2 for each, scale in pairs)
+            cross = [each.cross / scale for each, scale in pairs]
+            return GridBlock(
+                np.vstack([*cross, square, self.lengths, own[0].table[ONE]]), self.profile
+            )
         rows, ends = packed_rows(sum(self.dimensions) + 1), np.cumsum(self.dimensions)
         table = np.zeros((rows.max() + 3, len(self)))
-        for part, end, seen, scale in zip(
-            self.parts, ends, self.seen, self.scales, strict=True
-        ):
-            if curves := part and part.least_squares:
-                own = slice(end - len(curves.cross), end)
-                table[rows[own, own, None], seen] = np.moveaxis(curves.gram, 0, -1)
-                table[rows[-1, own, None], seen] = curves.cross / scale
+        for curves, end, seen, scale in zip(own, ends, self.seen, self.scales, strict=True):
+            if curves:
+                at = slice(end - len(curves.cross), end)
+                table[rows[at, at, None], seen] = np.moveaxis(curves.gram, 0, -1)
+                table[rows[-1, at, None], seen] = curves.cross / scale
                 table[SQUARE, seen] += curves.square / scale**2
         table[LENGTH], table[ONE] = self.lengths, 1
         return RaggedBlock(table, self.profile)

@@ -11,7 +11,7 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Blocks
 from fdaclust.core.component import Component, Regression, Summation
 from fdaclust.core.mixture import Collapse
-from fdaclust.core.normal.statistics import RaggedBlock
+from fdaclust.core.normal.statistics import GaussianBlock
 from fdaclust.core.stand_in import StandIn
 from fdaclust.core.structure import Covariance, Layout
 from fdaclust.families.joint.blocks import JointBlock
@@ -60,14 +60,16 @@ class Joint(Component):
     def by_response(self, parameters: JointParameters) -> list[Any]:
         return list(self._each(parameters))
 
-    def join(self, parts: Sequence[Any], seen: Array, profile: Array) -> JointBlock:
+    def join(
+        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+    ) -> JointBlock:
         dimensions = tuple(each.layout.dimension for each in self.parts)
-        return JointBlock(tuple(parts), seen, profile, dimensions, self.scales)
+        return JointBlock(tuple(parts), seen, profile, dimensions, self.scales, is_complete)
 
     def at_entry(self, block: JointBlock) -> JointBlock | None:
         parts = tuple(part and model.at_entry(part) for model, part in self._each(block))
         seen = block.seen & np.array([[bool(each)] for each in parts])
-        return replace(block, parts=parts, seen=seen) if any(parts) else None
+        return replace(block, parts=parts, seen=seen, is_complete=False) if any(parts) else None
 
     # Fitting
 
@@ -234,9 +236,14 @@ def _in_response(r: int, function: Any, block: JointBlock, posterior: Array) -> 
     return block.parts[r] and function(block.parts[r], _weights(block, posterior)[r])
 
 
-def _spread_over_curves(r: int, block: JointBlock) -> RaggedBlock:
+def _spread_over_curves(r: int, block: JointBlock) -> GaussianBlock:
     """One response of all curves, of which those that lack it have no points."""
     own = slice(r, r + 1)
     return JointBlock(
-        block.parts[own], block.seen[own], block.profile, block.dimensions[own], (1,)
+        block.parts[own],
+        block.seen[own],
+        block.profile,
+        block.dimensions[own],
+        (1,),
+        block.is_complete,
     ).least_squares

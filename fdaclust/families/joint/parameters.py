@@ -49,6 +49,9 @@ class FreeJoint(FreeParameters):
         positions = np.hstack([np.where(at < 0, at, at + start) for at, start in pairs])
         super().__init__(layout, positions, np.hstack([each.units for each in parts]))
 
+    def of_response(self, index: int) -> tuple[FreeParameters, int]:
+        return self.parts[index], int(self._starts[index])
+
     def moved(self, step: Array) -> JointParameters:
         pairs = zip(self.parts, np.split(step, self._starts[1:-1]), strict=True)
         return JointParameters(tuple(part.moved(piece) for part, piece in pairs))

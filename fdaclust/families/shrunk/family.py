@@ -17,12 +17,10 @@ from fdaclust.families.elliptical.closed_form import ClosedForm
 from fdaclust.families.elliptical.family import Gaussian, Student
 from fdaclust.families.elliptical.model import Latent
 from fdaclust.families.elliptical.parameters import EllipticalParameters
-from fdaclust.families.elliptical.tails import log_kernel
 from fdaclust.families.shrunk import shrinkage
 from fdaclust.families.shrunk.results import FreeMeans, ShrunkPrediction, ShrunkReporting
-from fdaclust.families.shrunk.scores import ScoreBlock, split
+from fdaclust.families.shrunk.scores import NU, ScoreBlock, log_remainder, split
 
-NU = 4.0
 # For each axis of a covariance, its prior is worth this share of the curves, or two of them.
 PRIOR_SHARE = 1 / 250
 
@@ -101,10 +99,8 @@ class Shrunk(ClosedForm):
         return self.family.component(self.layout, covariance, self.structure)
 
     def prepare(self, block: Any) -> ScoreBlock:
-        noise = self.family.noise
-        scores, squares, dimensions = split(block, self.family.centre, self.family.span)
-        remainder = log_kernel(squares / noise, dimensions, NU)
-        return ScoreBlock(block, scores, remainder - dimensions / 2 * np.log(2 * np.pi * noise))
+        parts = split(block, self.family.centre, self.family.span)
+        return ScoreBlock(block, parts.scores, log_remainder(parts, self.family.noise))
 
     def transformed(self, block: ScoreBlock, weights: Array) -> Any:
         return block.least_squares

@@ -18,7 +18,7 @@ from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Student
 from fdaclust.families.shrunk.family import NU, Shrunk, ShrunkStudent
-from fdaclust.families.shrunk.scores import Split, split
+from fdaclust.families.shrunk.scores import Split, split, split_on_basis
 
 FLOOR = 0.02  # of the local spread: a direction with less variance would not show in a plot
 _NEIGHBOURHOOD = 0.1  # the share of all curves within which that spread is measured
@@ -52,13 +52,13 @@ def _family(
     block: Any, layout: Layout, groups: Array | None, like: Any, may_reduce: bool
 ) -> ShrunkStudent:
     size, n = layout.dimension, len(block)
-    whole = split(block, np.zeros(size), np.eye(size))
+    whole = split_on_basis(block)
     pooled = _one_cluster(whole.scores, layout)
     along = layout.deviation.T @ pooled.covariances()[0] @ layout.deviation
     values, vectors = (np.flip(each, -1) for each in np.linalg.eigh(along))
     components = layout.deviation @ vectors
     floor = max(FLOOR * _local_spread(whole.scores, pooled, groups), VARIANCE_FLOOR)
-    noise = white = _remainder_scale(whole, float(pooled.variance[0]))
+    noise = white = remainder_scale(whole, float(pooled.variance[0]))
     # A curve with fewer points than coefficients tells less about their covariance.
     evidence, q = n * whole.scores.lengths.mean() / size, len(values)
     # A smooth covariance leaves the roughest directions to noise.
@@ -76,13 +76,13 @@ def _family(
         centre, span, axes = np.zeros(size), np.eye(size), components[:, :rank]
     else:
         centre, span, axes = pooled.mean[0], components[:, :kept], np.eye(kept, rank)
-        noise = _remainder_scale(split(block, centre, span), noise)
+        noise = remainder_scale(split(block, centre, span), noise)
     left_out = slice(span.shape[1], None)
     minor = components[:, left_out] * np.sqrt(np.maximum(values[left_out] - white, 0))
     return ShrunkStudent(centre, span, axes, variance, noise, minor, white, n)
 
 
-def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
+def has_plain_noise(block: Any, family: ShrunkStudent | None, groups: Array) -> bool:
     """Whether what the basis leaves could be Gaussian noise, of one variance in each group.
 
     `groups` is a (K, n) partition. Within a group, the remainders' mean squares, made normal
@@ -91,9 +91,8 @@ def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
     feature that the basis misses. It is taken from the median, as a few curves will be in
     the wrong group.
     """
-    size = len(family.span)
-    _, squares, dimensions = split(block, np.zeros(size), np.eye(size))
-    if family.span.shape[1] < size:
+    _, squares, dimensions = split_on_basis(block)
+    if family and family.span.shape[1] < len(family.span):
         # Noise is as strong in the components that were left out as beyond the basis.
         _, more_squares, more = split(block, family.centre, family.span)
         left_out = (more_squares - squares).sum() * dimensions.sum()
@@ -121,18 +120,21 @@ def has_plain_noise(block: Any, family: ShrunkStudent, groups: Array) -> bool:
     )
 
 
-def robust_population(layout: Layout, rank: int) -> Mixture:
+def robust_population(layout: Layout, rank: int, nu: float = NU) -> Mixture:
     """One t distribution for all curves, without a penalty."""
     layout, covariance = replace(layout, roughness=None), Covariance(max(rank, 0), True)
     return Mixture(
-        Student(NU).component(layout, covariance, Structure()), Membership.constant()
+        Student(nu).component(layout, covariance, Structure()), Membership.constant()
     )
 
 
 def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
     """A rough fit of it, with as many axes as could be kept."""
-    rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, len(scores) - 2)
-    model = robust_population(layout, rank)
+    n, size = len(scores), scores.lengths.mean()
+    rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, n - 2)
+    # Below this ν, the likelihood is unbounded at the flat through any rank + 1 curves.
+    least = ((rank + 1) * size - n * rank) / (n - rank - 1)
+    model = robust_population(layout, rank, max(NU, 2 * least))
     start = model.start(scores, np.ones((1, len(scores))))
     with suppress(Collapse):
         start = run_em(model, Blocks([scores]), start, tol=0.5, max_iter=20).parameters
@@ -156,7 +158,7 @@ def _local_spread(scores: GaussianBlock, pooled: StandIn, groups: Array | None) 
     return float(spread)
 
 
-def _remainder_scale(parts: Split, guess: float) -> float:
+def remainder_scale(parts: Split, guess: float) -> float:
     """The squared scale of t remainders, by EM. `guess` has the weight of one point."""
     _, squares, dimensions = parts
     seen = dimensions > 0

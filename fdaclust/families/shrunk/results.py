@@ -23,13 +23,13 @@ class FreeMeans(FreeParameters):
     def __init__(self, family: Any, layout: Layout, at: EllipticalParameters) -> None:
         self.family, self.at, span = family, at, family.span
         self._left_out = np.linalg.svd(span)[0][:, span.shape[1] :]
-        self._to_design = np.hstack([span[:, : layout.n_fixed], self._left_out])
-        is_common = np.arange(self._to_design.shape[1]) >= layout.n_specific
+        self.to_design = np.hstack([span[:, : layout.n_fixed], self._left_out])
+        is_common = np.arange(self.to_design.shape[1]) >= layout.n_specific
         units = np.sqrt(at.normal.variance)[:, None] * np.ones(len(is_common))
         super().__init__(layout, numbered(is_common, units > 0), units)
 
     def of_mean(self, k: int, rows: Array) -> tuple[Array, Array]:
-        return self.positions[k], rows @ self._to_design
+        return self.positions[k], rows @ self.to_design
 
     def moved(self, step: Array) -> EllipticalParameters:
         mean, size = self.at.normal.mean.copy(), self.layout.n_fixed
@@ -47,7 +47,7 @@ class FreeMeans(FreeParameters):
         g, distance = residuals.score[:, :size], residuals.distance
         precision = tails.precision(distance, scores.lengths)
         weighted = weights * precision
-        curvature = np.zeros((self._to_design.shape[1],) * 2)
+        curvature = np.zeros((self.to_design.shape[1],) * 2)
         curvature[:size, :size] = _weighted_sum(residuals.information, weighted)[:size, :size]
         curvature[:size, :size] -= (g.T * (2 * weighted / (tails.nu + distance))) @ g
 
@@ -65,9 +65,13 @@ class FreeMeans(FreeParameters):
 
 class ShrunkPrediction(EllipticalPrediction):
     def roots(self) -> StandIn:
+        return self.normals._replace(loadings=self.root_of(self.normals.loadings))
+
+    @staticmethod
+    def root_of(loadings: Array) -> Array:
         """Equal variances leave the loadings' directions to rounding; their root is unique."""
-        left, sizes, _ = np.linalg.svd(self.normals.loadings, full_matrices=False)
-        return self.normals._replace(loadings=left * sizes[:, None] @ left.mT)
+        left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+        return left * sizes[:, None] @ left.mT
 
 
 class ShrunkReporting(Reporting):

@@ -64,15 +64,17 @@ def _with_prior_curves(
     inverse = previous.inner_root[0] @ previous.inner_root[0].mT
     gain, rows = inverse @ loadings.mT, packed_rows(size + 1)
     diagonal, cross = np.append(rows.diagonal()[:-1], ONE), rows[-1, :-1]
-    sums, by_factor, by_pair = (
-        each.copy() for each in (moments.sums, moments.by_factor, moments.by_factor_pair)
-    )
+    sums, by_factor = moments.sums.copy(), moments.by_factor.copy()
     sums[:, diagonal] += weight
     sums[:, cross] += weight * mean
     by_factor[..., cross] += weight * gain @ scatter
-    by_pair[..., diagonal] += (
-        weight * (gain @ scatter @ gain.mT + variance[0] * inverse)[..., None]
-    )
+    pairs = weight * (gain @ scatter @ gain.mT + variance[0] * inverse)
+    gram = moments.gram_by_pair + pairs[..., None, None] * identity(loadings.shape[2])
     return ragged.RaggedMoments(
-        moments.curves + weight, moments.points, sums, by_factor, by_pair
+        moments.curves + weight,
+        moments.points,
+        sums,
+        by_factor,
+        moments.factor_pairs + pairs,
+        gram,
     )
