@@ -90,6 +90,11 @@ def _from_groups(
         if grouping.count > certain.count and outcome.choice and outcome.choice.kind != SHRUNK:
             # Where a model fits, its likelihood is the better judge of doubtful gaps.
             outcome = way(problem, grouping := certain)
+        if outcome.is_completed:
+            with suppress(Collapse):
+                return _finish(problem, outcome), grouping
+            # A cluster rested on the draws.
+            outcome = explore(problem, grouping)
         return _finish(problem, outcome), grouping
     except Collapse:  # the model cannot hold one of the groups apart
         if grouping.count == 1:
