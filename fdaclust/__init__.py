@@ -7,6 +7,8 @@
 
 from fdaclust import datasets, families
 from fdaclust._version import __version__
+from fdaclust.analysis.classifier import Classifier
+from fdaclust.analysis.classifying import classify
 from fdaclust.analysis.components import FPCA, fpca
 from fdaclust.analysis.depths import boxplot, depth
 from fdaclust.analysis.registering import register
@@ -56,6 +58,7 @@ __all__ = [
     "Basis",
     "BasisChoice",
     "BootstrapTest",
+    "Classifier",
     "Control",
     "ConvergenceWarning",
     "DataError",
@@ -82,6 +85,7 @@ __all__ = [
     "bootstrap_lrt",
     "boxplot",
     "choose_basis",
+    "classify",
     "compare",
     "datasets",
     "depth",

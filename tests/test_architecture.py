@@ -35,7 +35,7 @@ ORDER = [
         "search",
         "results",
     ),
-    *("plots", "storage", "fitting", "comparison", "analysis", "cli"),
+    *("plots", "storage", "fitting", "comparison", "analysis", "cli", "sklearn"),
 ]
 # The public `plot`, `save` and `load` reach forward as they are called; so does an annotation.
 FORWARD = {

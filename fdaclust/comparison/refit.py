@@ -35,6 +35,8 @@ class Refit:
 
     @classmethod
     def of(cls, state: State) -> "Refit":
+        if state.known:
+            raise ModelError("These clusters are known classes. See the classifier's summary.")
         record, model = state.record, state.training.model
         method = "auto" if record.method == "auto" else "em"
         control = replace(record.control, screen_outliers=False)

@@ -73,6 +73,10 @@ def states_of(fits: Iterable[Any]) -> list[State]:
             "These fits were aligned differently, and a likelihood takes its warps as known, "
             "so they cannot be compared. Give all of them the same align=."
         )
+    if len({bool(each.known) for each in states}) > 1:
+        raise ModelError(
+            "A classifier's likelihood includes its classes. Compare like with like."
+        )
     return states
 
 

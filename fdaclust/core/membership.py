@@ -1,6 +1,7 @@
 """Models for the prior probabilities of the clusters."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,16 +10,24 @@ from fdaclust.core.blocks import Block
 from fdaclust.core.linalg import normalise_log
 
 
+class Known(NamedTuple):
+    """The class of each row of curves, from 0, or -1 if it is unknown; and of each cluster."""
+
+    of_curves: Array
+    of_clusters: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Membership:
     """A multinomial logit in the distinct rows of covariates `profiles`, (u, c).
 
     The first covariate is 1. With no other, the proportions are constant. Each row may have
-    a weight, (u,).
+    a weight, (u,), and a `known` class.
     """
 
     profiles: Array
     weights: Array | None = None
+    known: Known | None = None
 
     @classmethod
     def constant(cls) -> "Membership":
@@ -46,6 +55,12 @@ class Membership:
     def log_prior(self, block: Block, logits: Array) -> Array:
         """log π_k for each curve, (K, n) or (K, 1)."""
         return _log_softmax(logits @ self.covariates(block).T)
+
+    def restrict(self, block: Block, joint: Array) -> None:
+        """Rule out, in (K, n) log weights, the clusters of other classes than a curve's own."""
+        if self.known:
+            own = self.known.of_curves[block.profile]
+            joint[(own >= 0) & (own != self.known.of_clusters[:, None])] = -np.inf
 
     def draw(self, block: Block, logits: Array, rng: np.random.Generator) -> Array:
         """A cluster for each curve from its prior, counting from 0."""

@@ -102,6 +102,11 @@ class Mixture:
         """τ, (K, n)."""
         return self._e_step(block, parameters)[0]
 
+    def log_joint(self, block: Block, parameters: Parameters) -> Array:
+        """log π_k f_k(y_i), (K, n), whatever is known of the curves' classes."""
+        density = self.component.log_density(block, parameters.components)[0]
+        return density + self.membership.log_prior(block, parameters.logits)
+
     def log_density(self, block: Block, parameters: Parameters) -> Array:
         """The log-likelihood of each curve, (n,)."""
         entry = self.component.at_entry(block)
@@ -171,6 +176,7 @@ class Mixture:
     def _e_step(self, block: Block, parameters: Parameters) -> tuple[Array, Array, float, Any]:
         joint, latent = self.component.log_density(block, parameters.components)
         joint += self.membership.log_prior(block, parameters.logits)
+        self.membership.restrict(block, joint)
         return *normalise_log(joint), latent
 
     def _expect_in_pieces(self, block: Block, parameters: Parameters) -> Expectation:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.membership import Membership
+from fdaclust.core.membership import Known, Membership
 from fdaclust.design.covariates import reference_values
 from fdaclust.design.estimability import standardiser
 from fdaclust.design.rows import Orders, in_order, orders_of
@@ -60,16 +60,17 @@ class MembershipDesign:
     def has_covariates(self) -> bool:
         return len(self.matrix) > 1
 
-    def prior(self, rows: Rows, weights: Weights | None) -> Prior:
+    def prior(self, rows: Rows, weights: Weights | None, known: Known | None = None) -> Prior:
         profiles = np.ones((1, 1))
         profile: Array = np.zeros(rows.size, dtype=np.int8)
         if self.has_covariates:
             matrix = self.matrix.evaluate(in_order(rows, self.orders))
             distinct, index = np.unique(matrix, axis=0, return_inverse=True)
             profiles, profile = distinct @ self.scaling, index.ravel()
-        if weights is None:
+        if weights is None and known is None:
             return Prior(Membership(profiles), profile)
-        return Prior(Membership(profiles[profile], weights.values), np.arange(rows.size))
+        values = weights.values if weights else None
+        return Prior(Membership(profiles[profile], values, known), np.arange(rows.size))
 
     def row_at(self, at: Mapping[str, Any], training: Rows, weights: Array) -> Array:
         """Standardised, at some covariates; the others stand at their reference."""

@@ -1,25 +1,13 @@
 """`regmix`: the front door."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
-from inspect import signature
 from typing import Any, TypeAlias, TypeVar
 
-from fdaclust.bases import Basis, PSpline
 from fdaclust.control import Control
 from fdaclust.core.family import Family
-from fdaclust.design.arrange import as_input, tables_of
-from fdaclust.design.specification import Specification, specify
-from fdaclust.errors import ModelError, check_choice, listing
-from fdaclust.fitting.aligning import aligned
-from fdaclust.fitting.events import with_events
-from fdaclust.fitting.keywords import unknown_keywords
-from fdaclust.fitting.options import Options
+from fdaclust.fitting.call import Call
 from fdaclust.fitting.pipeline import fit_responses
-from fdaclust.fitting.responses import Arranged
-from fdaclust.formula.events import split_surv
 from fdaclust.results.fit import Fit, JointFit
-from fdaclust.roles.weights import WEIGHT_TYPES
 
 T = TypeVar("T")
 _OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
@@ -128,110 +116,6 @@ def regmix(
     >>> round(fit.loglik, 1), fit.df
     (-2699.2, 9)
     """
-    named: dict[str, Any] = {
-        "family": family,
-        "covariance": covariance,
-        "shared": shared,
-        "serial": serial,
-    }
-    roles: dict[str, Any] = {"common": common, "membership": membership, "id": id, "time": time}
-    shown = {"k": k} | named | roles | {"seed": seed or None}
-    shown |= {n: v for n, v in [("method", method), ("criterion", criterion)] if v != "auto"}
-    shown |= {"time_unit": time_unit} if time_unit != "days" else {}
-    shown = {name: value for name, value in shown.items() if value is not None}
-    if weights is not None:
-        shown["weights"] = weights if isinstance(weights, str) else ...
-    if align is not None:
-        shown["align"] = align if isinstance(align, str) else ...
-    if weight_type is not None:
-        check_choice("weight_type", weight_type, WEIGHT_TYPES)
-        shown["weight_type"] = weight_type
-        if weights is None:
-            raise ModelError("weight_type= describes weights=. Give both, or neither.")
-    if unknown:
-        raise unknown_keywords(model, shown, unknown, list(signature(regmix).parameters)[:-1])
-    if _is_model(data) and not _is_model(model):
-        raise ModelError("The model comes first, as in regmix('y ~ bs(t, df=5)', data).")
-    if data is None and not _is_model(model):
-        model, data = None, model
-    if data is None:
-        raise ModelError("Pass the curves, as in regmix('y ~ s(t)', data) or regmix(data).")
-    model = PSpline() if model is None else model
-    check = partial(
-        Options.check,
-        k=k,
-        method=method,
-        criterion=criterion,
-        start=start,
-        seed=seed,
-        control=control,
-    )
-    model = [model] if split_surv(model) else model
-    is_joint = _is_model(model) and isinstance(model, list | tuple)
-    own: dict[str, Any] = named | {"common": common, "time": time}
-    models, arguments = (
-        (model, _for_each_response(len(model), own)) if is_joint else ([model], [own])
-    )
-    are_events = [bool(split_surv(each)) for each in models]
-    arguments = with_events(arguments, are_events, own)
-    options = [check(**{name: each[name] for name in named}) for each in arguments]
-    tables = list(map(as_input, tables_of(data, len(models)) if is_joint else [data]))
-    if all(are_events) and options[0].ks != (1,):
-        raise ModelError(
-            "An event alone cannot tell clusters apart. List it beside a formula for curves, "
-            "as in ['y ~ t | id', 'Surv(time, died) ~ sex'], or pass k=1."
-        )
-    specs: list[Any] = [None] * len(models)
-    for r in sorted(range(len(models)), key=are_events.__getitem__):
-        roles |= {"common": arguments[r]["common"], "time": arguments[r]["time"]}
-        if are_events[r] and any(specs) and "|" not in models[r]:
-            roles["id"] = next(filter(None, specs)).names.id
-        specs[r] = specify(models[r], tables[r], options[r].family, **roles)
-    _check_names(specs)
-    given = [Arranged.of(*each, is_joint) for each in zip(specs, options, tables, strict=True)]
-    given, registration = (given, None) if align is None else aligned(given, align, time_unit)
-    state = fit_responses(
-        _call(model, shown),
-        given,
-        tables,
-        is_joint,
-        time_unit,
-        weights,
-        weight_type,
-        registration,
-    )
-    return JointFit(state) if is_joint else Fit(state)
-
-
-def _for_each_response(count: int, arguments: dict[str, Any]) -> list[dict[str, Any]]:
-    """Arguments that hold for all responses, or are lists with an entry for each."""
-    lists = {n: v if isinstance(v, list | tuple) else [v] * count for n, v in arguments.items()}
-    for name, values in lists.items():
-        if len(values) != count:
-            raise ModelError(
-                f"{name}= needs one value, or one for each of the {count} formulas."
-            )
-    return [{name: values[r] for name, values in lists.items()} for r in range(count)]
-
-
-def _check_names(specs: Sequence[Specification]) -> None:
-    if len(ids := {each.names.id for each in specs}) > 1:
-        raise ModelError(f"The formulas group by {listing(sorted(ids))}. End each with one id.")
-    values = [each.formula.response if each.event else each.names.value for each in specs]
-    if repeated := {name for name in values if values.count(name) > 1}:
-        raise ModelError(
-            f"{listing(sorted(repeated))} is the response of two formulas. Keep one."
-        )
-
-
-def _call(model: Any, shown: dict[str, Any]) -> str:
-    named = (
-        f"{name}={'...' if value is ... else repr(value)}" for name, value in shown.items()
-    )
-    return f"regmix({', '.join([repr(model), *named])})"
-
-
-def _is_model(given: Any) -> bool:
-    if isinstance(given, list | tuple):
-        return bool(given) and all(isinstance(each, str) for each in given)
-    return isinstance(given, str | Basis)
+    arguments = dict(locals())
+    state = fit_responses(Call.of(regmix, arguments.pop("unknown"), **arguments))
+    return JointFit(state) if state.subjects.is_joint else Fit(state)

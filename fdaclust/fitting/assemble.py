@@ -19,6 +19,10 @@ from fdaclust.results.state import ResponseData, State
 from fdaclust.roles.weights import Weights
 from fdaclust.search.problem import Outcome
 
+_KNOWN = (
+    "The clusters are known classes, or their subclasses. The likelihood includes the classes."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -65,6 +69,8 @@ def assemble(
     sizes = logits[:, 0] if logits.shape[1] == 1 else solution.curves
     # Equal sizes differ by rounding alone, so break their ties by the first coordinate.
     order = np.lexsort((solution.stand_in.mean[:, 0], -sizes.round(9)))
+    if known := solution.model.membership.known:
+        order = order[np.argsort(known.of_clusters[order], kind="stable")]
     parameters, expected = solution.parameters.take(order), solution.expected
     expected = expected._replace(points=expected.points[order], weights=expected.weights[order])
     solution = replace(solution, parameters=parameters, expected=expected)
@@ -90,9 +96,9 @@ def assemble(
         ),
         candidates=candidates,
         kept_because=kept_because(options.criterion, options.ks, candidates, outcome),
-        explanation=explain_choice(
-            options.method, options.criterion, options.ks, candidates, outcome
-        ),
+        explanation=_KNOWN
+        if known
+        else explain_choice(options.method, options.criterion, options.ks, candidates, outcome),
         notes=tuple(notes),
         converged=bool(solution.converged),
         n_points=round(n_points),
@@ -124,5 +130,6 @@ def assemble(
         record=record,
         wild=outcome.wild,
         set_aside=outcome.left_out,
+        known=known,
         already_read=data.lasting(component),
     )

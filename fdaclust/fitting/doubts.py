@@ -51,6 +51,8 @@ def doubts(
     if options.method == "em" and (lost := sorted(set(options.ks) - tried)):
         text = f"No fit was found for k = {listing(lost)}: a cluster ran out of points."
         notes[text] = FitWarning
+    if solution.model.membership.known:
+        return notes  # cross-validation has judged its clusters
     return notes | dict.fromkeys(_about_clusters(solution, outcome), FitWarning)
 
 

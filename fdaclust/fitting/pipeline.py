@@ -21,14 +21,15 @@ from fdaclust.design.subjects import Subjects
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
 from fdaclust.families.joint.model import Joint
 from fdaclust.fitting.assemble import Fitted, assemble
+from fdaclust.fitting.call import Call
 from fdaclust.fitting.events import check_times
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.responses import Arranged, Prepared
+from fdaclust.formula.factors import Rows
 from fdaclust.formula.parse import variables_of
-from fdaclust.results.registration import Registration
 from fdaclust.results.state import State
-from fdaclust.roles.weights import curve_weights
+from fdaclust.roles.weights import Weights, curve_weights
 from fdaclust.search.methods import refit, solve
 from fdaclust.search.problem import Outcome, Problem, Scope
 
@@ -36,32 +37,41 @@ _RESCALINGS = 2  # each gains five digits
 _Tick = Callable[[], object]
 
 
-def fit_responses(
-    call: str,
-    given: Sequence[Arranged],
-    tables: Sequence[Any],
-    is_joint: bool,
-    time_unit: str,
-    weights: Any,
-    weight_type: str | None,
-    registration: Registration | None,
-) -> State:
-    """The first response's options and specification hold what all have in common."""
-    curves, terms = [each.curves for each in given], given[0].spec.membership
-    subjects = Subjects.of(curves, tables, is_joint)
-    _warn_of_unlinked(given, subjects)
-    if weights is not None:
-        id, is_empty = curves[0].names.id, _is_empty(curves, subjects)
-        weights = curve_weights(weights, weight_type, tables, id, subjects.ids, is_empty)
-    rows = subjects.rows(curves, variables_of(terms))
-    membership = MembershipDesign.learn(terms, rows)
+class Cohort(NamedTuple):
+    """A call's subjects, with their weights and the `rows` of their membership covariates."""
+
+    subjects: Subjects
+    weights: Weights | None
+    membership: MembershipDesign
+    rows: Rows
+
+    @classmethod
+    def of(cls, call: Call) -> "Cohort":
+        curves, terms = [each.curves for each in call.given], call.given[0].spec.membership
+        subjects, weights = Subjects.of(curves, call.tables, call.is_joint), None
+        _warn_of_unlinked(call.given, subjects)
+        if call.weights is not None:
+            id, empty = curves[0].names.id, empty_cells(curves, subjects)
+            weights = curve_weights(
+                call.weights, call.weight_type, call.tables, id, subjects.ids, empty
+            )
+        rows = subjects.rows(curves, variables_of(terms))
+        return cls(subjects, weights, MembershipDesign.learn(terms, rows), rows)
+
+
+def fit_responses(call: Call) -> State:
+    (subjects, weights, membership, rows), given, time_unit = (
+        Cohort.of(call),
+        call.given,
+        call.time_unit,
+    )
     prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)
     with progress_bar("Reading the curves", options.control.progress, unit=None):
         pairs = zip(given, subjects.places, strict=True)
         responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
-        if registration:
+        if call.registration:
             # Aligned features are sharp, and a basis that blurs them would hide the clusters.
-            responses = [each.refined_for_all(time_unit) for each in responses]
+            responses = [each.refined_for(0, time_unit) for each in responses]
     check_times(responses)
     with progress_bar("regmix", options.control.progress) as bar:
         stage = _Stage(options, subjects, prior, bar.update)
@@ -77,8 +87,8 @@ def fit_responses(
             final = stage.refit(finer, searched)
         elif finer != searched.responses:
             final = searched = stage.search(finer)
-    state = assemble(call, options, final, searched, membership, weights)
-    return replace(state, registration=registration)
+    state = assemble(call.text, options, final, searched, membership, weights)
+    return replace(state, registration=call.registration)
 
 
 class _Stage(NamedTuple):
@@ -103,7 +113,7 @@ class _Stage(NamedTuple):
         old, used = earlier.outcome.solution, earlier.used
         component: Component
         if self.subjects.is_joint and old.model.covariance.shrunk:
-            component = _product([each.component for each in responses], responses)
+            component = product_of([each.component for each in responses], responses)
         elif self.subjects.is_joint:
             component = _model_of(responses, True, self.tick)[0]
         else:
@@ -143,21 +153,23 @@ def _model_of(
         first = Covariance(scopes[0].ranks[0], scopes[0].sharing[0])
         return responses[0].component.with_covariance(first), scopes[0]
     parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
-    joint, may_correlate = _product(parts, responses), _may_correlate(responses)
-    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(may_shrink=may_correlate)
+    joint = product_of(parts, responses)
+    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(
+        may_shrink=may_correlate(responses)
+    )
     return joint, scope._replace(has_open_responses=any(each.is_open for each in scopes))
 
 
-def _product(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
+def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
     scales = np.array([each.size for each in responses])
-    if _may_correlate(responses):
+    if may_correlate(responses):
         # In their joint components, a response must not count more for having more points.
         lengths = np.array([each.design.layout.mean_length for each in responses])
         scales *= np.sqrt(lengths / lengths.min())
     return Joint.of(parts, scales.tolist(), [each.design.scale for each in responses])
 
 
-def _may_correlate(responses: list[Prepared]) -> bool:
+def may_correlate(responses: list[Prepared]) -> bool:
     """Whether there are several, all dense, in time alone and left to the default."""
     layouts = (each.design.layout for each in responses)
     are_dense = all(each.mean_length >= DENSE and not each.has_covariates for each in layouts)
@@ -263,7 +275,7 @@ def _over_all(flags: Array | None, counts: Array) -> Array | None:
     return every
 
 
-def _is_empty(curves: Sequence[Any], subjects: Subjects) -> Array:
+def empty_cells(curves: Sequence[Any], subjects: Subjects) -> Array:
     """Which subjects are cells of lazy arrays without a value."""
     found = np.ones(len(subjects.ids), dtype=bool)
     for each, places in zip(curves, subjects.places, strict=True):

@@ -142,12 +142,13 @@ class Prepared:
             found = larger
         return self if found is self else found._with_smooth_deviations(ranks)
 
-    def refined_for_all(self, time_unit: str) -> "Prepared":
-        """`refined`, for the mean of all curves."""
-        if not self.design.fixed.penalties:
+    def refined_for(self, groups: Any, time_unit: str) -> "Prepared":
+        """`refined` before a search, for one group or for some that are known."""
+        labels = np.where(self.reduced.observed, groups, -1)
+        if not self.design.fixed.penalties or labels.max() < 0:
             return self
-        labels = np.where(self.reduced.observed, 0, -1)
-        return self.refined(labels, self.scope.ranks, time_unit, _ENOUGH_TO_SEARCH)
+        enough = np.inf if self.reduced.on_grid else _ENOUGH_TO_SEARCH
+        return self.refined(labels, self.scope.ranks, time_unit, enough)
 
     def _with_smooth_deviations(self, ranks: range) -> "Prepared":
         """Where curves may deviate, with as few functions of a penalised basis as they need."""

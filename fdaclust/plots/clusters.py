@@ -98,6 +98,26 @@ def plot_clusters(
     return axes[0]
 
 
+def plot_classes(
+    state: ResponseState, axes: Array, names: Sequence[str], owners: Array
+) -> None:
+    """A panel for each class, with the curves and the means of the clusters that it owns."""
+    (chosen, sample), shown = sample_by_cluster(state), Scale.of(state, "response")
+    lines, labels = _lines(state, sample, shown), state.used_labels
+    is_discrete, panels = state.component.family.support.is_discrete, list(axes[owners])
+    if is_discrete:
+        draw_observed_means(panels, state)
+    for index, span in enumerate(spans(state, state.data, labels)):
+        if not is_discrete:
+            lines.draw(panels[index], labels[chosen] == index + 1, style.colour(index))
+        _draw_mean(panels[index], state, index, span, band=False, numbered=False)
+    sizes = np.bincount(owners[labels[labels > 0] - 1], minlength=len(names))
+    for each, name, size in zip(axes, names, sizes, strict=True):
+        label_response(each, state, f"{name} ({counted(size, 'curve')})", shown.label)
+        if not is_discrete:
+            _keep_near(each, np.concatenate([points[:, 1] for points in lines.points]))
+
+
 def plot_means(
     state: ResponseState,
     ax: Any,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fdaclust.registration.bins import N_BINS, Bins
 from fdaclust.registration.model import GRID
 from fdaclust.registration.warps import Warping
 
-_MOST = 45  # over the range of the data
+_MOST = 100  # over the range of the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +46,12 @@ class Splines:
         return second.T @ second + 0.1 * first.T @ first + 1e-6 * plain
 
     @cached_property
-    def _overlaps(self) -> tuple[Array, Array, Array]:
+    def _overlaps(self) -> tuple[Array, Array, Any]:
         """The pairs of splines that overlap, and their products, (pairs, GRID + 1)."""
-        a, b = np.nonzero(self.values.T @ self.values)
-        return a, b, self.values.T[a] * self.values.T[b]
+        from scipy.sparse import csr_array
+
+        a, b = np.nonzero(self.values.T @ self.values + np.abs(self._roughness))
+        return a, b, csr_array(self.values.T[a] * self.values.T[b])
 
     def fit(
         self, squares: Array, products: Array, smoothing: Array
@@ -58,14 +60,20 @@ class Splines:
 
         Also their next weights of roughness, by Fellner and Schall's update, and their df.
         """
+        from scipy.sparse import bsr_array
+        from scipy.sparse.linalg import spsolve
+
         (a, b, overlaps), rough = self._overlaps, self._roughness
         c, size = len(smoothing), len(rough)
-        normal = np.zeros((c, size, c, size))
-        normal[:, a, :, b] = (overlaps @ squares.reshape(GRID + 1, -1)).reshape(-1, c, c)
-        normal[range(c), :, range(c)] += smoothing[:, None, None] * rough
-        target = (self.values.T @ products).T.ravel()
-        found = np.linalg.solve(normal.reshape(c * size, -1), target).reshape(c, size)
-        inverses = np.linalg.inv(normal[range(c), :, range(c)])
+        blocks = (overlaps @ squares.reshape(GRID + 1, -1)).reshape(-1, c, c)
+        blocks += rough[a, b, None, None] * np.diag(smoothing)
+        normal = bsr_array((blocks, b, np.searchsorted(a, range(size + 1)))).tocsc()
+        found = (
+            spsolve(normal, (self.values.T @ products).ravel(), "NATURAL").reshape(size, c).T
+        )
+        alone = np.zeros((c, size, size))
+        alone[:, a, b] = blocks.diagonal(axis1=1, axis2=2).T
+        inverses = np.linalg.inv(alone)
         df = size - smoothing * (inverses * rough).sum(axis=(1, 2))
         smoothing = np.clip(df / ((found @ rough * found).sum(axis=1) + 1e-12), 1e-2, 1e8)
         return self.values @ found.T, smoothing, float(df.sum())

@@ -12,6 +12,7 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
 from fdaclust.core.component import Component
 from fdaclust.core.information import Information
+from fdaclust.core.membership import Known
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.curves import FunctionalData, access
@@ -48,8 +49,8 @@ class State:
 
     `path` holds the parameters at each row of the history. `wild` flags the curves that a
     screen found, and `set_aside` those that the likelihood leaves out; both are None if none
-    ran. With a `registration`, the curves have its new times. `already_read` spares
-    reading the curves again, and is not saved.
+    ran. With a `registration`, the curves have its new times. A classifier has `known` classes.
+    `already_read` spares reading the curves again, and is not saved.
     """
 
     responses: tuple[ResponseData, ...]
@@ -62,6 +63,7 @@ class State:
     wild: Array | None
     set_aside: Array | None
     registration: Registration | None = None
+    known: Known | None = None
     already_read: ModelData | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,7 +117,9 @@ class State:
 
     @cached_property
     def training(self) -> Scored:
-        data = self.already_read or self._read(self.subjects, self.curves, self.weights)
+        data = self.already_read or self._read(
+            self.subjects, self.curves, self.weights, self.known
+        )
         return self._scored(data, self.curves)
 
     @cached_property
@@ -176,6 +180,8 @@ class State:
             groups=tuple(record.groups[k] for k in order if record.groups),
             notes=tuple(dict.fromkeys(notes)),
         )
+        if self.known:
+            raise ModelError("These clusters are in the order of their classes. Rename those.")
         return replace(self, record=record, path=(*self.path[:-1], parameters))
 
     # New curves
@@ -183,7 +189,7 @@ class State:
     def score(self, new: Any, in_memory: bool = False) -> Scored:
         """New curves under this fit; None means the training curves."""
         is_joint, curves = self.subjects.is_joint, list[Any](self.curves)
-        if new is None or (new is curves[0] and not is_joint):
+        if new is None or (new is curves[0] and not is_joint and not self.known):
             if not (in_memory and any(map(access.is_lazy, curves))):
                 return self.training
             tables = curves
@@ -202,9 +208,7 @@ class State:
             raise DataError(f"The new data need a value of one of {listing(names)}.")
         if in_memory and any(each and access.is_lazy(each) for each in curves):
             tables = curves = [each and access.loaded(each) for each in curves]
-        return self._scored(
-            self._read(Subjects.of(curves, tables, is_joint), curves, None), tables
-        )
+        return self._scored(self._read(Subjects.of(curves, tables, is_joint), curves), tables)
 
     def variables(self, design: Design) -> list[str]:
         """Every column that a response's curves need."""
@@ -223,10 +227,14 @@ class State:
         return curves
 
     def _read(
-        self, subjects: Subjects, curves: Sequence[Any], weights: Weights | None
+        self,
+        subjects: Subjects,
+        curves: Sequence[Any],
+        weights: Weights | None = None,
+        known: Known | None = None,
     ) -> ModelData:
         rows = subjects.rows(curves, self.membership.matrix.variables())
-        prior = self.membership.prior(rows, weights)
+        prior = self.membership.prior(rows, weights, known)
         models = (model for model, _ in self.component.by_response(self.parameters.components))
         parts = [
             own and reduce(response.design, own, model, prior.profile[places])

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.curves import FunctionalData, columns
+from fdaclust.curves import columns
 from fdaclust.errors import DataError, DataWarning, listing, warn
-from fdaclust.roles.alignment import ids_of, order_like
-from fdaclust.roles.ids import as_index, value_by_curve
+from fdaclust.roles.by_curve import one_each
 
 WEIGHT_TYPES = ("frequency", "survey")
 _RARE_FREQUENCY = 50  # among patterns that were counted, most are rarer than this
@@ -29,26 +27,10 @@ def curve_weights(
     """From a column of the tables, a Series by id, or one number for each of `ids`."""
     if given is None:
         return None
-    if isinstance(given, str):
-        if all(isinstance(each, FunctionalData) for each in tables):
-            # Lazy curves must not be loaded only to find that the name is wrong.
-            columns.require_column(given, [name for each in tables for name in each.covariates])
-        given = value_by_curve(tables, id, given, "A curve has one weight; use its first, say.")
-    if isinstance(given, pd.Series):
-        # A column of a long table is a Series too, and its row numbers may look like ids.
-        is_by_id = given.index.name == id or len(given) == len(ids)
-        if not (is_by_id and given.index.is_unique):
-            raise DataError(
-                f"A Series of weights needs one entry a curve, indexed by {id!r}. "
-                "For a column of the table, pass its name."
-            )
-        given = given.reindex(as_index(ids))
-    if np.shape(given) != (len(ids),):
-        raise DataError(
-            f"weights needs a column's name, or one number for each of the {len(ids):,} curves."
-        )
-    order = order_like(ids, ids_of(given))
-    values = np.asarray(columns.as_numbers(pd.Series(given), "weights"), dtype=float)[order]
+    given = one_each(
+        given, "weights", tables, id, ids, "A curve has one weight; use its first, say."
+    )
+    values = np.asarray(columns.as_numbers(given, "weights"), dtype=float)
     # Empty cells of a lazy array are no curves, so their weights must not set the scale.
     values = np.where(is_empty, 0, values)
     for flaw, is_flawed in [("missing", ~np.isfinite(values)), ("negative", values < 0)]:

@@ -1,7 +1,9 @@
 """The models that the default compares. No other file of the search names a family."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,14 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.component import Component
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.normal.completion import Completion, completed
-from fdaclust.core.structure import Covariance
+from fdaclust.core.normal.completion import DENSE, Completion, completed
+from fdaclust.core.structure import Covariance, Structure
 from fdaclust.families.joint.blocks import JointBlock
 from fdaclust.families.joint.correlated import Correlated
 from fdaclust.families.joint.model import Joint
 from fdaclust.families.shrunk.family import Shrunk, ShrunkStudent
 from fdaclust.families.shrunk.learn import has_plain_noise, learn
+from fdaclust.families.shrunk.variants import variants
 from fdaclust.gaps import Grouping
 from fdaclust.search import settings
 from fdaclust.search.choice import SEPARATE, SHARED, SHRUNK
@@ -79,10 +82,29 @@ def with_shrinkage(model: Mixture, block: Block, like: Mixture | None = None) ->
     return replace(model, component=_shrunk(own, block, None, like and like.component))
 
 
+def for_prediction(plain: list[Component], block: Block, known: Array) -> list[Component]:
+    """What the default classifier compares. Sparse curves may need a plain model's penalty."""
+    model, layout = plain[0], plain[0].layout
+    if layout.has_covariates:
+        return plain
+    shrunk = _of_families(model, block, partial(variants, layout=layout, known=known))
+    return [*plain[: 1 if block.lengths.mean() >= DENSE else None], *shrunk]
+
+
 def _shrunk(model: Component, block: Block, groups: Array | None, like: Any) -> Shrunk:
+    return _of_families(model, block, lambda b: [learn(b, model.layout, groups, like).family])[
+        0
+    ]
+
+
+def _of_families(
+    model: Component, block: Block, families: Callable[[Any], list[Any]]
+) -> list[Any]:
     if isinstance(model, Joint):
-        return Correlated.learn(model, block, groups, like)
-    return learn(block, model.layout, groups, like)
+        return Correlated.learn(model, block, families)
+    return [
+        Shrunk(each, model.layout, each.covariance, Structure()) for each in families(block)
+    ]
 
 
 def _has_plain_noise(block: Block, family: ShrunkStudent, groups: Array) -> bool:

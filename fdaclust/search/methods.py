@@ -6,8 +6,8 @@ from functools import cache
 from typing import Any
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Blocks
-from fdaclust.core.mixture import Collapse
+from fdaclust.core.blocks import Block, Blocks
+from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.starts import kmeans_start
 from fdaclust.core.structure import Covariance
 from fdaclust.search.auto import fit_auto
@@ -52,18 +52,23 @@ def _with_first_smoothing(problem: Problem) -> Problem:
 
     The mean of all curves would not do: it is flat if the clusters mirror each other.
     """
-    sample, ranks, layout = problem.sample, problem.scope.ranks, problem.model.component.layout
+    sample = problem.sample
+    groups = kmeans_start(sample, min(FIRST_SURPLUS, 1 + len(sample) // 10), problem.rng)
+    return replace(
+        problem, model=smoothed_for(problem.model, sample, groups, problem.scope.ranks)
+    )
+
+
+def smoothed_for(model: Mixture, sample: Block, groups: Array, ranks: range) -> Mixture:
+    """With the smoothness of the means of (K, n) groups."""
+    layout, groups = model.component.layout, groups[groups.any(axis=1)]
     # Where the penalty gives way to deviations, only a model without them shows all of it.
     most = _ROUGH_RANK if layout.unpenalised is None else 0
     rank = min(most, ranks[-1] if ranks else layout.deviation.shape[1])
-    rough = problem.model.with_covariance(Covariance(rank, True))
-    groups = kmeans_start(sample, min(FIRST_SURPLUS, 1 + len(sample) // 10), problem.rng)
-    groups = groups[groups.any(axis=1)]
+    rough = model.with_covariance(Covariance(rank, True))
     parameters = rough.rough_start(sample, groups)
-    smooth = rough.with_smoothing_for(
-        rough.expect_given(Blocks([sample]), parameters, groups), parameters
-    )
-    return replace(problem, model=smooth.with_covariance(problem.model.covariance))
+    expected = rough.expect_given(Blocks([sample]), parameters, groups)
+    return rough.with_smoothing_for(expected, parameters).with_covariance(model.covariance)
 
 
 def _with_final_smoothing(problem: Problem, outcome: Outcome) -> Outcome:

@@ -117,8 +117,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _resting_on(fit: Any, description: dict[str, Any]) -> Any:
     """The fit, or the result that was saved with it."""
+    from fdaclust.analysis.classifier import Classifier
     from fdaclust.analysis.components import FPCA
 
+    if saved := description.get("classifier"):
+        return Classifier._restored(fit, saved)
     if saved := description.get("fpca"):
         return FPCA(fit, saved["n_components"], saved["root"] and np.array(saved["root"]))
     return fit

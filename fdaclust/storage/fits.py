@@ -12,6 +12,7 @@ from fdaclust._typing import Array
 from fdaclust.control import Control
 from fdaclust.core.component import Component, Regression
 from fdaclust.core.family import Family
+from fdaclust.core.membership import Known
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.design.membership import MembershipDesign
@@ -48,10 +49,14 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
     path = {name: [step[name] for step in steps] for name in steps[-1]}
     variables = {f"fit_path_{name}": flat_variable(name, parts) for name, parts in path.items()}
     # The labels and the coefficients are for readers in other languages.
-    by_curve = {"labels": state.labels, "set_aside": state.set_aside, "wild": state.wild}
-    for name, values in (
-        by_curve | {"weights": state.weights and state.weights.values}
-    ).items():
+    by_curve = {
+        "labels": state.labels,
+        "set_aside": state.set_aside,
+        "wild": state.wild,
+        "weights": state.weights and state.weights.values,
+        "classes": state.known and state.known.of_curves,
+    }
+    for name, values in by_curve.items():
         variables |= _variable(f"fit_{name}", ["curve"], values)
     fit = {
         "frequency_weights": state.weights and state.weights.are_frequencies,
@@ -60,6 +65,7 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
             "scaling": membership.scaling,
             "orders": membership.orders,
         },
+        "classes": state.known and state.known.of_clusters,
         "scales": getattr(component, "scales", None),
         "correlated": getattr(component, "settings", None),
         "path_shapes": {name: [part.shape for part in parts] for name, parts in path.items()},
@@ -144,6 +150,8 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State
         record=Record(**told),
         wild=_flags(stored, "fit_wild"),
         set_aside=_flags(stored, "fit_set_aside"),
+        known=saved.get("classes")
+        and Known(stored["fit_classes"].values, np.array(saved["classes"])),
         registration=saved.get("registration")
         and registrations.decode(stored, saved["registration"], path),
     )

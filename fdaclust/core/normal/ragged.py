@@ -25,6 +25,8 @@ from fdaclust.core.normal.statistics import (
 from fdaclust.core.stand_in import VARIANCE_FLOOR
 from fdaclust.core.structure import Covariance, Layout
 
+_LOW_RANK = 16  # beyond it, products for each curve beat one with the whole table
+
 
 class RaggedLatent(NamedTuple):
     """log |V_i / σ²|, (g, n); and the mean (K, r, n) and covariance (g, r, r, n) of u_i."""
@@ -73,15 +75,19 @@ def log_density(
     left[..., :size] = loadings.mT
     right = left / variance[:, None, None]
     stacked = [weights, form_weights(right, residual_contrast(mean)[:, None])]
-    if (span := _narrow_span(loadings)) is None:
+    span = _narrow_span(loadings)
+    if is_direct := span is None and rank <= _LOW_RANK:
         stacked.append(form_weights(left[:, :, None], right[:, None]))
         stacked[-1][..., ONE] = identity(rank)
     # One product reads the table once for all.
     values = np.concatenate([each.reshape(-1, len(block.table)) for each in stacked])
     values = values @ block.table
     density, factors = values[:k], values[k : k + k * rank].reshape(k, rank, n)
-    if span is None:
+    if is_direct:
         covariance = values[k + k * rank :].reshape(groups, rank, rank, n)
+    elif span is None:
+        inner = (right[..., :size] @ block.gram[:, None] @ loadings) + identity(rank)
+        covariance = np.moveaxis(inner, 0, -1).copy()
     else:
         own = loadings.mT @ span / np.sqrt(variance)[:, None, None]
         pairs = (own[:, :, None, :, None] * own[:, None, :, None]).reshape(groups, rank**2, -1)

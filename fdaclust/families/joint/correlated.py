@@ -4,7 +4,7 @@ Their coefficients are stacked, and the scores are those of the stack. What a ba
 its response has a scale of its own, which is the same in every cluster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,7 +25,7 @@ from fdaclust.families.joint.blocks import JointBlock
 from fdaclust.families.joint.model import Joint
 from fdaclust.families.joint.parameters import JointParameters
 from fdaclust.families.shrunk.family import NU, Shrunk, ShrunkStudent
-from fdaclust.families.shrunk.learn import learn, remainder_scale
+from fdaclust.families.shrunk.learn import remainder_scale
 from fdaclust.families.shrunk.results import FreeMeans, ShrunkPrediction, ShrunkReporting
 from fdaclust.families.shrunk.scores import ScoreBlock, log_remainder, split_on_basis
 
@@ -39,17 +39,19 @@ class Correlated(Shrunk):
 
     @classmethod
     def of(cls, family: ShrunkStudent, joint: Joint, noises: Sequence[float]) -> Self:
-        covariance = Covariance(family.axes.shape[1], shrunk=True)
-        return cls(family, joint.layout, covariance, Structure(), joint, tuple(noises))
+        return cls(family, joint.layout, family.covariance, Structure(), joint, tuple(noises))
 
     @classmethod
-    def learn(cls, joint: Joint, block: Any, groups: Array | None, like: Any) -> Self:
+    def learn(
+        cls, joint: Joint, block: Any, families: Callable[[Any], list[Any]]
+    ) -> list[Self]:
+        """One for each of the `families` that a function finds for the stack."""
         parts = [part and split_on_basis(part) for part in block.parts]
         stacked = replace(block, parts=tuple(each and each.scores for each in parts))
-        family = learn(stacked.least_squares, joint.layout, groups, like).family
-        pairs = zip(parts, joint.scales, strict=True)
-        guesses = [(each, family.white * scale**2) for each, scale in pairs]
-        return cls.of(family, joint, [remainder_scale(p, g) if p else g for p, g in guesses])
+        found, pairs = families(stacked.least_squares), zip(parts, joint.scales, strict=True)
+        guesses = [(each, found[0].white * scale**2) for each, scale in pairs]
+        noises = [remainder_scale(each, guess) if each else guess for each, guess in guesses]
+        return [cls.of(family, joint, noises) for family in found]
 
     @property
     def settings(self) -> dict[str, Any]:

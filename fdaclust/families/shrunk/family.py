@@ -31,7 +31,8 @@ class ShrunkStudent(Family):
 
     In the design's P columns, cluster means are `centre` plus a combination of the a
     columns of `span`. Covariances differ along the (a, r) `axes`, and are nowhere below
-    `floor`. `noise` is the squared scale of the remainder, and `n` counts the curves.
+    `floor`. `noise` is the squared scale of the remainder, and `n` counts the curves. A
+    classifier sets the `prior` of a covariance, in curves for each axis.
 
     For predictions the remainder is taken apart again, into the components that were left
     out, with the (P, P - a) loadings `minor`, and white noise of the squared scale `white`.
@@ -45,6 +46,7 @@ class ShrunkStudent(Family):
     minor: Array
     white: float
     n: int
+    prior: float | None = None
 
     name = "shrunk_t"
     nu: ClassVar[float] = NU
@@ -57,6 +59,10 @@ class ShrunkStudent(Family):
 
     def __repr__(self) -> str:
         return f"<{self.describe()}>"
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.axes.shape[1], shrunk=True)
 
     def describe(self) -> str:
         size = self.span.shape[1]
@@ -93,7 +99,7 @@ class Shrunk(ClosedForm):
     @property
     def _weight(self) -> float:
         """The prior keeps its share in large samples, where covariances would chase misfit."""
-        return self.covariance.rank * max(PRIOR_SHARE * self.family.n, 2)
+        return self.covariance.rank * (self.family.prior or max(PRIOR_SHARE * self.family.n, 2))
 
     def with_covariance(self, covariance: Covariance) -> Regression:
         return self.family.component(self.layout, covariance, self.structure)

@@ -45,7 +45,7 @@ def learn(block: Any, layout: Layout, groups: Array | None = None, like: Any = N
         family = _family(block, whole, groups, like, may_reduce=True)
     if not family or (family.span.shape[1] == size > layout.deviation.shape[1]):
         family = _family(block, layout, groups, like, may_reduce=False)
-    return Shrunk(family, layout, Covariance(family.axes.shape[1], shrunk=True), Structure())
+    return Shrunk(family, layout, family.covariance, Structure())
 
 
 def _family(
@@ -53,7 +53,7 @@ def _family(
 ) -> ShrunkStudent:
     size, n = layout.dimension, len(block)
     whole = split_on_basis(block)
-    pooled = _one_cluster(whole.scores, layout)
+    pooled = one_cluster(whole.scores, layout)
     along = layout.deviation.T @ pooled.covariances()[0] @ layout.deviation
     values, vectors = (np.flip(each, -1) for each in np.linalg.eigh(along))
     components = layout.deviation @ vectors
@@ -128,7 +128,7 @@ def robust_population(layout: Layout, rank: int, nu: float = NU) -> Mixture:
     )
 
 
-def _one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
+def one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
     """A rough fit of it, with as many axes as could be kept."""
     n, size = len(scores), scores.lengths.mean()
     rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, n - 2)
