@@ -1,7 +1,6 @@
 """The stages of a fit whose classes are known."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ from fdaclust.search.classes import Tuning, fit_classes, sample_of_classes
 from fdaclust.search.methods import one_blas_thread, smoothed_for
 from fdaclust.search.problem import Problem
 
-_RANKS = (0, 1, 2, 4, 8)
+_RANKS = {True: (0, 1, 3, 8), False: (0, 2)}  # that are tried, by whether clusters share them
 
 
 def fit_known(call: Call, given: Any, subclasses: Any) -> tuple[State, Classes, Tuning]:
@@ -130,7 +129,8 @@ def _of_response(response: Prepared, known: Array) -> list[Regression]:
             model, response.reduced.blocks.gather(some), groups, scope.ranks
         )
         component = smooth.component
-    ranks = [rank for rank in _RANKS if rank in scope.ranks] or scope.ranks[:1]
     return [
-        component.with_covariance(Covariance(r, s)) for s, r in product(scope.sharing, ranks)
+        component.with_covariance(Covariance(rank, shared))
+        for shared in scope.sharing
+        for rank in [each for each in _RANKS[shared] if each in scope.ranks] or scope.ranks[:1]
     ]

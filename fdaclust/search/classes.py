@@ -20,6 +20,7 @@ _FEWEST_SAMPLED = 30  # curves of a rare class
 _FINALISTS = 2  # models that are tried with subclasses
 _FURTHER = (1, 2, 4, 8, 16, 32)  # subclasses, over all classes
 _WORTH = 0.005  # of the loss: less is no reason for a more complex model
+_COARSER = 1e4  # the tolerance of a shrunk model, whose last digits no prediction shows
 _FAR = 1.5  # times the misfit that one held-out curve in a hundred passes
 
 
@@ -71,11 +72,15 @@ def fit_classes(
         raise Collapse(np.arange(len(priors)))
     best = finalists[0] if subclasses else _with_subclasses(trials, finalists, curves)
     if len(sample) > n:
-        best = trials.preferred([best._replace(uses_unlabelled=True)], best)
+        best = trials.unless_worse([best._replace(uses_unlabelled=True)], best)
 
     left_out = (known < 0) & (not best.uses_unlabelled)
     rule = validation.fitted(best, best.model.component.prepare(sample))
-    solution = replace(problem, data=problem.data.where(~left_out)).converge(*rule[:2])
+    control = problem.control
+    if best.model.covariance.shrunk:
+        control = replace(control, tol=_COARSER * control.tol)
+    problem = replace(problem, data=problem.data.where(~left_out), control=control)
+    solution = problem.converge(rule.model, rule.parameters)
     limits = _FAR * np.maximum(np.quantile(validation.misfits(best), 0.99, axis=1), 1)
     sharpness = SHARPNESS[trials.by_sharpness(best).argmin()]
     tuning = Tuning(float(sharpness), limits, labelled, trials.nested(), len(trials.evidence))
@@ -109,12 +114,18 @@ class _Trials:
         fitted = [each for each in options if each in self.evidence]
         return sorted(fitted, key=lambda each: round(self.loss(each), 3))
 
-    def preferred(
-        self, options: list[Option], other: Option, margin: float = -_WORTH
-    ) -> Option:
-        """The best of some options, unless it fails to beat the `other` by this margin."""
+    def unless_worse(self, options: list[Option], other: Option) -> Option:
+        """The best of some options, or else the other."""
         found = self.ranked(options)
-        return found[0] if found and self.loss(found[0]) < self.loss(other) - margin else other
+        return found[0] if found and self.loss(found[0]) < self.loss(other) + _WORTH else other
+
+    def if_better(self, options: list[Option], other: Option) -> Option:
+        """Likewise, if it gains more than the standard error of that gain."""
+        found = next(iter(self.ranked(options)), other)
+        old, new = (self.losses[o][self.by_sharpness(o).argmin()] for o in (other, found))
+        gain = self.weights @ (old - new)
+        error = np.linalg.norm(self.weights * (old - new - gain))
+        return found if gain > max(error, _WORTH) else other
 
     def nested(self) -> Array:
         """Each fold's probabilities, by the option and the sharpness that the others choose."""
@@ -140,7 +151,7 @@ def _with_subclasses(trials: _Trials, finalists: list[Option], curves: Coefficie
 
     if not best.model.component.layout.has_specific_covariates:
         by_gaps = [find_groups(curves.take(own)).max() + 1 for own in members]
-        best = trials.preferred(options(by_gaps), best)
+        best = trials.unless_worse(options(by_gaps), best)
     counts, failures = np.array(best.counts), 0
     # What a further subclass would take from each class's sum of squares.
     gains = [
@@ -151,7 +162,7 @@ def _with_subclasses(trials: _Trials, finalists: list[Option], curves: Coefficie
     ]
     for further in (each for each in _FURTHER if each <= len(owners)):
         more = counts + np.bincount(owners[:further], minlength=len(counts))
-        found = trials.preferred(options(more), best, _WORTH)
+        found = trials.if_better(options(more), best)
         best, failures = found, (failures + 1) * (found is best)
         if failures == 2:
             break

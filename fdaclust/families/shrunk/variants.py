@@ -17,8 +17,8 @@ from fdaclust.families.shrunk.family import ShrunkStudent
 from fdaclust.families.shrunk.learn import one_cluster, remainder_scale
 from fdaclust.families.shrunk.scores import split, split_on_basis
 
-_ON_A_GRID, _IRREGULAR = (6, 12, 24, 48), (3, 6, 12)  # components
-_PRIORS = (2.0, 0.25)  # curves for each axis of a covariance
+# The components, and the priors in curves for each axis. Irregular curves tell less of both.
+_ON_A_GRID, _IRREGULAR = ((6, 12, 24, 48), (2.0, 0.25)), ((3, 6, 12), (6.0, 1.0))
 _FLOORS = (1e-2, 1e-4)  # of the variance within classes
 
 
@@ -41,7 +41,8 @@ def variants(block: Any, layout: Layout, known: Array) -> list[ShrunkStudent]:
         )
     # With all its columns, a penalised basis would need the penalty.
     most, found = min(size - bool(layout.roughness), len(block) - 1), []
-    for kept in sorted({min(each, most) for each in (_ON_A_GRID if on_grid else _IRREGULAR)}):
+    sizes, priors = _ON_A_GRID if on_grid else _IRREGULAR
+    for kept in sorted({min(each, most) for each in sizes}):
         origin, span = (
             (centre, components[:, :kept]) if kept < size else (0 * centre, np.eye(size))
         )
@@ -55,6 +56,6 @@ def variants(block: Any, layout: Layout, known: Array) -> list[ShrunkStudent]:
             ShrunkStudent(
                 origin, span, np.eye(kept), floor, noise, minor, white, len(block), prior
             )
-            for prior, floor in product(_PRIORS, floors)
+            for prior, floor in product(priors, floors)
         ]
     return found
