@@ -1,4 +1,4 @@
-"""The command line: `fdaclust fit` and `fdaclust predict`."""
+"""The command line: `fdaclust fit`, `classify` and `predict`."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", fc.FdaclustWarning)
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
-            {"fit": run_fit, "predict": run_predict}[options.command](options)
+            (run_predict if options.command == "predict" else run_fit)(options)
             sys.stdout.flush()
         except BrokenPipeError:
             # The reader, such as `head`, has seen enough; keep Python from flushing again.

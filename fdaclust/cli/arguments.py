@@ -19,6 +19,7 @@ _EXAMPLE = """examples:
   fdaclust fit curves.csv
   fdaclust fit chicks.csv "weight ~ poly(Time, 2) | Chick" --k 3 \\
       --labels labels.csv --plot chicks.png --save chicks.nc
+  fdaclust classify patients.csv --classes diagnosis --save rule.nc
   fdaclust predict chicks.nc new_chicks.csv --labels new_labels.csv
 """
 READING = ["layout", "header", "sep", "decimal", "dayfirst", "encoding", "sheet", "na_values"]
@@ -48,62 +49,29 @@ def _parser() -> argparse.ArgumentParser:
     }
     parser = _Parser(prog="fdaclust", description="Cluster curves.", **look)
     parser.add_argument("--version", action="version", version=f"fdaclust {fc.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{fit,classify,predict}"
+    )
     switch = argparse.BooleanOptionalAction
 
     fit = commands.add_parser("fit", help="cluster a file's curves", **look)
-    fit.add_argument("file", type=_path, help="a long or wide table")
-    fit.add_argument(
-        "formula",
-        nargs="*",
-        help='one for each response, such as "y ~ bs(t, df=5) | id"; default: a smooth mean',
-    )
-    fit.add_argument("--value", metavar="COLUMN", help="the response, if there is no formula")
+    classify = commands.add_parser("classify", help="learn the known classes of curves", **look)
+    _add_model(fit)
+    _add_model(classify)
     fit.add_argument("-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found")
     fit.add_argument("--method", choices=METHODS)
-    fit.add_argument(
-        "--family",
-        choices=[*FAMILIES, "censored", *HAZARDS],
-        action="append",
-        help="once, or for each formula",
-    )
-    fit.add_argument(
-        "--lower", type=_number_or_name, help="a floor, or its column, at which y is censored"
-    )
-    fit.add_argument("--upper", type=_number_or_name, help="a ceiling, likewise")
-    fit.add_argument(
-        "--levels",
-        type=lambda text: list(dict.fromkeys(each.strip() for each in text.split(","))),
-        metavar="A,B,C",
-        help="the levels of a response that is text, from the lowest",
-    )
-    fit.add_argument("--zero", metavar="TERMS", help="terms of the extra zeros of --family zip")
-    fit.add_argument("--covariance", type=_count_or_name, help="independent, full or a rank")
-    fit.add_argument("--shared", action=switch, help="one covariance for all clusters")
-    fit.add_argument(
-        "--proportional",
-        dest="shared",
-        action="store_const",
-        const="proportional",
-        help="one covariance, but for a factor on each cluster's random effects",
-    )
-    fit.add_argument("--serial", choices=SERIAL, help="noise that is correlated in time")
-    fit.add_argument("--weights", metavar="COLUMN", help="frequencies or survey weights")
-    fit.add_argument("--weight-type", choices=WEIGHT_TYPES, help="which of the two they are")
-    fit.add_argument("--align", choices=KINDS, help="align the curves in time first")
-    fit.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
-    fit.add_argument("--membership", metavar="TERMS", help="covariates of membership")
     fit.add_argument("--criterion", choices=CRITERIA)
-    fit.add_argument("--time-unit", metavar="UNIT", help="for dates; default: days")
-    fit.add_argument("--seed", type=int)
-    fit.add_argument("--plot", type=_path, metavar="PNG", help="draw the clusters")
-    fit.add_argument("--save", type=_path, metavar="NC", help="save the fit")
+    classify.add_argument(
+        "--classes", metavar="COLUMN", required=True, help="an empty cell means unknown"
+    )
+    classify.add_argument("--subclasses", type=int, help="in each class; default: found")
+    classify.add_argument("--priors", type=_priors, help="equal, or sick=0.1,well=0.9")
 
-    predict = commands.add_parser("predict", help="classify new curves", **look)
-    predict.add_argument("fit", type=_path, help="a saved fit")
+    predict = commands.add_parser("predict", help="label new curves", **look)
+    predict.add_argument("fit", type=_path, help="a saved fit or classifier")
     predict.add_argument("file", type=_path, help="a long or wide table")
 
-    for command in (fit, predict):
+    for command in (fit, classify, predict):
         command.add_argument(
             "--labels", type=_path, metavar="CSV", help="write labels and posteriors"
         )
@@ -121,6 +89,69 @@ def _parser() -> argparse.ArgumentParser:
             "--na-values", action="append", metavar="MARK", help="may be repeated"
         )
     return parser
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    switch = argparse.BooleanOptionalAction
+    command.add_argument("file", type=_path, help="a long or wide table")
+    command.add_argument(
+        "formula",
+        nargs="*",
+        help='one for each response, such as "y ~ bs(t, df=5) | id"; default: a smooth mean',
+    )
+    command.add_argument(
+        "--value", metavar="COLUMN", help="the response, if there is no formula"
+    )
+    command.add_argument(
+        "--family",
+        choices=[*FAMILIES, "censored", *HAZARDS],
+        action="append",
+        help="once, or for each formula",
+    )
+    command.add_argument(
+        "--lower", type=_number_or_name, help="a floor, or its column, at which y is censored"
+    )
+    command.add_argument("--upper", type=_number_or_name, help="a ceiling, likewise")
+    command.add_argument(
+        "--levels",
+        type=lambda text: list(dict.fromkeys(each.strip() for each in text.split(","))),
+        metavar="A,B,C",
+        help="the levels of a response that is text, from the lowest",
+    )
+    command.add_argument(
+        "--zero", metavar="TERMS", help="terms of the extra zeros of --family zip"
+    )
+    command.add_argument(
+        "--covariance", type=_count_or_name, help="independent, full or a rank"
+    )
+    command.add_argument("--shared", action=switch, help="one covariance for all clusters")
+    command.add_argument(
+        "--proportional",
+        dest="shared",
+        action="store_const",
+        const="proportional",
+        help="one covariance, but for a factor on each cluster's random effects",
+    )
+    command.add_argument("--serial", choices=SERIAL, help="noise that is correlated in time")
+    command.add_argument("--weights", metavar="COLUMN", help="frequencies or survey weights")
+    command.add_argument(
+        "--weight-type", choices=WEIGHT_TYPES, help="which of the two they are"
+    )
+    command.add_argument("--align", choices=KINDS, help="align the curves in time first")
+    command.add_argument("--common", metavar="TERMS", help="terms common to all clusters")
+    command.add_argument("--membership", metavar="TERMS", help="covariates of membership")
+    command.add_argument("--time-unit", metavar="UNIT", help="for dates; default: days")
+    command.add_argument("--seed", type=int)
+    command.add_argument("--plot", type=_path, metavar="PNG", help="draw the clusters")
+    command.add_argument("--save", type=_path, metavar="NC", help="save the fit")
+
+
+def _priors(text: str) -> str | dict[str, float]:
+    pairs = [each.rpartition("=") for each in text.split(",")]
+    try:
+        return text if text == "equal" else {name.strip(): float(x) for name, _, x in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError("give equal, or pairs as in sick=1,well=9") from None
 
 
 def _path(text: str) -> Path:

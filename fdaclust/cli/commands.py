@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,14 @@ import pandas as pd
 
 import fdaclust as fc
 from fdaclust.cli.arguments import READING
-from fdaclust.cli.output import check_outputs, check_picture, label_table, report, show
+from fdaclust.cli.output import (
+    check_outputs,
+    check_picture,
+    class_table,
+    label_table,
+    report,
+    show,
+)
 from fdaclust.curves import access
 from fdaclust.formula.events import split_surv
 from fdaclust.formula.expression import Expression
@@ -18,6 +26,7 @@ from fdaclust.formula.parse import parse, parse_terms, variables_of
 from fdaclust.formula.tokens import quote
 from fdaclust.reading import read_for_model
 from fdaclust.reading.columns import Roles
+from fdaclust.roles.classes import prior_shares
 from fdaclust.roles.names import fold
 from fdaclust.roles.time import Candidates
 from fdaclust.storage.files import replacing
@@ -25,6 +34,8 @@ from fdaclust.storage.files import replacing
 _EVENT_ALONE = "An event goes beside a formula for curves, as in 'y ~ t' 'Surv(end, died) ~ 1'."
 _WITH_LEVELS = ["ordinal"], ["binomial"]
 _FITTING = [
+    "classes",
+    "subclasses",
     "k",
     "method",
     "serial",
@@ -50,11 +61,18 @@ def run_fit(options: argparse.Namespace) -> None:
             "--levels goes with one formula, and --family ordinal or binomial."
         )
     fit = _fit_several(options) if len(options.formula) > 1 else _fit_one(options)
-    summary, id = fit.summary(), fit._state.id
+    if priors := getattr(options, "priors", None):
+        # A flag's names are text, and the classes may be numbers.
+        names = {str(each): each for each in fit.classes}
+        priors = (
+            priors if priors == "equal" else {names.get(n, n): x for n, x in priors.items()}
+        )
+        fit = replace(fit, _priors=prior_shares(priors, fit.classes))
+    summary = fit.summary()
     # No output takes its place until all have been written.
     with ExitStack() as outputs:
         if options.labels:
-            table = label_table(id, fit.posterior, fit.outliers)
+            table = _labels(fit)
             table.to_csv(outputs.enter_context(replacing(options.labels)), index=False)
         if options.plot:
             import matplotlib.pyplot as plt
@@ -67,6 +85,16 @@ def run_fit(options: argparse.Namespace) -> None:
     show(f"{summary}\n")
 
 
+def _labels(fit: Any) -> pd.DataFrame:
+    if isinstance(fit, fc.Classifier):
+        return class_table(fit.mixture._state.id, fit.predict_proba())
+    return label_table(fit._state.id, fit.posterior, fit.outliers)
+
+
+def _function(options: argparse.Namespace) -> Any:
+    return fc.classify if options.command == "classify" else fc.regmix
+
+
 def _fit_one(options: argparse.Namespace) -> Any:
     formula = next(iter(options.formula), None)
     (family,) = _families(options, 1)
@@ -77,14 +105,14 @@ def _fit_one(options: argparse.Namespace) -> Any:
     time = curves.names.time if formula else None
     model: dict[str, Any] = {"time": time, "family": family, **_given(options, _FITTING)}
     if options.levels is None:
-        return fc.regmix(formula, curves, **model)
+        return _function(options)(formula, curves, **model)
     frame, (id, time, value) = curves.to_long(), curves.names
     if not frame[value].isin(range(len(options.levels))).all():
         raise fc.FdaclustError(f"{value!r} holds numbers, which are in order. Drop --levels.")
     frame[value] = pd.Categorical.from_codes(frame[value].astype(int), options.levels, True)
     formula = formula or f"{quote(value)} ~ s({quote(time)})"
     model |= {"id": id, "time": time}
-    return fc.regmix(formula, frame, **model)
+    return _function(options)(formula, frame, **model)
 
 
 def _fit_several(options: argparse.Namespace) -> Any:
@@ -96,7 +124,7 @@ def _fit_several(options: argparse.Namespace) -> Any:
     if not (first := next(filter(None, read), None)):
         raise fc.FdaclustError(_EVENT_ALONE)
     is_one = len(options.family or ()) <= 1  # regmix knows which responses it suits
-    return fc.regmix(
+    return _function(options)(
         options.formula,
         [each or first for each in read],
         id=first.names.id,
@@ -141,9 +169,8 @@ def _read_for_model(
     common, membership = (
         parse_terms(each or "1") for each in (options.common, options.membership)
     )
-    columns = [
-        x for x in (options.weights, options.lower, options.upper, *more) if isinstance(x, str)
-    ]
+    named = _given(options, ["weights", "lower", "upper", "classes"]).values()
+    columns = [x for x in (*named, *more) if isinstance(x, str)]
     if text is None:
         return _read(
             options,
@@ -168,9 +195,10 @@ def _read_for_model(
 
 def run_predict(options: argparse.Namespace) -> None:
     check_outputs([options.fit, options.file], [options.labels])
-    fit = fc.load(options.fit)
+    saved = fc.load(options.fit)
+    fit = saved.mixture if isinstance(saved, fc.Classifier) else saved
     if not isinstance(fit, fc.Fit | fc.JointFit):
-        raise fc.FileFormatError(f"{options.fit} holds curves, not a fit.")
+        raise fc.FileFormatError(f"{options.fit} holds no fit or classifier.")
     found: list[fc.FunctionalData | None] = []
     errors, name = [], fit._state.id
     for response in fit.responses.values():
@@ -202,7 +230,8 @@ def run_predict(options: argparse.Namespace) -> None:
             errors.append((design.event, fc.DataError("the file lacks some of its columns.")))
     for value, problem in errors:
         report("warning", f"Classified without {value}: {problem}")
-    table = label_table(name, fit.predict_proba(found[0] if isinstance(fit, fc.Fit) else found))
+    probabilities = saved.predict_proba(found[0] if isinstance(fit, fc.Fit) else found)
+    table = (label_table if saved is fit else class_table)(name, probabilities)
     if options.labels:
         with replacing(options.labels) as path:
             table.to_csv(path, index=False)
@@ -241,4 +270,4 @@ def _read(
 
 
 def _given(options: argparse.Namespace, names: list[str]) -> dict[str, Any]:
-    return {name: v for name in names if (v := getattr(options, name)) is not None}
+    return {name: v for name in names if (v := getattr(options, name, None)) is not None}

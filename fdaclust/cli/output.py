@@ -22,6 +22,14 @@ def label_table(
     return table if outliers is None else table.assign(outlier=outliers.values)
 
 
+def class_table(id: str, probabilities: xr.DataArray) -> pd.DataFrame:
+    names = probabilities["class"].values
+    table = label_table(id, probabilities, probabilities["outlier"])
+    table.isetitem(1, [_as_spreadsheet_text(x) for x in names[table.iloc[:, 1] - 1]])
+    headers = [table.columns[0], "class", *(f"probability_{x}" for x in names), "outlier"]
+    return table.set_axis(headers, axis=1)
+
+
 def _as_spreadsheet_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     is_risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))

@@ -28,7 +28,8 @@ def plot_registration(found: Registration, ax: Any, labels: Array | None = None)
         style.positions(axis, aligned.aligner.start + aligned.aligner.span * each)
         for each in (t, aligned._replace(theta=aligned.theta[::step]).warps(t[None]))
     )
-    warps = Lines([np.column_stack([x, each - x]) for each in new])
+    # Without warps, rounding error must not fill the axis.
+    warps = Lines([np.column_stack([x, (each - x) * bool(aligned.theta.size)]) for each in new])
     for r, row in enumerate(axes.reshape(count, 3)):
         versions = aligned.originals[r], moved if count == 1 else moved[r]
         names, shown = versions[0].names, groups[aligned.subjects.places[r]][::step]

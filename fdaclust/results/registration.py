@@ -20,6 +20,7 @@ from fdaclust.registration.aligner import Aligned, Measured
 from fdaclust.results.arrays import frozen, over_curves
 
 _POINTS = 200
+_WIDE_GAP = 0.1  # of the range of time
 _MOST_COMPARED = 2000  # curves
 _KINDS = {"shift": "shifts", "affine": "shifts and stretches", "elastic": "elastic warps"}
 
@@ -57,6 +58,16 @@ class Registration:
         t = np.linspace(0, 1, _POINTS)
         aligner, mean = self._aligned.aligner, self._aligned.scores.mean(axis=0, keepdims=True)
         values = self._fitted(aligner.redone(t)[None], mean)[0]
+        for own, curves in zip(
+            values, self.curves if len(values) > 1 else [self.curves], strict=True
+        ):
+            # Where no curve has a point, a spline is free to swing; draw a straight line there.
+            seen = aligner.shares(access.stored(curves, curves.names.time)).clip(0, 1)
+            at = np.unique(np.round(seen * (_POINTS - 1)).astype(int))
+            for gap in np.flatnonzero(np.diff(at) > _WIDE_GAP * _POINTS):
+                own[at[gap] : at[gap + 1]] = np.linspace(
+                    *own[at[gap : gap + 2]], at[gap + 1] - at[gap], False
+                )
         coords = {
             "response": [each.names.value for each in self._aligned.originals],
             "time": self._times(t),

@@ -42,7 +42,9 @@ class Classes(NamedTuple):
 
 def _check(names: list[Any], sizes: Array) -> None:
     if len(names) < 2:
-        found = f"Only the class {listing(names)} occurs" if names else "No curve has a class"
+        found = (
+            f"There is one class only, {listing(names)}" if names else "No curve has a class"
+        )
         raise DataError(f"{found}. A classifier needs two; to find groups, use regmix.")
     spellings: dict[str, list[Any]] = {}
     for name in names:
