@@ -8,6 +8,7 @@ import runpy
 import pytest
 
 import fdaclust as fc
+import fdaclust.sklearn
 from tests.helpers import ROOT, ignoring, run_python_of
 
 BUILD = runpy.run_path(str(ROOT / "vignettes" / "build.py"))
@@ -105,9 +106,15 @@ def test_the_recipes_for_a_new_basis_and_a_new_family_run(tmp_path):
     assert fc.load(tmp_path / "fit.nc").params.shape == (2, 2)
 
 
-@pytest.mark.parametrize("page", ["families.md", "extensions.md", "results.md"])
+@pytest.mark.parametrize(
+    "page", ["families.md", "extensions.md", "results.md", "events.md", "alignment.md"]
+)
 def test_the_example_of_a_page_runs(page):
     assert run_python_of(ROOT / "docs" / page)["fit"].k > 1
+
+
+def test_the_examples_of_known_classes_run():
+    assert run_python_of(ROOT / "docs" / "classes.md")["rule"].accuracy > 0.4
 
 
 def test_the_calls_for_other_tools_give_their_likelihoods():
@@ -117,7 +124,12 @@ def test_the_calls_for_other_tools_give_their_likelihoods():
 
 PUBLIC = {
     prefix + name: getattr(module, name)
-    for prefix, module in [("", fc), ("families.", fc.families), ("datasets.", fc.datasets)]
+    for prefix, module in [
+        ("", fc),
+        ("families.", fc.families),
+        ("datasets.", fc.datasets),
+        ("sklearn.", fdaclust.sklearn),
+    ]
     for name in module.__all__
     if callable(getattr(module, name))
 }
@@ -129,7 +141,16 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_every_function_documents_its_parameters_and_what_it_returns():
-    owners = [fc.Fit, fc.JointFit, fc.FPCA, fc.Summary, fc.FunctionalData, fc.Basis]
+    owners = [
+        fc.Fit,
+        fc.JointFit,
+        fc.FPCA,
+        fc.Classifier,
+        fc.Registration,
+        fc.Summary,
+        fc.FunctionalData,
+        fc.Basis,
+    ]
     methods = [getattr(c, name) for c in owners for name in dir(c) if not name.startswith("_")]
     for function in filter(inspect.isroutine, [*PUBLIC.values(), *methods]):
         text, signature = inspect.getdoc(function), inspect.signature(function)

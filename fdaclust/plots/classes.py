@@ -30,6 +30,8 @@ def _classes(state: State, names: list[str], ax: Any) -> Array:
         ax, len(names) * len(responses), is_one, len(names) * (not is_one)
     )
     for row, response in zip(axes.reshape(len(responses), -1), responses, strict=True):
+        for each in row[1:] if ax is None and not is_one else ():
+            each.sharey(row[0])
         plot_classes(response, row, names, state.known.of_clusters)
     for each in axes if ax is None else ():
         if not each.get_subplotspec().is_first_col():

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,9 @@ class Registration:
             # Where no curve has a point, a spline is free to swing; draw a straight line there.
             seen = aligner.shares(access.stored(curves, curves.names.time)).clip(0, 1)
             at = np.unique(np.round(seen * (_POINTS - 1)).astype(int))
-            for gap in np.flatnonzero(np.diff(at) > _WIDE_GAP * _POINTS):
-                own[at[gap] : at[gap + 1]] = np.linspace(
-                    *own[at[gap : gap + 2]], at[gap + 1] - at[gap], False
-                )
+            for first, last in pairwise(at):
+                if last - first > _WIDE_GAP * _POINTS:
+                    own[first : last + 1] = np.linspace(own[first], own[last], last - first + 1)
         coords = {
             "response": [each.names.value for each in self._aligned.originals],
             "time": self._times(t),

@@ -9,7 +9,7 @@ import pytest
 
 import fdaclust as fc
 from fdaclust.storage import FORMAT_VERSION
-from tests.fixtures.saved_fits import numbers_of, words_of
+from tests.fixtures.saved_fits import numbers_of, numbers_of_other, words_of
 from tests.helpers import FIXTURES, ignoring, released_recipes
 
 SAVED = sorted(FIXTURES.glob("format_*/*.nc"))
@@ -44,3 +44,13 @@ def test_a_saved_fit_gives_its_values_also_when_saved_again(path, tmp_path):
         {"kind": "iterations", "iterations": [0, -1]} if isinstance(fit, fc.Fit) else {}
     )
     assert len(fit.plot(**two_panels)) == 2
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format_*/others/*.nc")), ids=lambda p: p.stem
+)
+def test_another_saved_result_gives_its_values(path):
+    found = numbers_of_other(path.stem, fc.load(path))
+    np.testing.assert_allclose(
+        found, json.loads(path.with_suffix(".json").read_text()), 1e-5, 1e-8
+    )
