@@ -152,7 +152,7 @@ def test_every_function_documents_its_parameters_and_what_it_returns():
         fc.Basis,
     ]
     methods = [getattr(c, name) for c in owners for name in dir(c) if not name.startswith("_")]
-    for function in filter(inspect.isroutine, [*PUBLIC.values(), *methods]):
+    for function in filter(inspect.isroutine, filter(callable, [*PUBLIC.values(), *methods])):
         text, signature = inspect.getdoc(function), inspect.signature(function)
         entries = re.findall(r"(?m)^\**([\w, ]+)\n    ", text.partition("Parameters\n")[2])
         missing = set(signature.parameters) - set(", ".join(entries).split(", "))

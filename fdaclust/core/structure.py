@@ -69,6 +69,11 @@ class Layout:
     def n_fixed(self) -> int:
         return self.n_specific + self.n_common
 
+    def within(self, span: Array) -> "Layout":
+        """For an orthonormal span that holds the deviations; a whole one changes nothing."""
+        size = span.shape[1]
+        return self if size == self.dimension else Layout(size, 0, span.T @ self.deviation)
+
     def n_coefficients(self, k: int) -> int:
         """The free coefficients of k clusters' means."""
         return k * self.n_specific + self.n_common

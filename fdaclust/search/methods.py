@@ -17,7 +17,7 @@ from fdaclust.search.settings import FIRST_SURPLUS
 from fdaclust.search.standard import fit_em, fit_from, fit_robust
 
 _ROUGH_RANK = 2
-_SMOOTHING_ROUNDS = 2
+_LOOSE = 1e-4  # of the log-likelihood, for each curve
 
 
 def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
@@ -26,7 +26,7 @@ def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
         is_smooth = problem.model.component.layout.roughness is not None
         problem = _with_first_smoothing(problem) if is_smooth else problem
         if method == "auto":
-            outcome = fit_auto(problem)
+            outcome = fit_auto(_loosely(problem) if is_smooth else problem)
         elif method == "robust":
             outcome = fit_robust(problem)
         else:
@@ -43,8 +43,17 @@ def refit(problem: Problem, earlier: Outcome, posterior: Array) -> Outcome:
             problem = _with_first_smoothing(problem)
         if (old := earlier.solution.model).covariance.shrunk:
             problem = replace(problem, model=with_shrinkage(problem.model, problem.sample, old))
-        outcome = _with_final_smoothing(problem, fit_from(problem, posterior, plain=1))
+        outcome = _with_final_smoothing(
+            problem, fit_from(_loosely(problem), posterior, plain=1)
+        )
     return earlier._replace(solution=outcome.solution)
+
+
+def _loosely(problem: Problem) -> Problem:
+    """For a fit that a change of its smoothness will move again."""
+    return replace(
+        problem, control=replace(problem.control, tol=max(problem.control.tol, _LOOSE))
+    )
 
 
 def _with_first_smoothing(problem: Problem) -> Problem:
@@ -77,9 +86,9 @@ def _with_final_smoothing(problem: Problem, outcome: Outcome) -> Outcome:
     if outcome.left_out is not None:
         problem = replace(problem, data=problem.data.where(~outcome.left_out))
     with suppress(Collapse):
-        for _ in range(_SMOOTHING_ROUNDS):
+        for stage in (_loosely(problem), problem):
             model = solution.model.with_smoothing_for(solution.expected, solution.parameters)
-            later = problem.converge(model, solution.parameters)
+            later = stage.converge(model, solution.parameters)
             solution = replace(later, steps=solution.steps + later.steps[1:])
     first = first._replace(solution=solution) if first.solution is outcome.solution else first
     return outcome._replace(solution=solution, verdicts=[first, *outcome.verdicts[1:]])

@@ -5,7 +5,6 @@ Both are judged on the Gaussian stand-in of a sample.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from fdaclust.core.em import run_em
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.stand_in import LeastSquares
 from fdaclust.core.structure import Layout
-from fdaclust.families.shrunk.learn import robust_population
+from fdaclust.families.shrunk.learn import robust_population, within_deviations
 
 _COUNTS = (2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 32, 42, 54, 70)
 _RANK = 4  # the leading components, by which the smoothness of all is judged
@@ -68,12 +67,11 @@ def count_smooth_functions(
     sample: Block, layout_with: Callable[[int], Layout], least: int, most: int
 ) -> int:
     """In how many of the smoothest functions curves differ from each other, by BIC."""
-    curves: Any = sample.least_squares
-    found = {}
+    (curves, _, span), found = within_deviations(sample.least_squares, layout_with(most)), {}
     data, n = Blocks([curves]), len(curves)
     for count in [*(each for each in _COUNTS if least <= each < most), most]:
         rank = min(_RANK, count, int(curves.lengths.max()) - 1, n - 2)
-        model = robust_population(layout_with(count), rank)
+        model = robust_population(layout_with(count).within(span), rank)
         with suppress(Collapse):
             start = model.start(curves, np.ones((1, n)))
             fit = run_em(model, data, start, tol=1, max_iter=12)

@@ -220,3 +220,8 @@ def residual_contrast(means: Array) -> Array:
     contrast = np.ones((len(means), means.shape[1] + 1))
     contrast[:, :-1] = -means
     return contrast
+
+
+def shifted_columns(centre: Array, span: Array) -> Array:
+    """For `combined`: the columns D span, and y - D centre as the response."""
+    return np.vstack([np.pad(span.T, [(0, 0), (0, 1)]), residual_contrast(centre[None])])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,17 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import CACHED_VALUES
 from fdaclust.core.normal.statistics import RaggedBlock
 from fdaclust.core.points import Columns, Points
+
+
+class Distinct(NamedTuple):
+    """M distinct points; each point's `place` among them; and each curve's counts, (n, M)."""
+
+    columns: Columns
+    response: Array
+    working: Array
+    place: Array
+    counts: Any
+    counts_by_point: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +46,8 @@ class PointBlock(Points):
         return [self.run(0, middle), self.run(middle, len(self))]
 
     @cached_property
-    def distinct(self) -> tuple[Columns, Array, Any, Any]:
-        """The distinct columns and responses; each curve's counts of them, and transposed.
-
-        Yearly counts of any number of people take only a few hundred distinct values.
-        """
+    def distinct(self) -> Distinct:
+        """Yearly counts of any number of people take only a few hundred distinct values."""
         from scipy.sparse import csr_array
 
         table = np.vstack(
@@ -56,4 +64,11 @@ class PointBlock(Points):
         )
         if len(self) * len(first) < 16 * len(key):
             counts = counts.toarray()
-        return self.columns.take(first), self.response[first], counts, counts.T
+        return Distinct(
+            self.columns.take(first),
+            self.response[first],
+            self.working[first],
+            place,
+            counts,
+            counts.T,
+        )

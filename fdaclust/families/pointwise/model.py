@@ -22,7 +22,7 @@ from fdaclust.families.newton import (
     penalised,
     promised_gain,
 )
-from fdaclust.families.pointwise import newton
+from fdaclust.families.pointwise import even_nodes, newton
 from fdaclust.families.pointwise.blocks import PointBlock
 from fdaclust.families.pointwise.newton import Quadrature, Terms
 from fdaclust.families.pointwise.predictive import PointwisePrediction
@@ -157,26 +157,37 @@ class Pointwise(OneResponse):
 
     def log_density(self, block: PointBlock, parameters: TableParameters) -> tuple[Array, Any]:
         parameters = parameters._replace(auxiliary=self.family.bounded(parameters.auxiliary))
-        if parameters.spread.size:
-            found = [self.integrate(block, parameters, k) for k in range(len(parameters.mean))]
-            return np.array([each.log_density for each, _ in found]), found
-        columns, y, counts, _ = block.distinct
-        predictors, designs = self.linear(columns, y, parameters)
-        terms = self.terms_of(columns, y)(*predictors)
-        return np.ascontiguousarray((counts @ terms.value.T).T), (terms, designs)
+        points, k = block.distinct, len(parameters.mean)
+        (eta, *others), designs = self.linear(points.columns, points.response, parameters)
+        terms = self.terms_of(points.columns, points.response)
+        if not parameters.spread.size:
+            found = terms(eta, *others)
+            density = np.ascontiguousarray((points.counts @ found.value.T).T)
+            return density, partial(_sums_of_points, found, designs, block)
+        if not self.layout.has_slopes and (
+            even := even_nodes.integrate(
+                lambda j, shift: terms(eta[j] + shift, *(each[j] for each in others)),
+                points.working + points.columns.offset - eta,
+                parameters.spread[:, 0],
+                block,
+                self.is_rough,
+            )
+        ):
+            sums = [partial(even_nodes.derivatives, each, designs, block) for each in even]
+            return np.array([each.log_density for each in even]), partial(_by_cluster, sums)
+        adaptive = [self.integrate(block, parameters, j) for j in range(k)]
+        sums = [partial(self._sums_over_nodes, each, block) for each in adaptive]
+        return np.array([each.log_density for each, _ in adaptive]), partial(_by_cluster, sums)
 
-    def moments(
-        self, block: PointBlock, posterior: Array, latent: Any
-    ) -> tuple[Array, Array, Array]:
-        if isinstance(latent, tuple):
-            (terms, designs), weights = latent, (block.distinct[3] @ posterior.T).T
-            return *newton.weighted_sums(terms, designs, weights), block.lengths.sum()
-        found = [
-            self.integrated_derivatives(each, block, weights)
-            for each, weights in zip(latent, posterior, strict=True)
-        ]
-        scores = [weights @ score for weights, (score, _) in zip(posterior, found, strict=True)]
-        return np.array(scores), np.array([each for _, each in found]), block.lengths.sum()
+    def moments(self, block: PointBlock, posterior: Array, latent: Any) -> tuple[Array, ...]:
+        """`latent` gives the score and the curvature under a posterior."""
+        return *latent(posterior), block.lengths.sum()
+
+    def _sums_over_nodes(
+        self, found: Any, block: PointBlock, weights: Array
+    ) -> tuple[Array, Array]:
+        scores, curvature = self.integrated_derivatives(found, block, weights)
+        return weights @ scores, curvature
 
     def maximise(self, moments: Any, previous: TableParameters) -> TableParameters:
         score, curvature = penalised(moments[0], moments[1], previous, self.layout)
@@ -275,6 +286,19 @@ class Pointwise(OneResponse):
 
     def reporting(self, parameters: TableParameters) -> PointwiseReporting:
         return PointwiseReporting(self, parameters)
+
+
+def _sums_of_points(
+    terms: Terms, designs: list[Array], block: PointBlock, posterior: Array
+) -> tuple[Array, Array]:
+    return newton.weighted_sums(
+        terms, designs, (block.distinct.counts_by_point @ posterior.T).T
+    )
+
+
+def _by_cluster(sums: list[Any], posterior: Array) -> tuple[Array, ...]:
+    found = (each(weights) for each, weights in zip(sums, posterior, strict=True))
+    return tuple(map(np.array, zip(*found, strict=True)))
 
 
 class _FreeTable(FreeParameters):

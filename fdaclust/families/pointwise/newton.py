@@ -52,10 +52,19 @@ def weighted_sums(
     score = sum((weights * first) @ x.T for first, x in zip(terms.first, designs, strict=True))
     curvature = np.zeros((len(weights), len(designs[0]), len(designs[0])))
     pairs = combinations_with_replacement(range(len(designs)), 2)
+    spans = list(map(_span_in_use, designs))
     for (a, b), second in zip(pairs, terms.second, strict=True):
-        part = ((weights * second)[:, None] * designs[a]) @ designs[b].T
-        curvature -= part if a == b else part + part.mT
+        part = ((weights * second)[:, None] * designs[a][spans[a]]) @ designs[b][spans[b]].T
+        curvature[:, spans[a], spans[b]] -= part
+        if a != b:
+            curvature[:, spans[b], spans[a]] -= part.mT
     return np.asarray(score), curvature
+
+
+def _span_in_use(design: Array) -> slice:
+    """A predictor rests on a run of the parameters, and its other rows are zeros."""
+    used = np.flatnonzero(design.any(axis=1))
+    return slice(used[0], used[-1] + 1) if len(used) else slice(0)
 
 
 def integrated_derivatives(

@@ -13,7 +13,12 @@ from fdaclust.core.linalg import squared_distances
 from fdaclust.core.membership import Membership
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.normal.residuals import Residuals
-from fdaclust.core.normal.statistics import GaussianBlock, GridBlock
+from fdaclust.core.normal.statistics import (
+    GaussianBlock,
+    GridBlock,
+    RaggedBlock,
+    shifted_columns,
+)
 from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Student
@@ -25,6 +30,7 @@ _NEIGHBOURHOOD = 0.1  # the share of all curves within which that spread is meas
 _FEWEST_COMPONENTS = 6  # so that a polynomial's coefficients are free in every cluster
 _MOST_AXES = 12
 _MEDIAN_OF_NORMAL = 0.6745  # of |Z|; the log of a sample's has the error 1.17 / √n
+_WIDE = 60  # columns, from which EM on irregular curves is slow
 _REFERENCE = 500  # curves
 
 
@@ -128,17 +134,40 @@ def robust_population(layout: Layout, rank: int, nu: float = NU) -> Mixture:
     )
 
 
+def within_deviations(block: Any, layout: Layout) -> tuple[Any, Array, Array]:
+    """Where covariates make most columns: the residuals of least squares, in the others alone.
+
+    Returns their block, the (P,) coefficients that were taken off, and the (P, q) span.
+    """
+    size, span = layout.dimension, layout.deviation
+    if (
+        isinstance(block, GridBlock)
+        or not layout.has_covariates
+        or size < max(2 * len(span.T), _WIDE)
+    ):
+        return block, np.zeros(size), np.eye(size)
+    total, fixed = (
+        RaggedBlock(block.table.sum(axis=1, keepdims=True), block.profile[:1]),
+        slice(layout.n_fixed),
+    )
+    mean = np.zeros(size)
+    mean[fixed] = np.linalg.lstsq(total.gram[0, fixed, fixed], total.cross[fixed, 0])[0]
+    return block.combined(shifted_columns(mean, span)), mean, span
+
+
 def one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:
     """A rough fit of it, with as many axes as could be kept."""
     n, size = len(scores), scores.lengths.mean()
     rank = min(layout.deviation.shape[1], layout.dimension - 1, _MOST_AXES, n - 2)
     # Below this ν, the likelihood is unbounded at the flat through any rank + 1 curves.
     least = ((rank + 1) * size - n * rank) / (n - rank - 1)
-    model = robust_population(layout, rank, max(NU, 2 * least))
+    scores, origin, span = within_deviations(scores, layout)
+    model = robust_population(layout.within(span), rank, max(NU, 2 * least))
     start = model.start(scores, np.ones((1, len(scores))))
     with suppress(Collapse):
         start = run_em(model, Blocks([scores]), start, tol=0.5, max_iter=20).parameters
-    return model.component.stand_in(start.components)
+    mean, variance, loadings = model.component.stand_in(start.components)
+    return StandIn(origin + mean @ span.T, variance, span @ loadings)
 
 
 def _local_spread(scores: GaussianBlock, pooled: StandIn, groups: Array | None) -> float:

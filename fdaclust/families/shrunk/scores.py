@@ -12,7 +12,7 @@ from fdaclust.core.normal.statistics import (
     SQUARE,
     GaussianBlock,
     GridBlock,
-    residual_contrast,
+    shifted_columns,
 )
 from fdaclust.families.elliptical.tails import log_kernel
 
@@ -42,8 +42,7 @@ def split(block: GaussianBlock, centre: Array, span: Array) -> Split:
     elif size == len(span) and not centre.any():
         scores = block.projected
     else:
-        columns = np.vstack([np.pad(span.T, [(0, 0), (0, 1)]), residual_contrast(centre[None])])
-        scores = block.combined(columns).projected
+        scores = block.combined(shifted_columns(centre, span)).projected
     dimensions = block.lengths - scores.lengths
     squares = np.maximum(block.rss(centre[None])[0] - scores.square, 0)
     return Split(scores, squares * (dimensions > 0), dimensions)
