@@ -1,6 +1,6 @@
 """The standard EM (the paper's Algorithm 1), with steps lengthened or shortened."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -19,6 +19,8 @@ _ROUNDING = 1e-12  # relative
 _HALVINGS = 10
 _LEVEL = 0.01  # of the log-likelihood, which is a step of a tenth of a standard error
 _MEAN_STEP_EVERY = 5  # iterations
+_ON_A_SAMPLE, _READINGS = 12, 6  # iterations in a run on a sample, and such runs
+_FIRST_LEAP = 4.0  # the longest extrapolation, until one has succeeded
 
 
 class Ending(Enum):
@@ -150,6 +152,41 @@ def run_em(
     return Solution(model, parameters, expected, ending, tuple(steps))
 
 
+def approach(
+    model: Mixture, data: Blocks, sample: Blocks, start: Parameters, tol: float
+) -> Solution:
+    """EM on very many curves, which are read only a few times.
+
+    It runs on a large sample, whose sums stand in for the *change* in those of all curves
+    (Chen et al. 2018). It has converged when a whole run gains less than `tol`.
+    """
+    parameters = run_em(model, sample, start, tol=1, max_iter=_ON_A_SAMPLE).parameters
+    whole, times = model.expect(data, parameters), len(data) / len(sample)
+    steps, ending = [Step(parameters, whole.objective)], Ending.OUT_OF_ITERATIONS
+    while len(steps) <= _READINGS and ending is Ending.OUT_OF_ITERATIONS:
+        rest, moved = whole.plus(model.expect(sample, parameters), -times), parameters
+        for _ in range(_ON_A_SAMPLE // 3):
+            iterates = [moved]
+            for _ in range(2):
+                moved = model.maximise(rest.plus(model.expect(sample, moved), times), moved)
+                iterates.append(moved)
+            moved = _extrapolated(iterates, _FIRST_LEAP)[0]
+        moved = model.maximise(rest.plus(model.expect(sample, moved), times), moved)
+        if not (gain := (reached := model.expect(data, moved)).objective - whole.objective) > 0:
+            break
+        parameters, whole, ending = moved, reached, Ending.CONVERGED if gain < tol else ending
+        steps.append(Step(parameters, whole.objective))
+    return Solution(model, parameters, whole, ending, tuple(steps))
+
+
+def _extrapolated(iterates: Sequence[Parameters], longest: float) -> tuple[Parameters, float]:
+    """Three successive iterates continued, and the length of that step; 1 gives the last."""
+    x0, x1, x2 = (each.flatten(like=iterates[2]) for each in iterates)
+    change, bend = x1 - x0, x2 - 2 * x1 + x0
+    length = min(max(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1), longest)
+    return iterates[2].unflatten(x0 + 2 * length * change + length**2 * bend), length
+
+
 def _is_level(
     model: Mixture, expected: Expectation, at: Parameters, updated: Parameters, tol: float
 ) -> bool:
@@ -183,19 +220,17 @@ class _Squarem:
     """Varadhan and Roland's (2008) squared extrapolation, with its adaptive bound."""
 
     def __init__(self, model: Mixture, data: Blocks) -> None:
-        self.model, self.data, self.longest = model, data, 4.0
+        self.model, self.data, self.longest = model, data, _FIRST_LEAP
 
     def leap(
         self, first: Step, second: Step, third: Parameters
     ) -> tuple[Parameters, Expectation] | None:
         """Extrapolate three successive iterates, then take one EM step from there."""
-        iterates = first.parameters, second.parameters, third
-        x0, x1, x2 = (each.flatten(like=third) for each in iterates)
-        change, bend = x1 - x0, x2 - 2 * x1 + x0
-        length = min(np.sqrt(change @ change / (bend @ bend + 1e-300)), self.longest)
+        guess, length = _extrapolated(
+            [first.parameters, second.parameters, third], self.longest
+        )
         if length < 1.5:
             return None
-        guess = third.unflatten(x0 + 2 * length * change + length**2 * bend)
         try:
             with np.errstate(all="ignore"):
                 stepped = self.model.maximise(self.model.expect(self.data, guess), guess)

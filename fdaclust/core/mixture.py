@@ -47,6 +47,9 @@ class Expectation(NamedTuple):
         """Σ_i τ_ik, (K,)."""
         return self.weights.sum(axis=1)
 
+    def plus(self, other: "Expectation", times: float) -> "Expectation":
+        return _plus(self, other, times)
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -227,13 +230,14 @@ def _total(parts: Iterable[Expectation]) -> Expectation:
     return reduce(_plus, parts)
 
 
-def _plus(first: Any, second: Any) -> Any:
+def _plus(first: Any, second: Any, times: float = 1) -> Any:
     """Add arrays, or tuples of them entry by entry; None stands for a sum of nothing."""
     if first is None or second is None:
         return second if first is None else first
     if not isinstance(first, tuple):
-        return first + second
-    return getattr(first, "_make", tuple)(map(_plus, first, second))
+        return first + (second if times == 1 else times * second)
+    pairs = zip(first, second, strict=True)
+    return getattr(first, "_make", tuple)(_plus(a, b, times) for a, b in pairs)
 
 
 def _refuse(failed: Array) -> None:

@@ -161,7 +161,7 @@ class Prepared:
             blocks = self.reduced.blocks.where(self.reduced.observed)
             sample = blocks.sample(settings.MOST_EVIDENCE, np.random.default_rng(0))
             count = count_smooth_functions(
-                sample, lambda q: replace(self.design, n_smooth=q).layout, ranks[0], count
+                sample, replace(design, n_smooth=count).layout, ranks[0]
             )
             is_sparse = not self.reduced.on_grid and bool(sample.lengths.mean() < DENSE)
             design = replace(design, n_smooth=count, is_sparse=is_sparse)

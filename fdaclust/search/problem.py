@@ -1,21 +1,23 @@
 """What the three methods are given, and what they hand back."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.control import Control
-from fdaclust.core.blocks import Block, Blocks, concatenate, masked
-from fdaclust.core.em import Solution, run_em
-from fdaclust.core.mixture import Mixture
+from fdaclust.core.blocks import BLOCK_SIZE, Block, Blocks, concatenate, masked
+from fdaclust.core.em import Solution, approach, resume, run_em
+from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.parameters import Parameters
 from fdaclust.core.structure import Covariance
 from fdaclust.search.choice import Choice
 
+_THINNING, _LARGEST_SAMPLE = 40, 25_000  # of the sample between the search and all curves
 RULES = ("auto", "gaps")  # the criteria that are no plain minimum
 CRITERIA = (*RULES, "bic", "aic", "icl")
 
@@ -114,9 +116,13 @@ class Problem:
         """Run EM on all of `data`."""
         tol, max_iter = self.control.tol * len(self.data), self.control.max_iter
         data = model.prepared(self.data)
-        return run_em(
-            model, data, start, tol=tol, max_iter=max_iter, plain=plain, tick=self.tick
-        )
+        options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "tick": self.tick}
+        if (size := min(len(data) // _THINNING, _LARGEST_SAMPLE)) > len(self.sample):
+            larger = Blocks(self.data.sample(size, np.random.default_rng(0)).pieces(BLOCK_SIZE))
+            with suppress(Collapse, np.linalg.LinAlgError):  # it may lack a rare cluster
+                near = approach(model, data, model.prepared(larger), start, tol)
+                return near if near.converged else resume(near, data, **options)
+        return run_em(model, data, start, plain=plain, **options)
 
 
 class Verdict(NamedTuple):

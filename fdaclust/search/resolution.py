@@ -3,8 +3,8 @@
 Both are judged on the Gaussian stand-in of a sample.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -63,15 +63,17 @@ def _scores(curves: LeastSquares, origin: Array, axes: Array, count: int) -> Arr
     return score.sum(axis=0) / np.sqrt(n * variance + 1e-300)
 
 
-def count_smooth_functions(
-    sample: Block, layout_with: Callable[[int], Layout], least: int, most: int
-) -> int:
-    """In how many of the smoothest functions curves differ from each other, by BIC."""
-    (curves, _, span), found = within_deviations(sample.least_squares, layout_with(most)), {}
+def count_smooth_functions(sample: Block, layout: Layout, least: int) -> int:
+    """In how many of the smoothest functions curves differ from each other, by BIC.
+
+    The `layout` has all of them, the smoothest first.
+    """
+    (curves, _, span), found = within_deviations(sample.least_squares, layout), {}
+    layout, most = layout.within(span), layout.deviation.shape[1]
     data, n = Blocks([curves]), len(curves)
     for count in [*(each for each in _COUNTS if least <= each < most), most]:
         rank = min(_RANK, count, int(curves.lengths.max()) - 1, n - 2)
-        model = robust_population(layout_with(count).within(span), rank)
+        model = robust_population(replace(layout, deviation=layout.deviation[:, :count]), rank)
         with suppress(Collapse):
             start = model.start(curves, np.ones((1, n)))
             fit = run_em(model, data, start, tol=1, max_iter=12)
