@@ -1,18 +1,14 @@
 """Ordinary work that must not be much slower than its nearest easy case.
 
-python benchmarks/cliffs.py [gaps] [no_basis] [stability] [growth] [released]
+python benchmarks/cliffs.py [gaps] [no_basis] [stability] [growth]
 
 FDACLUST_DATA is as for labelled.py. The two sides of a ratio are run in turn, several times,
-and each counts with its least time. `released` needs a clone, as it unpacks an earlier commit.
+and each counts with its least time.
 """
 
 import argparse
-import subprocess
-import sys
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,9 +18,6 @@ from report import print_table
 from speed import in_turn, peak_megabytes, timed
 
 import fdaclust as fc
-
-RELEASE = "163f9e4"
-HERE = Path(__file__).resolve().parent
 
 
 def with_gaps(values, kind):
@@ -119,68 +112,9 @@ def growth():
         }
 
 
-SETUP = """
-import sys, time, warnings
-sys.path[:0] = sys.argv[1:3]
-import fdaclust as fc
-from scenarios import *
-warnings.simplefilter("ignore")
-patients, lines = fc.datasets.load_pbcseq(), "log(bili) ~ year + (1 + year | id)"
-default = lambda case: lambda: fc.regmix(case.model, case.curves)
-def test(formula, k, **options):
-    fits = [fc.regmix(formula, patients, k=each, **options) for each in (k, k + 1)]
-    return lambda: fc.bootstrap_lrt(*fits, n_boot=20)
-work = eval(sys.argv[3])
-work()
-for line in sys.stdin:
-    start = time.perf_counter()
-    work()
-    print(time.perf_counter() - start, flush=True)
-"""
-WORK = {
-    "phonemes": 'default(real_cases()["phonemes, 1,000"])',
-    "pbcseq, splines": 'default(Case("log(bili) ~ ns(year, df=3)", patients))',
-    "pbcseq, random lines": "default(Case(lines, patients))",
-    "1,000 sparse: random lines": 'default(Simulation(3, 1000, 2, (), True).draw("sparse", 0))',
-    "1,000 sparse: 90/7/3%": 'default(SIMULATIONS["90/7/3%"].draw("sparse", 0))',
-    "1,000 sparse: 10 clusters": 'default(SIMULATIONS["10 clusters"].draw("sparse", 0))',
-    "20 bootstrap draws, K = 1 against 2, random lines": "test(lines, 1, shared=True)",
-    "the same, 2 against 3": "test(lines, 2, shared=True)",
-    "1 against 2, independent errors, EM": 'test("log(bili) ~ year", 1, method="em")',
-}
-
-
-def released():
-    """Each version waits in a process of its own, and is told when to run."""
-
-    def ask(process):
-        print(file=process.stdin, flush=True)
-        return float(process.stdout.readline())
-
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        for name, work in WORK.items():
-            start = [
-                [sys.executable, "-c", SETUP, root, HERE, work] for root in (old, HERE.parent)
-            ]
-            with (
-                subprocess.Popen(start[0], **pipes) as a,
-                subprocess.Popen(start[1], **pipes) as b,
-            ):
-                before, now = np.min([[ask(a), ask(b)] for _ in range(4)], axis=0)
-            yield {
-                "work": name,
-                RELEASE: f"{before:.2f} s",
-                "now": f"{now:.2f} s",
-                "ratio": f"{now / before:.2f}",
-            }
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fc.FdaclustWarning)
-    studies = {each.__name__: each for each in (gaps, no_basis, stability, growth, released)}
+    studies = {each.__name__: each for each in (gaps, no_basis, stability, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     for chosen in parser.parse_args().studies:
