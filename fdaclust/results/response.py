@@ -106,7 +106,8 @@ class Response(View):
 
         Examples
         --------
-        >>> fit = fc.regmix("stage ~ year", fc.datasets.load_pbcseq(), k=2, family="ordinal")
+        >>> patients = fc.datasets.load_pbcseq()
+        >>> fit = fc.regmix("stage ~ year", patients, k=2, family="ordinal", covariance=0)
         >>> fit.category_proba([0, 5]).shape
         (2, 2, 4)
         """

@@ -1,9 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
 import fdaclust as fc
+from fdaclust.core.mixture import Mixture
+from fdaclust.search import problem
 from tests import naive
 from tests.helpers import R, crossing, ignoring, lines
 
@@ -173,6 +177,24 @@ def test_random_effects_stay_precise_with_almost_no_noise(noise):
     fit = fc.regmix("y ~ t + (t | id)", values, k=1, method="em")
     assert fit.sigma.item() == pytest.approx(noise, rel=0.15)
     assert fit.loglik == pytest.approx(fit.history["objective"].max())
+
+
+def test_very_many_curves_are_read_a_few_times_for_the_same_maximum(monkeypatch):
+    rng, t, n = np.random.default_rng(0), np.linspace(0, 1, 6), 20_000
+    values = rng.normal(np.where(rng.random((n, 1)) < 0.3, 1.2 * t + 0.4, 0))
+    control = fc.Control(sample_size=400, n_starts=2)
+    call = partial(fc.regmix, "y ~ t", values, k=2, method="em", control=control)
+    expect, sizes = Mixture.expect, []
+    monkeypatch.setattr(
+        Mixture, "expect", lambda *given: sizes.append(len(given[1])) or expect(*given)
+    )
+    quick, readings = call(), sizes.count(n)
+    monkeypatch.setattr(problem, "_LARGEST_SAMPLE", 0)
+    plain = call()
+    assert quick.converged
+    assert quick.loglik == pytest.approx(plain.loglik, abs=0.01)
+    assert np.all(np.abs(quick.params - plain.params) < 0.1 * plain.bse)
+    assert readings < sizes.count(n) - readings
 
 
 def test_many_curves_are_fitted_in_blocks_with_the_same_result(monkeypatch):

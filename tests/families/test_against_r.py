@@ -28,7 +28,6 @@ MIXTURES = [  # from flexmix, and the zero-inflated ones from crimCV
     ("toronto", "count ~ poly(age, 2) | id", "poisson", 2, -15164.995, 7),
     ("toronto", "count ~ poly(age, 2) | id", "poisson", 3, -14387.438, 11),
     ("toronto", "count ~ poly(age, 2) | id", ZIP, 2, -12133.394, 13),
-    ("toronto", "count ~ poly(age, 2) | id", ZIP, 3, -11555.059, 20),
 ]
 
 
@@ -62,10 +61,15 @@ def test_the_random_intercept_has_glmer_s_sd(fit_to, name, sd):
 @pytest.mark.parametrize("case", MIXTURES)
 def test_a_mixture_is_as_likely_as_r_s(fit_to, case):
     *model, loglik, df = case
-    # Zero-inflated mixtures have many local maxima.
-    fit = fit_to(*model, control=fc.Control(n_starts=100) if ZIP in model else None)
+    fit = fit_to(*model)
     assert fit.loglik > loglik - 0.02
     assert fit.df == df
+
+
+def test_the_default_method_reaches_crimcv_s_three_clusters(public_data):
+    frame, formula = pd.read_csv(public_data / "toronto.csv"), "count ~ poly(age, 2) | id"
+    fit = fc.regmix(formula, frame, k=3, family=ZIP, covariance="independent")
+    assert (fit.loglik, fit.df) == pytest.approx((-11555.059, 20), abs=0.02)
 
 
 def test_the_transformation_does_as_well_as_lcmm_s_spline(fit_to):

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
 import fdaclust as fc
+from fdaclust.families.pointwise import even_nodes
 from tests.families.derivatives import assert_exact_derivatives
 from tests.families.outcomes import OUTCOMES, two_clusters
 
@@ -29,9 +30,26 @@ def fit_by_em(name, data, spread=0, **options):
 @either_level
 def test_the_likelihood_is_the_naive_one_and_never_falls(name, spread):
     frame = two_clusters(name, 60, spread)
-    fit = fit_by_em(name, frame, spread, common="x")
+    assert_naive_likelihood(fit_by_em(name, frame, spread, common="x"), name, frame)
+
+
+@pytest.mark.parametrize("name", ["poisson", "negbin", "zip", "binomial", "ordinal"])
+def test_nodes_that_all_curves_share_reach_the_same_maximum(name, monkeypatch):
+    frame, used = two_clusters(name, 200, 0.5, grid=True), []
+    derivatives = even_nodes.derivatives
+    monkeypatch.setattr(
+        even_nodes, "derivatives", lambda *given: used.append(1) or derivatives(*given)
+    )
+    fit = fit_by_em(name, frame, 0.5)
+    assert used
+    assert_naive_likelihood(fit, name, frame)
+    monkeypatch.setattr(even_nodes, "integrate", lambda *_: None)
+    np.testing.assert_allclose(fit.params, fit_by_em(name, frame, 0.5).params, atol=0.005)
+
+
+def assert_naive_likelihood(fit, name, frame):
     u = np.linspace(-6, 6, 241)[:, None]
-    joint = np.log(fit.proportions.values) * np.ones((60, 1))
+    joint = np.log(fit.proportions.values) * np.ones((len(fit.labels), 1))
     for k in range(2):
         beta, sd = fit.params.isel(cluster=k), np.sqrt(fit.random_cov.values[k].sum())
         eta = frame.assign(**{"(Intercept)": 1})[beta["term"].values] @ beta.values
