@@ -38,7 +38,8 @@ def register(
         "shift"; "affine", which also stretches; or "elastic", a smooth rising map that keeps
         the first and the last time in place.
     period
-        The length of a cycle, within which shifted times wrap around.
+        The length of a cycle, within which shifted times wrap around; for dates, in
+        `time_unit`.
     id, time
         The columns of a table that name curves and hold time.
     value
@@ -76,6 +77,8 @@ def as_curves(
     given: Any, id: Any, time: str | None, value: str | None, is_one_of_several: bool = False
 ) -> FunctionalData:
     """In memory, from any form that `regmix` takes; unnamed columns have usual names."""
+    if not isinstance(value, str | None):
+        raise DataError(f"value must name one column here, not {value!r}. Take them in turn.")
     data, id = as_input(given), id_name(id)
     if isinstance(data, FunctionalData):
         pairs = zip((id, time, value), data.names, strict=True)

@@ -13,8 +13,8 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access
-from fdaclust.design.arrange import as_input, tables_of, with_times_of
-from fdaclust.errors import counted
+from fdaclust.design.arrange import as_input, tables_of, with_response, with_times_of
+from fdaclust.errors import DataError, counted, listing
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Rows
 from fdaclust.registration.aligner import Aligned, Measured
@@ -51,7 +51,8 @@ class Registration:
     @cached_property
     def curves(self) -> Any:
         """The curves with their new times, as `FunctionalData`; the values are untouched."""
-        return _one_or_all(self._aligned.curves())
+        found = self._aligned.curves()
+        return found[0] if len(found) == 1 else found
 
     @property
     def template(self) -> xr.DataArray:
@@ -124,11 +125,19 @@ class Registration:
         Returns
         -------
         FunctionalData or list of FunctionalData
-            With their new times.
+            With their new times; None for a response that they lack.
         """
         originals = self._aligned.originals
-        tables = tables_of(new, len(originals)) if len(originals) > 1 else [new]
-        return _one_or_all(self._applied(list(map(_like, tables, originals))))
+        if len(originals) == 1:
+            return self._applied([_like(new, originals[0])])[0]
+        tables = [
+            with_response(table, own.names)[0] if isinstance(table, pd.DataFrame) else table
+            for table, own in zip(tables_of(new, len(originals)), originals, strict=True)
+        ]
+        if all(each is None for each in tables):
+            names = listing([each.names.value for each in originals])
+            raise DataError(f"The new data have none of {names}. Give one or more of them.")
+        return self._applied(list(map(_like, tables, originals)))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves before and after, and their warps.
@@ -195,10 +204,6 @@ class Registration:
         )
         each = (templates.at(u, r)[0] @ weights[..., None] for r in range(len(templates.noise)))
         return np.stack([values[..., 0] for values in each], axis=1)
-
-
-def _one_or_all(curves: list[Any]) -> Any:
-    return curves[0] if len(curves) == 1 else curves
 
 
 def _like(new: Any, training: FunctionalData) -> FunctionalData | None:

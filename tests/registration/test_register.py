@@ -85,6 +85,9 @@ def test_several_responses_share_one_warp_and_dates_stay_dates(tmp_path):
     assert again.template.equals(found.template)
     assert again.apply(frame)[1].to_long()["t"].equals(second)
     assert len(again.plot()) == 6
+    alone, lacking = found.apply(frame.drop(columns="z"))
+    assert lacking is None
+    assert (alone.to_long()["t"] - first).abs().median() < pd.Timedelta(days=0.5)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +140,18 @@ def test_the_command_line_aligns(tmp_path, capsys):
         (lambda c: fc.register(c.isel([0])), "two curves that vary"),
         (lambda c: fc.regmix(c, align=True), "align"),
         (lambda c: fc.regmix(c, k=1).plot("alignment"), "not aligned"),
+        (lambda c: fc.regmix("y ~ factor(t)", c, align="shift"), "between the levels"),
+        (
+            lambda c: fc.regmix("y ~ t + u | id", c.to_long().eval("u = t**2"), align="shift"),
+            "'u' is a function of 't'",
+        ),
+        (
+            lambda c: fc.regmix(
+                "y ~ u | id", c.to_long().eval("u = 9 * t"), align=fc.register(c, "shift")
+            ),
+            "of y against t",
+        ),
+        (lambda c: fc.depth(c.to_long(), value=["y", "t"]), "one column"),
     ],
 )
 def test_bad_input_is_named(call, message):
