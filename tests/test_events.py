@@ -285,3 +285,26 @@ def test_points_after_the_event_and_a_class_without_events_warn():
     assert fit.converged
     assert fit.responses["dead"].survival([5])["mean"].values[0, 0] > 0.999
     assert "Baseline" in str(fit.summary())
+
+
+@pytest.mark.parametrize("column", ["end", "dead"])
+def test_a_subject_without_an_outcome_is_named_and_keeps_its_curve(column):
+    frame, formulas = cohort(80).astype({"dead": float}), [CURVE, "Surv(end, dead) ~ 1"]
+    with pytest.warns(fc.DataWarning, match=f"Left 2 subjects out .* '{column}': 0, 1"):
+        fit = em(formulas, frame.assign(**{column: frame[column].mask(frame["id"] < 2)}))
+    assert fit.loglik == pytest.approx(em(formulas, [frame, frame.query("id >= 2")]).loglik)
+    assert len(fit.labels) == 80
+
+
+def test_a_file_s_true_and_false_mark_the_event(tmp_path):
+    frame, formulas = cohort(80), [CURVE, "Surv(end, dead) ~ 1"]
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    read = fc.read_curves(tmp_path / "a.csv", "id", "t", "y")
+    assert em(formulas, read).loglik == pytest.approx(em(formulas, frame).loglik)
+
+
+def test_risk_warns_of_curves_in_weeks_beside_an_event_in_days():
+    frame = cohort(80).query("end < 6")
+    fit = em([CURVE, "Surv(7 * end, dead) ~ 1"], frame)
+    with pytest.warns(fc.DataWarning, match="does not seem to count time"):
+        fit.risk(frame, 14, 7)

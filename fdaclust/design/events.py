@@ -38,6 +38,20 @@ def one_row_each(table: Any, names: Names, variables: list[str]) -> pd.DataFrame
     return by_id.first().reset_index()
 
 
+def with_known_outcomes(subjects: pd.DataFrame, names: Names, text: str) -> pd.DataFrame:
+    """Those with a time and a status, unless none has. The others' curves still count."""
+    gaps = subjects[[names.time, names.value]].isna()
+    if not (lacking := gaps.any(axis=1)).any() or lacking.all():
+        return subjects
+    warn(
+        f"Left {counted(int(lacking.sum()), 'subject')} out of {text}, for a missing "
+        f"{listing(gaps.columns[gaps.any()])}: {listing(subjects[names.id][lacking])}. Any "
+        "curves of theirs still count.",
+        DataWarning,
+    )
+    return subjects[~lacking]
+
+
 def check_events(text: str, y: Array, bounds: Array, rows: Rows) -> None:
     """Refuse a status other than 0 and 1, and times out of order."""
     if not np.isin(y, (0, 1)).all():
@@ -90,7 +104,12 @@ def share_a_clock(points: pd.DataFrame) -> bool:
     slack = 0.05 * (points["exit"] - points["entry"])
     is_within = points["time"].between(points["entry"] - slack, points["exit"] + slack)
     is_as_long = np.ptp(points["time"]) > 0.1 * (points["exit"] - points["entry"]).max()
-    return bool(is_within.mean() > 0.5 and is_as_long)
+    # If the exit closely follows a curve's last time, its slope on that is the ratio of units.
+    (of_last, both), (_, of_exit) = np.cov(
+        points.groupby(level=0)[["time", "exit"]].max().T, ddof=0
+    )
+    is_rescaled = both**2 > 0.6 * of_last * of_exit and both > 3 * of_last
+    return bool(is_within.mean() > 0.5 and is_as_long and not is_rescaled)
 
 
 def warn_of_points_after(event: Design, name: str, points: pd.DataFrame) -> None:

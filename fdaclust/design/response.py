@@ -43,6 +43,9 @@ def levels_of(
         return levels
     words = column[:1000].dropna().unique().tolist()
     if is_event and are_words(words):
+        spelled = {str(each).lower(): each for each in words}
+        if len(spelled) == len(words) and spelled.keys() <= {"false", "true"}:
+            return spelled.get("false", "false"), spelled.get("true", "true")
         raise DataError(
             f"Say which of {listing(words)} is the event, as in {name} == {words[-1]!r}."
         )

@@ -19,7 +19,7 @@ from fdaclust.core.structure import Covariance, Structure
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import arrange, with_response
 from fdaclust.design.design import Design
-from fdaclust.design.events import one_row_each
+from fdaclust.design.events import one_row_each, with_known_outcomes
 from fdaclust.design.learn import learn_design
 from fdaclust.design.membership import Prior
 from fdaclust.design.reduce import Reduced, reduce
@@ -56,7 +56,9 @@ class Arranged(NamedTuple):
         response = Expression(spec.formula.response)
         if not response.texts:
             table = with_codes(table, value, partial(_takes_codes, options.family))
-        table = one_row_each(table, spec.names, spec.variables) if spec.event else table
+        if spec.event:
+            table = one_row_each(table, spec.names, spec.variables)
+            table = with_known_outcomes(table, spec.names, spec.event)
         table, present = with_response(table, spec.names) if is_joint else (table, None)
         if table is None:
             raise DataError(f"{value!r} has no value at all. Drop its formula.")

@@ -133,7 +133,8 @@ class Causes(NamedTuple):
         error = np.array([fit.inference.of(*each, sandwich).error for each in pairs])
         # An incidence only rises, so a later upper limit holds for earlier times too.
         upper = np.fmin.accumulate((centre + z * error)[:, ::-1], axis=1)[:, ::-1]
-        limits = np.minimum([centre, centre - z * error, upper], 50)
+        lower = np.where(np.isnan(error) & ~np.isnan(upper), -np.inf, centre - z * error)
+        limits = np.minimum([centre, lower, upper], 50)
         return -np.expm1(-np.exp(limits[..., np.searchsorted(times, wanted)]))
 
 

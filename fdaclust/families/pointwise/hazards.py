@@ -261,4 +261,4 @@ class Piecewise(Hazard):
         return list(zip(labels, hazards, hazards[:, None] * gradients, strict=True))
 
     def describe(self) -> str:
-        return self._described("a piecewise constant baseline")
+        return self._described(f"a {'piecewise ' * bool(self.knots)}constant baseline")
