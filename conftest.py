@@ -1,5 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import gc
+
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +17,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=50, database=None
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk all imported modules again and again.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

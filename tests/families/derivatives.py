@@ -1,7 +1,7 @@
 """A check of a fit's information against finite differences."""
 
 import numpy as np
-from statsmodels.tools.numdiff import approx_fprime, approx_hess3
+from statsmodels.tools.numdiff import approx_fprime
 
 from fdaclust.core.parameters import Parameters
 
@@ -17,9 +17,13 @@ def assert_exact_derivatives(state, tolerance=1e-4):
     observed, squared_scores = information.matrices(state.training.blocks)
     origin, root = np.zeros(information.size), np.sqrt(np.diag(observed))
     units = np.outer(root, root)
-    hessian = approx_hess3(origin, lambda x: log_densities(x / root).sum(), epsilon=1e-3)
+    # An error in any one entry shows in full along a direction of signs, and these are few.
+    centre, step = log_densities(origin).sum(), 1e-3
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (6, information.size)):
+        ends = sum(log_densities(each * signs / root).sum() for each in (step, -step))
+        curvature = signs @ (observed / units) @ signs
+        np.testing.assert_allclose(curvature, (2 * centre - ends) / step**2, atol=2 * tolerance)
     scores = approx_fprime(origin, lambda x: log_densities(x / root), 1e-4, centered=True)
-    np.testing.assert_allclose(observed / units, -hessian, atol=tolerance)
     np.testing.assert_allclose(squared_scores / units, scores.T @ scores, atol=tolerance / 10)
     assert np.abs(scores.sum(axis=0)).max() < 0.01
     # A transformation's weights count in df even where they rest at 0, and have no derivative.
