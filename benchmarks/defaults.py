@@ -43,7 +43,7 @@ def compared(reference, calls):
         yield {
             "K": getattr(result, "k", ""),
             "seconds": f"{min(first, second):.2g}",
-            "times the reference": f"{min(first, second) / easy:.1f}",
+            "times the reference": f"{min(first, second) / easy:.2g}",
         }
 
 
