@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
 import gc
+import os
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -17,6 +18,14 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=50, database=None
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # Parallel workers inherit these. They fill the cores already, and glibc would hand
+    # NumPy's temporaries back to the system after every step.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("MALLOC_TOP_PAD_", str(2**27))
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 
 
 def pytest_collection_finish():

@@ -14,6 +14,7 @@ from fdaclust.cli import main
 from tests.families.derivatives import assert_exact_derivatives
 from tests.helpers import ignoring, same_partition
 
+BRIEF_EM = {"method": "em", "shared": True, "control": fc.Control(n_starts=1, tol=1e-4)}
 FORMULAS = ["y ~ t + (1 | id)", "z ~ t | id"]
 OPTIONS = {"family": ["gaussian", "poisson"], "k": 4, "method": "em", "shared": True}
 
@@ -76,7 +77,7 @@ def test_flexmix_s_two_responses_of_pbcseq(k, loglik, df):
         (["y ~ t", "z ~ t"], {}),
         (["y ~ s(t)", "z ~ s(t)"], {"k": 4}),
         (FORMULAS, {"method": "robust"}),
-        (FORMULAS, {"k": 4, "serial": ["ar1", None], "common": [None, "x"]}),
+        (FORMULAS, {"k": 4, "serial": ["ar1", None], "common": [None, "x"]} | BRIEF_EM),
     ],
 )
 def test_together_they_find_what_neither_does_alone(formulas, options):

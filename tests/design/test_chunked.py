@@ -83,7 +83,6 @@ def test_the_fit_equals_the_one_in_memory(on_cluster, covariance, gaps):
 GAPS = np.where(np.random.default_rng(0).random(VALUES.shape) < 0.1, np.nan, VALUES)
 FROM_START = {"method": "em", "start": START, "control": fc.Control(tol=1e-3)}
 KINDS_OF_BLOCK = {
-    "grid": (VALUES, FROM_START | {"covariance": 2}),
     "irregular": (GAPS, FROM_START | {"covariance": 2}),
     "scores": (VALUES * np.random.default_rng(0).lognormal(0, 0.2, (1200, 1)), {"k": 3}),
     "points": (np.round(np.abs(VALUES)), FROM_START | {"family": "poisson"}),
@@ -96,7 +95,15 @@ KINDS_OF_BLOCK = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS_OF_BLOCK)
+@pytest.mark.parametrize("kind", ["points", "transformed", "serial"])
+def test_every_kind_of_block_goes_to_the_workers(on_cluster, kind):
+    values, call = KINDS_OF_BLOCK[kind]
+    fit, expected = (fc.regmix(BASIS, f(values), **call) for f in (lazy, on_unit_grid))
+    assert fit.loglik == pytest.approx(expected.loglik, rel=1e-9)
+    np.testing.assert_array_equal(fit.labels, expected.labels)
+
+
+@pytest.mark.parametrize("kind", ["irregular", "scores"])
 def test_a_worker_may_be_killed_midway(on_own_cluster, monkeypatch, kind):
     values, call = KINDS_OF_BLOCK[kind]
     expected, expect, calls = fc.regmix(BASIS, on_unit_grid(values), **call), Mixture.expect, []

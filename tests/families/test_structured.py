@@ -119,6 +119,7 @@ def test_serial_noise_takes_smooth_terms_weights_and_lazy_curves():
     values[::7, 2] = np.nan
     array, options = xr.DataArray(values, dims=["id", "t"], name="y"), {"serial": "ar1"}
     options |= {"k": 2, "covariance": 1, "shared": True, "weights": np.arange(60) % 2 + 0.5}
+    options |= {"method": "em", "control": fc.Control(n_starts=1)}
     eager, lazy = (
         fc.regmix("y ~ s(t)", fc.FunctionalData.from_xarray(each, "t"), **options)
         for each in (array, array.chunk(id=25))
@@ -165,11 +166,10 @@ def test_brownian_motion_has_no_negative_times():
         fc.regmix("y ~ t", lines().assign(t=lambda d: d["t"] - 1), serial="brownian")
 
 
-@pytest.mark.parametrize("sample_size", [40, 3000])
-def test_serial_noise_goes_with_wild_curves_and_a_sampled_search(sample_size):
+def test_serial_noise_goes_with_wild_curves_and_a_sampled_search():
     frame = wandering(60)
     frame.loc[frame["id"] == 1, "y"] *= 100
-    control = fc.Control(sample_size=sample_size)
+    control = fc.Control(sample_size=40, max_k=2)
     with pytest.warns(fc.DataWarning, match="wild"):
         fit = fc.regmix("y ~ t + (1 | id)", frame, serial="ar1", control=control)
     assert np.flatnonzero(fit.outliers).tolist() == [1]

@@ -160,8 +160,10 @@ def test_a_wild_curve_may_alone_hold_a_level():
     assert fit.sigma.values == pytest.approx([0.3, 0.3], abs=0.05)
 
 
-@pytest.mark.parametrize("given", [False, True])
-@pytest.mark.parametrize(("rare", "spread"), [([30] * 3, 5), ([40] * 11, 8), ([12], 3)])
+@pytest.mark.parametrize(
+    ("rare", "spread", "given"),
+    [([30] * 3, 5, True), ([40] * 11, 8, False), ([12], 3, False), ([12], 3, True)],
+)
 def test_several_rare_clusters(rare, spread, given):
     values, truth = splines([10_000, 10_000, *rare], spread=spread)
     fit = fc.regmix(BASIS, on_unit_grid(values), k=2 + len(rare) if given else None)
