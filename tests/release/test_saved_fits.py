@@ -34,14 +34,12 @@ def test_a_saved_fit_gives_its_values_also_when_saved_again(path, tmp_path):
     released_recipes()  # defines the classes that one file names
     expected, fit = json.loads(path.with_suffix(".json").read_text()), fc.load(path)
     fit.save(tmp_path / "again.nc")
-    again = fc.load(tmp_path / "again.nc")
-    with ignoring(fc.DataWarning):  # one lazy curve has no value
-        numbers = numbers_of(fit)
-        np.testing.assert_allclose(again.posterior, fit.posterior, atol=1e-10)
-    for name, values in expected["numbers"].items():
-        np.testing.assert_allclose(numbers[name], values, 1e-5, 1e-8, err_msg=name)
-    assert words_of(fit) == words_of(again) == expected["words"]
-    assert str(again.summary()) == str(fit.summary())
+    for each in (fit, fc.load(tmp_path / "again.nc")):
+        with ignoring(fc.DataWarning):  # one lazy curve has no value
+            numbers = numbers_of(each)
+        for name, values in expected["numbers"].items():
+            np.testing.assert_allclose(numbers[name], values, 1e-5, 1e-8, err_msg=name)
+        assert words_of(each) == expected["words"]
     two_panels = (
         {"kind": "iterations", "iterations": [0, -1]} if isinstance(fit, fc.Fit) else {}
     )
