@@ -54,11 +54,12 @@ def _check_terms(given: Arranged) -> None:
             raise ModelError(
                 f"Aligned times lie between the levels of {each.text}. Use s({time}) instead."
             )
+    stored = access.column(curves, time)
+    times = TimeAxis.of(stored).encode(stored)
+    owners = np.repeat(np.arange(len(curves)), curves.lengths)
     for name in set(variables_of(terms)) - set(spec.names):
-        times = access.column(curves, time)
-        owners = np.repeat(np.arange(len(curves)), curves.lengths)
-        seen = TimeAxis.of(times).encode(times), access.column(curves, name), owners
-        if isinstance(learn_tie_to_time(*seen, {}), FunctionOfTime):
+        tie = learn_tie_to_time(times, access.column(curves, name), owners, {})
+        if isinstance(tie, FunctionOfTime):
             raise ModelError(
                 f"{name!r} is a function of {time!r}, and would not follow the warps. Write "
                 f"it in the formula, as in I({time}^2) or s({time}). To keep its values, fit "
