@@ -10,8 +10,12 @@ import json
 import re
 
 import fdaclust as fc
+from fdaclust import sklearn
 from fdaclust.cli import main
-from fdaclust.results.response import Response
+from fdaclust.results.response import Event, Response
+
+# Users get these from a call, so their constructors are not public.
+RESULTS = (fc.Fit, fc.JointFit, fc.FPCA, fc.Summary, fc.Classifier, fc.Registration)
 
 
 def public_items():
@@ -26,16 +30,24 @@ def public_items():
     # Of a family, the constructor and its settings are public, and the methods are not.
     for name in fc.families.__all__:
         yield f"families.{name}", getattr(fc.families, name)
-    for member in dir(Response):
+    for member in dir(Event):
         if not member.startswith("_"):
-            yield f"JointFit.responses[].{member}", getattr(Response, member)
+            owner = Response if hasattr(Response, member) else Event
+            yield f"JointFit.responses[].{member}", getattr(owner, member)
+    # What an estimator inherits belongs to scikit-learn, and changes with its version.
+    for name in sklearn.__all__:
+        estimator = getattr(sklearn, name)
+        yield f"sklearn.{name}", estimator
+        for member in vars(estimator):
+            if not member.startswith(("_", "set_")):
+                yield f"sklearn.{name}.{member}", getattr(estimator, member)
 
 
 def describe(item):
     """An error's ancestors; or each parameter's name, kind and default."""
     if inspect.isclass(item) and issubclass(item, Exception):
         return {"bases": [each.__name__ for each in item.__mro__]}
-    if not callable(item) or item in (fc.Fit, fc.JointFit, fc.FPCA, fc.Summary):
+    if not callable(item) or item in RESULTS:
         return {}
     parameters = inspect.signature(item).parameters.values()
     return {
@@ -56,7 +68,10 @@ def flags(*command):
 def interface():
     return {
         "names": {name: describe(item) for name, item in public_items()},
-        "flags": {"": flags(), "fit": flags("fit"), "predict": flags("predict")},
+        "flags": {
+            "": flags(),
+            **{name: flags(name) for name in ("fit", "classify", "predict")},
+        },
     }
 
 

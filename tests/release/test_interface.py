@@ -8,7 +8,7 @@ import pytest
 from tests.release.interface import interface
 
 
-@pytest.mark.parametrize("release", ["d670712", "163f9e4"])
+@pytest.mark.parametrize("release", ["d670712", "163f9e4", "0b44f6a"])
 def test_no_name_parameter_or_flag_is_lost(release):
     released = json.loads(Path(__file__).with_name(f"{release}.json").read_text())
     today = interface()

@@ -22,10 +22,11 @@ def test_every_format_has_its_fixtures():
 
 
 @pytest.mark.parametrize(
-    ("version", "digest"), [(1, "7d9538bcba79fa44"), (2, "f9f657523a61876f")]
+    ("version", "digest"),
+    [(1, "7d9538bcba79fa44"), (2, "f9f657523a61876f"), (3, "def543a23495ab2e")],
 )
 def test_a_release_s_files_are_never_remade(version, digest):
-    files = sorted((FIXTURES / f"format_{version}").iterdir())
+    files = sorted((FIXTURES / f"format_{version}").rglob("*.*"))
     assert hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16] == digest
 
 
