@@ -81,7 +81,16 @@ def adjusted_rand_index(truth: Any, labels: Any) -> float:
     >>> fc.adjusted_rand_index([1, 1, 2, 2], ["x", "x", "y", "y"])
     1.0
     """
-    both, first, second, total = _pair_counts(truth, labels)
+    return _adjusted(*_pair_counts(truth, labels))
+
+
+def adjusted_rand_of_table(table: Array) -> float:
+    """The same index from a cross table of counts, which may be weighted."""
+    margins = table, table.sum(axis=1), table.sum(axis=0), table.sum()
+    return _adjusted(*(float(np.sum(counts * (counts - 1) / 2)) for counts in margins))
+
+
+def _adjusted(both: float, first: float, second: float, total: float) -> float:
     room = (first + second) * total - 2 * first * second
     return 1.0 if room == 0 else 2 * (both * total - first * second) / room
 

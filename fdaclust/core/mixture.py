@@ -121,7 +121,7 @@ class Mixture:
         """The E-step, as a map over blocks and a sum."""
         total = _total(data.map(partial(self._expect_in_pieces, parameters=parameters)))
         penalty = self.component.penalty(parameters.components)
-        return total._replace(penalty=penalty) if penalty else total
+        return total._replace(penalty=total.penalty + penalty)
 
     def expect_given(
         self, data: Blocks, parameters: Parameters, posterior: Array

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.slices import SlicedMixture
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.model_data import ModelData
 from fdaclust.errors import FitWarning, warn
@@ -75,6 +76,10 @@ def assemble(
     expected = expected._replace(points=expected.points[order], weights=expected.weights[order])
     solution = replace(solution, parameters=parameters, expected=expected)
 
+    slices = None
+    if isinstance(solution.model, SlicedMixture):
+        slices = solution.model.slices.take(order)
+
     n_points = expected.points.sum()
     candidates = tuple(
         Candidate.of(each, searched.scale, why) for each, why in outcome.verdicts
@@ -108,7 +113,7 @@ def assemble(
         ),
         penalty=tuple(float(step.entropy_weight) for step in solution.steps),
         starts=outcome.starts,
-        has_sandwich_errors=component.covariance.shrunk,
+        has_sandwich_errors=component.covariance.shrunk or slices is not None,
         groups=() if outcome.groups is None else tuple(outcome.groups[order].tolist()),
     )
     kept = []
@@ -131,5 +136,6 @@ def assemble(
         wild=outcome.wild,
         set_aside=outcome.left_out,
         known=known,
+        slices=slices,
         already_read=data.lasting(component),
     )

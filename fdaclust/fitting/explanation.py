@@ -4,7 +4,6 @@ from fdaclust.errors import counted
 from fdaclust.results.record import Candidate
 from fdaclust.search.problem import RULES, Outcome
 from fdaclust.search.race import BY_SPREAD, LIGHT_TAILS
-from fdaclust.search.settings import MOST_EVIDENCE, PLAIN_GAIN, SLOPE_FACTOR
 
 _SAME_PARTITION = 0.8  # an adjusted Rand index
 
@@ -99,25 +98,7 @@ def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) 
         0 if outcome.wild is None else outcome.wild.sum()
     )
     text += f", on {chosen.n:,} of the curves." if is_sampled else "."
-    if outcome.choice and (gains := outcome.choice.gains) and outcome.choice.k == chosen.k:
-        cost, close = gains.cost(chosen.k), gains.close_choices()
-        why = "as chance could"
-        if cost >= PLAIN_GAIN * gains.n > gains.chance[chosen.k]:
-            why = f"which is {PLAIN_GAIN:g} for each curve"
-        elif cost > gains.chance[chosen.k]:
-            why = f"{SLOPE_FACTOR:g} times what surplus ones add"
-        elif chosen.k in gains.by_bic:
-            is_capped = gains.n > MOST_EVIDENCE
-            why = "which BIC charges for its parameters"
-            why += (
-                f" (for each {MOST_EVIDENCE:,} or so curves, as among more any flaw would show)"
-                * is_capped
-            )
-        each = "Each further" if outcome.n_groups > 1 else "Each"
-        text += f" {each} cluster had to add more than {cost:,.1f} to the log-likelihood, "
-        text += f"{why}."
-        if close:
-            text += f" K = {' or '.join(map(str, close))} is about as good."
+    text += f' {outcome.replications} {outcome.explained}'
     others = [each for each in candidates if each.k != chosen.k and not each.objection]
     if others and by:
         rival = min(others, key=lambda each: each.criterion(criterion))

@@ -156,7 +156,8 @@ class Options:
         heavy = is_open and not names_more and self.criterion in RULES
         # One cluster is the same model whether it is shared or not.
         sharing = sharing[-1:] if self.ks == (1,) else sharing
-        return Scope(self.ks, ranks, sharing, heavy, heavy and self.shared is None)
+        names_nothing = heavy and self.shared is None
+        return Scope(self.ks, ranks, sharing, heavy, names_nothing, may_slice=names_nothing)
 
 
 def _cluster_counts(k: Any) -> tuple[int, ...]:

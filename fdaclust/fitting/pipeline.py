@@ -155,9 +155,11 @@ def _model_of(
     parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
     joint = product_of(parts, responses)
     scope = Scope.only(scopes[0].ks, joint.covariance)._replace(
-        may_shrink=may_correlate(responses)
+        may_shrink=may_correlate(responses),
+        has_open_responses=any(each.is_open for each in scopes),
+        may_slice=all(each.may_slice for each in scopes),
     )
-    return joint, scope._replace(has_open_responses=any(each.is_open for each in scopes))
+    return joint, scope
 
 
 def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:

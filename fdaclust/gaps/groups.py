@@ -90,18 +90,27 @@ class Grouping:
         labels = _join(self.values, groups, lambda *_: False, count)
         return Grouping(labels, self.values)
 
-    def are_merged_by(self, clusters: Array) -> bool:
-        """Whether two groups have most of their curves in the same cluster."""
-        both = cross_table(self.labels, clusters, max(self.count, clusters.max() + 1))
-        return len(set(both[: self.count].argmax(axis=1))) < self.count
 
-    def of_clusters(self, clusters: Array, k: int) -> Array:
-        """Each cluster's group. One that holds much of two groups ties them together."""
-        from scipy.sparse.csgraph import connected_components
+def groups_of_clusters(clusters: Array, groups: Array, k: int) -> Array:
+    """The group of each of k clusters, from both labels of every curve.
 
-        both = cross_table(clusters, self.labels, max(k, self.count))[:k, : self.count]
-        holds = 2 * both >= np.minimum.outer(both.max(axis=1), both.max(axis=0))
-        return connected_components(holds @ holds.T)[1]
+    A cluster that holds much of two groups ties them together.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    count = groups.max() + 1
+    both = cross_table(clusters, groups, max(k, count))[:k, :count]
+    holds = (both > 0) & (2 * both >= np.minimum.outer(both.max(axis=1), both.max(axis=0)))
+    return connected_components(holds @ holds.T)[1]
+
+
+def crosses_a_gap(clusters: Array, groups: Array) -> bool:
+    """Whether the clusters tie some groups together; both are labels of the same curves."""
+    count = len(np.unique(groups))
+    if count == 1:
+        return False
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    return bool(groups_of_clusters(clusters, groups, clusters.max() + 1).max() + 1 < count)
 
 
 def as_fitted(

@@ -15,6 +15,7 @@ from fdaclust.core.information import Information
 from fdaclust.core.membership import Known
 from fdaclust.core.mixture import Mixture
 from fdaclust.core.parameters import Parameters
+from fdaclust.core.slices import SlicedMixture, Slices
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import as_input, conform, tables_of, with_response, with_times_of
 from fdaclust.design.design import Design
@@ -50,7 +51,8 @@ class State:
     `path` holds the parameters at each row of the history. `wild` flags the curves that a
     screen found, and `set_aside` those that the likelihood leaves out; both are None if none
     ran. With a `registration`, the curves have its new times. A classifier has `known` classes.
-    `already_read` spares reading the curves again, and is not saved.
+    If the clusters are `slices`, those set each curve's posterior. `already_read` spares reading the
+    curves again, and is not saved.
     """
 
     responses: tuple[ResponseData, ...]
@@ -64,6 +66,7 @@ class State:
     set_aside: Array | None
     registration: Registration | None = None
     known: Known | None = None
+    slices: Slices | None = None
     already_read: ModelData | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,9 +167,12 @@ class State:
     @cached_property
     def groups(self) -> Array:
         """Each cluster's group, from 0: a gap parts clusters of different groups."""
+        k = self.parameters.k
         found: Any = self.record.groups or (0,)
-        if len(found) < self.parameters.k:
+        if len(found) < k:
             found = groups_of_fit(self.training.model, self.parameters, self.sample)
+        if self.slices:
+            found = found + k * self.slices.groups
         return pd.factorize(np.array(found))[0]
 
     def relabelled(self, order: Array) -> "State":
@@ -182,7 +188,8 @@ class State:
         )
         if self.known:
             raise ModelError("These clusters are in the order of their classes. Rename those.")
-        return replace(self, record=record, path=(*self.path[:-1], parameters))
+        slices = self.slices and self.slices.take(order)
+        return replace(self, record=record, path=(*self.path[:-1], parameters), slices=slices)
 
     # New curves
 
@@ -245,10 +252,7 @@ class State:
         return ModelData.of(subjects, curves, parts, prior, self.component)
 
     def _scored(self, data: ModelData, tables: Sequence[Any]) -> Scored:
-        return Scored(
-            data,
-            tables,
-            Mixture(self.component, data.prior.membership),
-            self.parameters,
-            self.scale,
-        )
+        model = Mixture(self.component, data.prior.membership)
+        if self.slices:
+            model = SlicedMixture(model.component, model.membership, self.slices)
+        return Scored(data, tables, model, self.parameters, self.scale)

@@ -10,6 +10,7 @@ from fdaclust.search import race as codes
 _NOTES = {
     "": "",
     codes.TOO_LITTLE: "gains too little",
+    codes.UNSTEADY: "does not replicate",
     codes.BY_SPREAD: "separate covariances group by spread",
     codes.LIGHT_TAILS: "tails too light for these curves",
     codes.TOO_FEW_CURVES: "too few curves in a cluster",

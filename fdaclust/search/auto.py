@@ -12,7 +12,8 @@ from fdaclust.core.contrast import contrasts
 from fdaclust.core.criteria import smallest_cluster
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
-from fdaclust.gaps import Grouping, groups_of_fit
+from fdaclust.core.slices import SlicedMixture
+from fdaclust.gaps import Grouping, groups_of_clusters, groups_of_fit
 from fdaclust.search import settings
 from fdaclust.search.candidates import on_a_grid
 from fdaclust.search.choice import SHRUNK
@@ -70,7 +71,9 @@ def _search(problem: Problem) -> Outcome:
         grouping = plain.refined(sample.least_squares, layout)
     outcome, grouping = _from_groups(problem, grouping, plain)
     model, parameters = outcome.solution.model, outcome.solution.parameters
-    groups = grouping.of_clusters(model.labels(sample, parameters), parameters.k)
+    if isinstance(model, SlicedMixture):
+        return outcome  # slices know their groups
+    groups = groups_of_clusters(model.labels(sample, parameters), grouping.labels, parameters.k)
     if groups.max() + 1 < parameters.k:
         # The fitted clusters are better pieces than the tree's, and may show further gaps.
         groups = groups * parameters.k + groups_of_fit(
@@ -142,12 +145,12 @@ def _explore_quickly(problem: Problem, grouping: Grouping) -> Outcome:
     """Compare models on completed curves, if the curves are dense.
 
     Where much was drawn, the draws can fake a slight cluster. The result then stands only
-    for the shrunk model, if a cluster must gain far more than chance could give.
+    for the shrunk model, whose clusters must gain far more than chance could give.
     """
     if found := on_a_grid(problem):
         with suppress(Collapse):
             outcome = explore(replace(problem, sample=found.block), grouping)
-            is_coarse = outcome.choice and outcome.choice.is_coarse
+            is_coarse = outcome.choice and outcome.choice.kind == SHRUNK
             if is_coarse or found.drawn <= settings.LITTLE_DRAWN:
                 return outcome._replace(is_completed=True)
     return explore(problem, grouping)

@@ -62,7 +62,7 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
             groups = grouping.labels if grouping.are_compact else None
             component = _shrunk(model.component, sample, groups, None)
             family, rank = component.family, component.covariance.rank
-            rough = grouping.tree.cut(min(2 * settings.FIRST_SURPLUS, 1 + len(sample) // 20))
+            rough = grouping.tree.cut(min(2 * settings.SEVERAL, 1 + len(sample) // 20))
             if not (scope.sharing and _has_plain_noise(sample, family, rough)):
                 found = []
             shrunk, ranks = replace(model, component=component), range(rank, rank + 1)

@@ -2,12 +2,13 @@
 
 The kind of covariance is the one that reaches the lowest BIC at any K. K is at least the
 number of groups that gaps separate. Beyond that, it is the largest number of clusters that
-beats all smaller numbers when each cluster has a cost: see `Gains`.
+beats all smaller numbers when each cluster has a cost, and that has not failed to replicate.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import log
+from itertools import pairwise
+from math import inf, log
 from typing import NamedTuple
 
 from fdaclust.search import settings
@@ -27,7 +28,7 @@ class Row(NamedTuple):
     size: float
     value: float
     objection: str = ""
-    tails: float = 0.0  # the z of a test for heavy tails, where another model has them
+    tails: float = 0.0  # the z of a test for heavy tails, where the call leaves them open
     by_spread: bool = False
 
     @property
@@ -42,81 +43,64 @@ def lowest(rows: Collection[Row]) -> Row:
 
 @dataclass(frozen=True)
 class Gains:
-    """For each K tried: the log-likelihood, and what the K-th cluster may gain by chance.
+    """For each K tried: the log-likelihood, and what the K-th cluster must add to it.
 
-    If the `model_fits`, chance alone is a cluster's cost. Otherwise every cluster gains
-    something from misfit, and the cost is a multiple of what surplus clusters gain. Only an
-    `eligible` K can be chosen. If the table `is_exhausted`, no larger fit could be made.
-    At the K of `by_bic`, BIC asks for more than chance does, and stands in its place.
+    Only an `eligible` K can be chosen.
     """
 
     loglik: Mapping[int, float]
-    chance: Mapping[int, float]
+    cost: Mapping[int, float]
     eligible: Collection[int]
-    n: int
-    model_fits: bool = False
-    is_exhausted: bool = False
-    strictness: float = 1.0
-    by_bic: Collection[int] = ()
 
     @classmethod
     def of(cls, rows: Sequence[Row], n: int) -> "Gains":
-        """Of the best row at each K. Where ranks differ, parameters pay at the rate of chance.
+        """Of the best row at each K, where a cluster costs what it could gain by chance.
 
         Plain models show their own misfit, and the shrunk one allows for it. Any other lends
         itself to misfit, and so must satisfy BIC too.
         """
-        best, loglik, chance, eligible, stricter = lowest(rows), {}, {}, [], []
-        is_lenient = best.is_plain or best.kind == SHRUNK
+        best = lowest(rows)
+        loglik: dict[int, float] = {}
+        cost: dict[int, float] = {}
+        eligible = []
         for k in sorted({row.k for row in rows}):
-            row, counted = lowest([each for each in rows if each.k == k]), counted_curves(n, k)
+            row = lowest([each for each in rows if each.k == k])
             size = row.size if row.rank == best.rank else best.size
-            by_bic = 0 if is_lenient else size * log(counted) / 2 * n / counted
-            extra = 0 if row.rank == best.rank else row.df - best.df - (k - best.k) * size
-            gain = chance_gain(size, n, k)
-            loglik[k], chance[k] = row.loglik - extra * gain / size, max(gain, by_bic)
-            stricter += [k] * (by_bic > gain)
-            eligible += [k] * (not row.objection)
-        return cls(loglik, chance, eligible or [min(loglik)], n, by_bic=stricter)
+            loglik[k] = row.loglik
+            cost[k] = chance_gain(size, n, k)
+            if row.rank != best.rank:
+                # The parameters of another rank pay at the rate of chance.
+                extra = row.df - best.df - (k - best.k) * size
+                loglik[k] -= extra * cost[k] / size
+            if not (best.is_plain or best.kind == SHRUNK):
+                counted = counted_curves(n, k)
+                cost[k] = max(cost[k], size * log(counted) / 2 * n / counted)
+            if not row.objection:
+                eligible.append(k)
+        return cls(loglik, cost, eligible or [min(loglik)])
 
-    def choice(self) -> int:
-        """The largest K that stands out. Three more must show what surplus clusters gain."""
-        sizes, is_whole = sorted(self.eligible), self.is_exhausted or self.have_run_out()
-        for k in reversed(sizes[1:]):
-            if is_whole or k + 3 <= max(self.loglik):
-                cost, own = self.cost(k), self.loglik[k]
-                if all(own - self.loglik[j] > (k - j) * cost for j in sizes if j < k):
-                    return k
-        return sizes[0]
+    def allowing_for_misfit(self, n: int) -> "Gains":
+        """Where no model fits, any cluster gains something, so it must gain much."""
+        least = settings.LEAST_GAIN * n
+        cost = {k: max(chance, least) for k, chance in self.cost.items()}
+        return replace(self, cost=cost)
 
-    def close_choices(self) -> list[int]:
-        """The other K that a slightly different cost would give."""
-        costs = 1 / settings.CLOSE, settings.CLOSE
-        return sorted({replace(self, strictness=c).choice() for c in costs} - {self.choice()})
-
-    def cost(self, k: int) -> float:
-        """What each cluster must gain, for k of them to be chosen."""
-        first = max((j for j in self.loglik if j <= max(k, settings.FIRST_SURPLUS)), default=k)
-        last = max(j for j in self.loglik if j <= self.last_surplus(k))
-        surplus = (self._best_up_to(last) - self._best_up_to(first)) / max(last - first, 1)
-        misfit = min(settings.SLOPE_FACTOR * surplus, settings.PLAIN_GAIN * self.n)
-        return self.strictness * max(self.chance[k], 0 if self.model_fits else misfit)
-
-    def last_surplus(self, k: int) -> int:
-        return 2 * max(k, settings.FIRST_SURPLUS)
+    def worthwhile(self) -> list[int]:
+        """Every eligible K that beats all smaller ones at these costs, in rising order."""
+        sizes = sorted(self.loglik)
+        charged = {sizes[0]: 0.0}
+        for smaller, k in pairwise(sizes):
+            charged[k] = charged[smaller] + (k - smaller) * self.cost[k]
+        net = {k: self.loglik[k] - charged[k] for k in sorted(self.eligible)}
+        return [k for k in net if all(net[k] > net[j] for j in net if j < k)]
 
     def have_run_out(self) -> bool:
-        """Whether the last two clusters tried gained no more than chance could."""
+        """Whether the last two clusters tried gained less than they cost."""
         top = max(self.loglik)
         return top - 2 in self.loglik and all(
-            self._best_up_to(top - 2 + j) - self._best_up_to(top - 2) < j * self.chance[top]
+            self._best_up_to(top - 2 + j) - self._best_up_to(top - 2) < j * self.cost[top]
             for j in (1, 2)
         )
-
-    def are_enough(self) -> bool:
-        """Whether the table is long enough. If no K stands out yet, there may be many."""
-        k = self.choice()
-        return self.have_run_out() or (k > 1 and max(self.loglik) >= self.last_surplus(k))
 
     def _best_up_to(self, k: int) -> float:
         """Where a K fits worse than a smaller one, the search fell short."""
@@ -124,59 +108,81 @@ class Gains:
 
 
 class Choice(NamedTuple):
-    """The `rows` of the best kind, and their `gains` if it was those that chose K."""
+    """The `rows` of the best kind, and their `gains` if it was those that chose K.
+
+    Unless the `model_fits`, clusters beyond those that gaps ask for `must_replicate`.
+    Where there are none, a call that allows it `is_left_to_slices`.
+    """
 
     k: int
     rows: list[Row]
     gains: Gains | None = None
+    model_fits: bool = False
+    must_replicate: bool = False
+    is_left_to_slices: bool = False
 
     @property
     def kind(self) -> str:
         return self.rows[0].kind
 
-    @property
-    def is_coarse(self) -> bool:
-        """Whether no model fits, and a cluster must gain far more than chance could give."""
-        gains, k = self.gains, self.k
-        return self.kind == SHRUNK and (not gains or gains.cost(k) > 3 * gains.chance[k])
+
+class Evidence(NamedTuple):
+    """What is known beside the table of fits to n curves.
+
+    Gaps separate so many `groups`. If those are compact and no model fits, they are cut into
+    at `most` so many clusters. The fits of `unsteady` did not replicate.
+    """
+
+    n: int
+    groups: int = 1
+    most: float = inf
+    may_slice: bool = False
+    unsteady: Collection[Row] = ()
 
 
-def choose(
-    rows: Sequence[Row],
-    n: int,
-    criterion: str = "auto",
-    groups: int = 1,
-    are_compact: bool = False,
-    exhausted: Collection[str] = (),
-) -> Choice:
-    """Among fits to n curves, in which gaps separate so many `groups`."""
+def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> Choice:
+    n = evidence.n
     plain = [row for row in rows if row.is_plain]
-    if (
-        criterion == "auto"
-        and plain
-        and not is_barred(plain, rows, n)
-        and _plain_model_fits(plain, rows, n)
-    ):
-        gains = replace(Gains.of(plain, n), model_fits=True)
-        return Choice(gains.choice(), plain, gains)
+    if criterion == "auto" and _plain_model_fits(plain, rows, n):
+        gains = Gains.of(plain, n)
+        return Choice(gains.worthwhile()[-1], plain, gains, model_fits=True)
+
+    best, own = _best_kind(rows, n)
+    if criterion == "gaps":
+        return Choice(evidence.groups, own)
+    if criterion != "auto":
+        return Choice(best.k, own)
+
+    gains = Gains.of(own, n)
+    if evidence.may_slice:
+        if best.kind != SHRUNK and not has_light_tails(own, rows, n):
+            return Choice(gains.worthwhile()[-1], own, gains, model_fits=True)
+        if evidence.most == evidence.groups:
+            return Choice(evidence.groups, own)
+        gains = gains.allowing_for_misfit(n)
+    fewest, *more = gains.worthwhile()
+    more = [k for k in more if k <= evidence.most]
+    steady = [k for k in more if best_at(own, k) not in evidence.unsteady]
+    if steady:
+        return Choice(steady[-1], own, gains, must_replicate=True)
+    return Choice(fewest, own, gains, is_left_to_slices=evidence.may_slice)
+
+
+def best_at(rows: Collection[Row], k: int) -> Row:
+    return lowest([row for row in rows if row.k == k])
+
+
+def _best_kind(rows: Sequence[Row], n: int) -> tuple[Row, list[Row]]:
+    """The best fit of any model that is not barred, and all fits of its kind."""
     models: dict[tuple[str, bool], list[Row]] = {}
     for row in rows:
         models.setdefault((row.kind, row.is_plain), []).append(row)
     running = [row for own in models.values() if not is_barred(own, rows, n) for row in own]
+    running = running or list(rows)
     # One cluster is the same whether shared or not, and then counts as shared.
-    best = lowest([r for r in running if (r.kind, r.k) != (SEPARATE, 1)] or running or rows)
-    own = [
-        r for r in running or rows if r.kind == best.kind and (r.is_plain or not best.is_plain)
-    ]
-    if criterion == "gaps" or (criterion == "auto" and best.kind == SHRUNK and are_compact):
-        return Choice(groups, own)
-    if criterion != "auto":
-        return Choice(best.k, own)
-    # A model that fell behind and ran on alone would make the gains jump.
-    top = max(row.k for row in models[best.kind, best.is_plain])
-    gains = Gains.of([row for row in own if row.k <= top], n)
-    gains = replace(gains, is_exhausted=best.kind in exhausted)
-    return Choice(gains.choice(), own, gains)
+    best = lowest([row for row in running if (row.kind, row.k) != (SEPARATE, 1)] or running)
+    own = [row for row in running if row.kind == best.kind]
+    return best, [row for row in own if row.is_plain] if best.is_plain else own
 
 
 def is_barred(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
@@ -185,17 +191,19 @@ def is_barred(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
 
 
 def has_light_tails(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
-    """Whether a test finds the curves' tails heavier than a model's, and another has such.
+    """Whether a test finds the curves' tails heavier than a model's.
 
     Correlated noise widens the tails a little too. So shared deviations stay in if they are
     plainly more likely than the shrunk model, while heavy tails, worth z² / 2, are not.
     """
-    best, shrunk = lowest(own), [row for row in rows if row.kind == SHRUNK]
-    if best.tails <= settings.HEAVY_TAILS or not shrunk:
+    best = lowest(own)
+    if best.tails <= settings.HEAVY_TAILS:
         return False
-    plain_gain, advantage = settings.PLAIN_GAIN * n, (lowest(shrunk).value - best.value) / 2
-    is_shared = best.kind == SHARED and not best.is_plain
-    return not (is_shared and advantage >= plain_gain and best.tails**2 / 2 < plain_gain)
+    shrunk = [row for row in rows if row.kind == SHRUNK]
+    if not shrunk or best.kind != SHARED or best.is_plain:
+        return True
+    advantage = (lowest(shrunk).value - best.value) / 2
+    return not best.tails**2 / 2 < settings.LEAST_GAIN * n <= advantage
 
 
 def _plain_model_fits(plain: Sequence[Row], rows: Sequence[Row], n: int) -> bool:
@@ -205,12 +213,14 @@ def _plain_model_fits(plain: Sequence[Row], rows: Sequence[Row], n: int) -> bool
     fewer clusters may beat them by more than its parameters could by chance. BIC alone
     would take many overlapping clusters for one with a rich covariance.
     """
-    gains = replace(Gains.of(plain, n), model_fits=True)
-    if not (gains.have_run_out() and any(row.rank for row in rows)):
+    if not plain or is_barred(plain, rows, n) or not any(row.rank for row in rows):
         return False
-    k = gains.choice()
-    best = lowest([row for row in plain if row.k == k])
-    rate = gains.chance[k] / (best.df / k) * n / counted_curves(n, k)
+    gains = Gains.of(plain, n)
+    if not gains.have_run_out():
+        return False
+    k = gains.worthwhile()[-1]
+    best = best_at(plain, k)
+    rate = gains.cost[k] / (best.df / k) * n / counted_curves(n, k)
     return all(
         best.loglik - row.loglik >= (best.df - row.df) * (rate if row.k < k else log(n) / 2)
         for row in rows

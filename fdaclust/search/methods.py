@@ -8,12 +8,14 @@ from typing import Any
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
 from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.slices import SlicedMixture, Slices
 from fdaclust.core.starts import kmeans_start
 from fdaclust.core.structure import Covariance
 from fdaclust.search.auto import fit_auto
 from fdaclust.search.candidates import with_shrinkage
-from fdaclust.search.problem import Outcome, Problem
-from fdaclust.search.settings import FIRST_SURPLUS
+from fdaclust.search.problem import Outcome, Problem, Verdict
+from fdaclust.search.settings import SEVERAL
+from fdaclust.search.slicing import Slicer
 from fdaclust.search.standard import fit_em, fit_from, fit_robust
 
 _ROUGH_RANK = 2
@@ -38,15 +40,26 @@ def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
 
 def refit(problem: Problem, earlier: Outcome, posterior: Array) -> Outcome:
     """The model that was chosen, in another basis; from its (K, n) posterior on the data."""
+    old = earlier.solution.model
     with one_blas_thread():
         if problem.model.component.layout.roughness:
             problem = _with_first_smoothing(problem)
-        if (old := earlier.solution.model).covariance.shrunk:
+        if old.covariance.shrunk:
             problem = replace(problem, model=with_shrinkage(problem.model, problem.sample, old))
-        outcome = _with_final_smoothing(
-            problem, fit_from(_loosely(problem), posterior, plain=1)
-        )
+        if isinstance(old, SlicedMixture):
+            outcome = _sliced_again(_loosely(problem), old.slices, posterior)
+        else:
+            outcome = fit_from(_loosely(problem), posterior, plain=1)
+        outcome = _with_final_smoothing(problem, outcome)
     return earlier._replace(solution=outcome.solution)
+
+
+def _sliced_again(problem: Problem, old: Slices, posterior: Array) -> Outcome:
+    populations = fit_from(problem, old.by_group(posterior), plain=1).solution
+    sample = problem.model.component.prepare(problem.sample)
+    fit = Slicer(populations, sample).fitted(len(posterior))
+    solution = problem.converge(fit.model, fit.parameters)
+    return Outcome(solution, [Verdict(solution)])
 
 
 def _loosely(problem: Problem) -> Problem:
@@ -62,7 +75,7 @@ def _with_first_smoothing(problem: Problem) -> Problem:
     The mean of all curves would not do: it is flat if the clusters mirror each other.
     """
     sample = problem.sample
-    groups = kmeans_start(sample, min(FIRST_SURPLUS, 1 + len(sample) // 10), problem.rng)
+    groups = kmeans_start(sample, min(SEVERAL, 1 + len(sample) // 10), problem.rng)
     return replace(
         problem, model=smoothed_for(problem.model, sample, groups, problem.scope.ranks)
     )

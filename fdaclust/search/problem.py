@@ -26,6 +26,7 @@ class Scope(NamedTuple):
     """What the call leaves open. No `ks` means any K.
 
     With `has_open_responses`, it left open covariances that were chosen before the search.
+    It `may_slice` a population if it names nothing of the model but K.
     """
 
     ks: tuple[int, ...]
@@ -34,6 +35,7 @@ class Scope(NamedTuple):
     may_have_heavy_tails: bool = False
     may_shrink: bool = False
     has_open_responses: bool = False
+    may_slice: bool = False
 
     @classmethod
     def only(cls, ks: tuple[int, ...], covariance: Covariance) -> "Scope":
@@ -54,7 +56,7 @@ class Scope(NamedTuple):
     @property
     def is_open(self) -> bool:
         """Whether there are clusters to be found, and a model to be chosen with them."""
-        return not self.names_one_model and self.ks != (1,)
+        return (self.may_slice or not self.names_one_model) and self.ks != (1,)
 
     def allows(self, covariance: Covariance) -> bool:
         return covariance.rank in self.ranks and covariance.shared in self.sharing
@@ -95,6 +97,10 @@ class Problem:
     def by_rule(self) -> bool:
         """Whether the default's rule chooses, and not the minimum of a plain criterion."""
         return self.criterion in RULES
+
+    @property
+    def may_slice(self) -> bool:
+        return self.scope.may_slice and self.criterion == "auto"
 
     @cached_property
     def sample_and_tails(self) -> Block:
@@ -142,6 +148,8 @@ class Outcome(NamedTuple):
     `is_completed` says that the models were compared on curves with their gaps filled in.
     `n_groups` counts the groups that gaps separate, and `groups` gives each cluster's;
     it is None if the test was not made. `starts` is as `count_starts` gives it.
+    `replications` pairs each K that was refitted to halves with its adjusted Rand index.
+    Slices have the shares of the variance `explained` by them, and with one more.
     """
 
     solution: Solution
@@ -156,3 +164,5 @@ class Outcome(NamedTuple):
     n_groups: int = 1
     groups: Array | None = None
     starts: tuple[int, ...] = ()
+    replications: tuple[tuple[int, float], ...] = ()
+    explained: tuple[float, ...] = ()

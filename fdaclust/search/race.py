@@ -20,6 +20,7 @@ MERGES_GROUPS = "merges_groups"
 BY_SPREAD = "groups_by_spread"
 LIGHT_TAILS = "tails_too_light"
 TOO_LITTLE = "gains_too_little"
+UNSTEADY = "does_not_replicate"
 
 
 class Start(NamedTuple):

@@ -8,14 +8,16 @@ from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.starts import from_labels
-from fdaclust.gaps import Grouping
+from fdaclust.gaps import Grouping, crosses_a_gap
 from fdaclust.metrics import adjusted_rand_index
 from fdaclust.search import settings
 from fdaclust.search.candidates import Candidate, candidates
-from fdaclust.search.choice import SEPARATE, SHRUNK, Choice, Row, choose, lowest
+from fdaclust.search.choice import SEPARATE, SHRUNK, Choice, Evidence, Row, best_at, choose, lowest
 from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
 from fdaclust.search.problem import Problem
 from fdaclust.search.race import MERGES_GROUPS, Effort, Start, objection, race
+from fdaclust.search.replication import replication
+from fdaclust.search.slicing import Slicer
 
 _USUAL, _THOROUGH = Effort(), Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
 
@@ -27,20 +29,24 @@ class Table:
         self.problem, self.grouping = problem, grouping
         self.criterion = "bic" if problem.by_rule else problem.criterion
         self.candidates = candidates(problem, grouping)
-        # Whether the groups are the answer, should no Gaussian model fit.
-        self._are_final = grouping.are_compact and not self.candidates[-1].has_noise_alone
         self.reached = dict.fromkeys(self.candidates, grouping.count)
         self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
         self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
         self._finished: list[Neighbourhood] = []
         self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.candidates}
         self._taken: set[Hashable] = set()
+        self._replications: dict[Row, float] = {}
+        self._slicers: dict[Row, Slicer] = {}
         for each in self.candidates:
             self._fit(
                 each, grouping.count, [Start(from_labels(grouping.labels, grouping.count))]
             )
         if not self.allowed():
             raise Collapse(np.zeros(1, dtype=int))
+        # A cut within a compact group must show in a plot, unless curves differ by noise alone.
+        self._most = np.inf
+        if problem.may_slice and grouping.are_compact and not self.candidates[-1].has_noise_alone:
+            self._most = self.slicer().count()
 
     def allowed(self) -> dict[Row, Neighbourhood]:
         """The fits that the call allows."""
@@ -48,10 +54,53 @@ class Table:
         return {row: self.fits[c][k] for c in own for k, row in self.rows[c].items()}
 
     def choice(self) -> Choice:
-        n = len(self.problem.sample)
-        exhausted = [c.kind for c, k in self.reached.items() if k not in self.rows[c] or k == n]
-        rows, criterion = list(self.allowed()), self.problem.criterion
-        return choose(rows, n, criterion, self.grouping.count, self._are_final, exhausted)
+        evidence = Evidence(
+            n=len(self.problem.sample),
+            groups=self.grouping.count,
+            most=self._most,
+            may_slice=self.problem.may_slice,
+            unsteady=self.unsteady(),
+        )
+        return choose(list(self.allowed()), evidence, self.problem.criterion)
+
+    def replicates(self, row: Row) -> bool:
+        """Whether a fit's clusters come back in halves of the curves."""
+        if row not in self._replications:
+            around = self.allowed()[row]
+            self._replications[row] = replication(
+                around.solution.model,
+                around.solution.parameters,
+                around.block,
+                self.grouping.labels,
+            )
+        return row not in self.unsteady()
+
+    def unsteady(self) -> list[Row]:
+        """The fits that were found not to replicate."""
+        tested = self._replications.items()
+        return [row for row, index in tested if index < settings.LEAST_REPLICATION]
+
+    def replications(self) -> tuple[tuple[int, float], ...]:
+        """Each K of the chosen kind that was refitted to halves, with its index."""
+        rows = self.choice().rows
+        tested = self._replications.items()
+        return tuple(sorted((row.k, index) for row, index in tested if row in rows))
+
+    def slicer(self) -> Slicer:
+        """Of the fit with a cluster for each group."""
+        row = self.best_at(self.grouping.count)
+        assert row  # the table starts with one
+        if row not in self._slicers:
+            around = self.allowed()[row]
+            self._slicers[row] = Slicer(around.solution, around.block)
+        return self._slicers[row]
+
+    def best_at(self, k: int) -> Row | None:
+        """The best fit with k clusters, of the chosen kind if that has one."""
+        for rows in (self.choice().rows, list(self.allowed())):
+            if any(row.k == k for row in rows):
+                return best_at(rows, k)
+        return None
 
     def best_candidates(self) -> list[Candidate]:
         """The candidates of the chosen kind, the best first."""
@@ -81,7 +130,7 @@ class Table:
     def restart(self, k: int, count: int = settings.RESTARTS) -> bool:
         """Try fresh starts and every move at k, and pass the best on; unless that was done."""
         best, groups = self.best_candidates()[0], self.grouping
-        is_final = k == 1 or (best.kind == SHRUNK and self._are_final and k == groups.count)
+        is_final = k == 1 or (best.kind == SHRUNK and k == groups.count == self._most)
         if is_final or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
             return False
         starts = fresh_starts(best.block, k, count, self.problem.rng)
@@ -144,8 +193,9 @@ class Table:
 
         def doubt(fit: Solution) -> str:
             around = seen.setdefault(fit, Neighbourhood(fit, own.block))
-            is_merged = self.grouping.count > 1 and self.grouping.are_merged_by(around.labels)
-            return MERGES_GROUPS if is_merged else objection(fit)
+            if self.grouping.count > 1 and crosses_a_gap(around.labels, self.grouping.labels):
+                return MERGES_GROUPS
+            return objection(fit)
 
         def penalised_criterion(fit: Solution, margin: float) -> tuple[bool, float]:
             value = fit.criterion(self.criterion) + 2 * fit.expected.penalty
@@ -170,7 +220,7 @@ class Table:
     def _row(self, own: Candidate, around: Neighbourhood, why: str) -> Row:
         fit, count = around.solution, around.solution.model.n_parameters
         size = count(fit.k + 1) - count(fit.k) - (count(fit.k) - fit.df) / fit.k
-        has_rival = own.kind != SHRUNK and any(c.kind == SHRUNK for c in self.candidates)
+        has_open_tails = self.problem.scope.may_slice and own.kind != SHRUNK
         may_share = self.problem.by_rule and len(self.problem.scope.sharing) > 1
         return Row(
             kind=own.kind,
@@ -181,6 +231,6 @@ class Table:
             size=size,
             value=fit.criterion(self.criterion),
             objection=why,
-            tails=around.diagnostics.tail_score() if has_rival else 0.0,
+            tails=around.diagnostics.tail_score() if has_open_tails else 0.0,
             by_spread=own.kind == SEPARATE and may_share and around.groups_by_spread(),
         )

@@ -1,0 +1,87 @@
+"""How well a partition comes back when the model is fitted again to half of the curves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Block
+from fdaclust.core.em import Solution
+from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.parameters import Parameters
+from fdaclust.core.slices import SlicedMixture
+from fdaclust.core.starts import cross_table
+from fdaclust.gaps import crosses_a_gap
+from fdaclust.metrics import adjusted_rand_of_table
+from fdaclust.search.moves import distinct, fresh_starts
+from fdaclust.search.race import MERGES_GROUPS, Effort, Start, race
+from fdaclust.search.slicing import Slicer
+
+_SPLITS = 3  # each gives two halves
+_FRESH_STARTS = 2
+
+
+def replication(model: Mixture, parameters: Parameters, block: Block, groups: Array) -> float:
+    """The mean adjusted Rand index between a fit's labels and those of its refits.
+
+    The block is prepared, and `groups` has each curve's group, which a refit must keep apart.
+    Every refit labels all the curves. One that fails counts as no agreement.
+    """
+    rng = np.random.default_rng(0)
+    posterior = model.posterior(block, parameters)
+    labels = posterior.argmax(axis=0)
+    weights = model.membership.weights_of(block)
+    indices = []
+    for halved, half in _halves(model, block, rng):
+        start = Start(posterior[:, half], parameters.components)
+        try:
+            refit = _refit(halved, block.take(half), start, groups[half], rng)
+        except Collapse:
+            indices.append(0.0)
+            continue
+        again = refit[0].posterior(block, refit[1]).argmax(axis=0)
+        table = cross_table(labels, again, parameters.k, weights)
+        indices.append(adjusted_rand_of_table(table))
+    return float(np.mean(indices))
+
+
+def _halves(
+    model: Mixture, block: Block, rng: np.random.Generator
+) -> Iterator[tuple[Mixture, Array]]:
+    """The model for each half, and the positions of its curves."""
+    weights = model.membership.weights
+    # Whole weights are frequencies: a curve stands for so many, which are dealt one by one.
+    are_frequencies = weights is not None and np.all(weights == weights.round())
+    for _ in range(_SPLITS):
+        if weights is None or not are_frequencies:
+            for half in np.array_split(rng.permutation(len(block)), 2):
+                yield model, half
+            continue
+        first = rng.binomial(weights.astype(int), 0.5)
+        for counts in (first, weights - first):
+            membership = replace(model.membership, weights=counts.astype(float))
+            yield replace(model, membership=membership), np.flatnonzero(counts[block.profile])
+
+
+def _refit(
+    model: Mixture, block: Block, start: Start, groups: Array, rng: np.random.Generator
+) -> tuple[Mixture, Parameters]:
+    """Slices are cut anew. Other clusters must beat fresh starts, which chance ones do not."""
+    k = len(start.posterior)
+    if len(block) < k:
+        raise Collapse(np.arange(k))
+    if isinstance(model, SlicedMixture):
+        populations = model.slices.by_group(start.posterior)
+        slicer = Slicer.of_groups(model.unsliced(), block, populations)
+        return slicer.cut(k), slicer.fit.parameters
+
+    def doubt(fit: Solution) -> str:
+        labels = model.posterior(block, fit.parameters).argmax(axis=0)
+        return MERGES_GROUPS if crosses_a_gap(labels, groups) else ""
+
+    starts = distinct([*fresh_starts(block, k, _FRESH_STARTS, rng), start])
+    fits = race(model, block, starts, Effort(), doubt=doubt)
+    if not fits:
+        raise Collapse(np.arange(k))
+    return model, fits[0].parameters
