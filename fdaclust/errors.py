@@ -59,6 +59,12 @@ def warn(message: str, category: type[FdaclustWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def in_words(items: Collection[Any]) -> str:
+    """For example '1, 2 and 3'."""
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def listing(items: Collection[Any], most: int = 8) -> str:
     """Join the first few items, and count the rest."""
     shown = ", ".join(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.bases import Basis
-from fdaclust.comparison.refit import Refit, as_read, attempt, run
+from fdaclust.comparison.refit import Refit, as_read, at_maximum, attempt, run
 from fdaclust.comparison.table import same_data, states_of, table_of
 from fdaclust.control import Control
 from fdaclust.core.blocks import Block, masked
@@ -95,7 +95,9 @@ def choose_basis(
     used = np.logical_and.reduce([state.used for state in states]) & (states[0].counts > 0)
     table = table_of(states)[["k", "covariance", "df"]]
     counts = states[0].counts[used]
-    table["loglik"] = [s.training.log_density().values[used] @ counts for s in states]
+    table["loglik"] = [
+        at_maximum(s).training.log_density().values[used] @ counts for s in states
+    ]
     table["bic"] = [
         criterion("bic", row.loglik, row.df, round(counts.sum()), 0)
         for row in table.itertuples()

@@ -9,7 +9,7 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.comparison import quick
 from fdaclust.comparison.nesting import check_nested
-from fdaclust.comparison.refit import Refit, replicate
+from fdaclust.comparison.refit import Refit, at_maximum, replicate
 from fdaclust.comparison.table import same_data, states_of
 from fdaclust.core.blocks import Block
 from fdaclust.core.component import Drawn, Regression
@@ -55,7 +55,8 @@ def bootstrap_lrt(
 ) -> BootstrapTest:
     """Test a smaller model against a larger one, by refitting both to draws from it.
 
-    A curve with a frequency is drawn so many times, and one with a survey weight once.
+    A curve with a frequency is drawn so many times, and one with a survey weight once. Slices
+    are no maximum of the likelihood, so their model is first fitted by maximum likelihood.
 
     Parameters
     ----------
@@ -98,13 +99,14 @@ def bootstrap_lrt(
             "The two fits have rows or responses in different orders. Fit both to one table."
         )
     check_nested(small, large)
-    if alternative.loglik < null.loglik - 1e-3:
+    small, large = at_maximum(small), at_maximum(large)
+    statistic = 2 * (large.record.final.loglik - small.record.final.loglik)
+    if statistic < -2e-3:
         warn(
             "The larger model fits worse than the null, so it is at a poor local maximum. "
             "Fit it again with another seed or more starts.",
             FitWarning,
         )
-    statistic = 2 * (alternative.loglik - null.loglik)
     task = _Replicate((small, large), statistic, thorough)
     replicates = np.array(replicate(task, n_boot, seed, n_jobs, small))
     p_value = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))

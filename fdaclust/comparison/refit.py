@@ -1,6 +1,7 @@
 """Refit a model many times, in parallel and reproducibly."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -8,12 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.comparison import quick
 from fdaclust.control import Control
 from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.em import Solution
+from fdaclust.core.em import Solution, run_em
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.errors import FitWarning, ModelError, check_count, counted, warn
 from fdaclust.fitting.progress import progress_bar
+from fdaclust.results.record import Candidate
 from fdaclust.results.state import State
 from fdaclust.search.methods import one_blas_thread, solve
 from fdaclust.search.problem import Problem, Scope
@@ -37,7 +40,7 @@ class Refit:
     def of(cls, state: State) -> "Refit":
         if state.known:
             raise ModelError("These clusters are known classes. See the classifier's summary.")
-        record, model = state.record, state.training.model
+        record, model = state.record, state.training.model.unsliced()
         method = "auto" if record.method == "auto" else "em"
         control = replace(record.control, screen_outliers=False)
         return cls(model, state.parameters.k, method, record.start, control)
@@ -58,6 +61,23 @@ class Refit:
         criterion = "auto" if self.method == "auto" else "bic"
         problem = Problem.of(model, Blocks([block]), scope, criterion, self.control, rng)
         return solve(problem, self.method, self.start).solution
+
+
+def at_maximum(state: State) -> State:
+    """Slices are no maximum of the likelihood, so tests and criteria take their model's."""
+    if state.slices is None:
+        return state
+    model, data = state.training.model.unsliced(), state.used_blocks
+    control = state.record.control
+    with one_blas_thread(), suppress(Collapse):
+        sample = model.component.prepare(state.sample)
+        best = quick.climb(model, sample, state.parameters)
+        best = quick.challenged(best, sample, np.random.default_rng(0))
+        tol = control.tol * len(data)
+        best = run_em(model, data, best.parameters, tol=tol, max_iter=control.max_iter)
+        record = replace(state.record, final=Candidate.of(best, state.scale))
+        return replace(state, path=(best.parameters,), record=record, slices=None)
+    return state
 
 
 def as_read(state: State, keep: Array) -> Block:

@@ -1,7 +1,7 @@
 """The stability of clusters when the curves are resampled."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -16,12 +16,14 @@ from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.parameters import Parameters
+from fdaclust.core.slices import SlicedMixture
 from fdaclust.core.starts import cross_table
 from fdaclust.errors import check_count
 from fdaclust.results.partition import Partition
 from fdaclust.roles.weights import Weights
 from fdaclust.search.candidates import with_shrinkage
 from fdaclust.search.methods import one_blas_thread
+from fdaclust.search.slicing import sliced_anew
 
 
 def stability(
@@ -45,7 +47,8 @@ def stability(
         How many processes share the work, or -1 for all cores. The result is the same.
     thorough
         Repeat the whole search for each resample. By default a refit starts from whichever of
-        several local maxima suits the resample best, and from fresh starts.
+        several local maxima suits the resample best, and from fresh starts. Slices are cut
+        anew either way.
 
     Returns
     -------
@@ -63,7 +66,9 @@ def stability(
     refit, block, maxima = Refit.of(state), as_read(state, counted), None
     # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
     by_gaps = refit.model.covariance.shrunk and state.record.kept_because == "distinct_groups"
-    if not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
+    if state.slices:
+        refit = replace(refit, model=state.training.model)
+    elif not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
         with one_blas_thread(), suppress(Collapse):
             rng = np.random.default_rng(check_count("seed", seed, 0))
             maxima = _Maxima.around(refit.model, state.parameters, block, rng)
@@ -128,12 +133,23 @@ def _overlaps(
         refit, drawn = refit.with_weights(again), np.flatnonzero(again[block.profile])
     else:
         drawn = rng.integers(len(block), size=len(block))
-    resampled, solution = block.take(drawn), None
-    with suppress(Collapse):
-        solution = maxima.refit(refit.model, resampled, drawn, rng) if maxima else None
-    solution = solution or refit(resampled, rng)
-    both = cross_table(
-        labels, solution.model.labels(block, solution.parameters), refit.k, counts
-    )
+    both = cross_table(labels, _labels_again(refit, maxima, block, drawn, rng), refit.k, counts)
     either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
     return (both / np.where(either > 0, either, 1)).max(axis=1)
+
+
+def _labels_again(
+    refit: Refit, maxima: _Maxima | None, block: Block, drawn: Array, rng: np.random.Generator
+) -> Array:
+    """Of all curves, by a refit to the `drawn` ones."""
+    if isinstance(refit.model, SlicedMixture):
+        prepared = refit.model.component.prepare(block)
+        slices = sliced_anew(refit.model, prepared.take(drawn))
+        return slices.probabilities(prepared.least_squares).argmax(axis=0)
+    resampled = block.take(drawn)
+    solution = None
+    if maxima:
+        with suppress(Collapse):
+            solution = maxima.refit(refit.model, resampled, drawn, rng)
+    solution = solution or refit(resampled, rng)
+    return solution.model.labels(block, solution.parameters)

@@ -7,7 +7,8 @@ s_i = Σ_k τ_ik s_ik. Differentiating again, with ∂τ_ik = τ_ik (s_ik - s_i)
     information = Σ_i [ -Σ_k τ_ik H_ik  -  (Σ_k τ_ik s_ik s_ik' - s_i s_i') ].
 
 The first term is the information if the labels were known. The second, the variance of
-the score over clusters, is what not knowing them costs.
+the score over clusters, is what not knowing them costs. Slices have a τ that the parameters
+cannot move, and so lack it.
 
 The component supplies the derivatives of log f_k. In the logits of cluster h, log π_ik has
 the gradient (1[h = k] - π_ih) x_i, whose second part is the same for every k and so
@@ -98,9 +99,11 @@ class Information:
             score, curvature = self.free.derivatives(block.take(members), k, weights)
             observed[np.ix_(own, own)] += curvature
             every, score = np.r_[own, self.logits[k]], np.hstack([score, x[members]])
-            observed[np.ix_(every, every)] -= (score.T * weights) @ score
+            if model.infers_labels:
+                observed[np.ix_(every, every)] -= (score.T * weights) @ score
             scores[np.ix_(members, every)] += posterior[k, members, None] * score
-        observed += (scores.T * counts) @ scores
+        if model.infers_labels:
+            observed += (scores.T * counts) @ scores
 
         prior = np.exp(model.membership.log_prior(block, parameters.logits))
         prior, logits = prior * np.ones(len(block)), self.logits.ravel()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -58,12 +58,18 @@ class Mixture:
     component: Component
     membership: Membership
 
+    infers_labels: ClassVar[bool] = True  # by Bayes' rule, from its own parameters
+
     @property
     def covariance(self) -> Covariance:
         return self.component.covariance
 
     def with_covariance(self, covariance: Covariance) -> "Mixture":
         return replace(self, component=self.component.with_covariance(covariance))
+
+    def unsliced(self) -> "Mixture":
+        """The model whose likelihood can be maximised."""
+        return Mixture(self.component, self.membership)
 
     def n_parameters(self, k: int) -> float:
         return self.component.n_parameters(k) + self.membership.n_parameters(k)

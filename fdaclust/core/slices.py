@@ -104,8 +104,7 @@ class SlicedMixture(Mixture):
 
     slices: Slices
 
-    def unsliced(self) -> Mixture:
-        return Mixture(self.component, self.membership)
+    infers_labels = False
 
     def posterior(self, block: Block, parameters: Parameters) -> Array:
         return self.slices.probabilities(block.least_squares)

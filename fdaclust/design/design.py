@@ -256,16 +256,24 @@ class Design:
         rows = Rows({**columns, **covariates, self.names.time: times}, len(times))
         return in_order(rows, self.covariates.orders)
 
-    def times_within(self, low: float, high: float, count: int) -> Array:
-        """Times at which to draw means: evenly spaced, or if time is a factor, its levels."""
+    @property
+    def time_levels(self) -> Array | None:
+        """If time is a factor, its levels; there is no mean between them."""
         for factor in (*self.fixed.factors, *self.random.factors):
             is_time = factor.expression.variables == [self.names.time]
             if is_time and isinstance(factor, Categorical) and factor.expression.call:
                 with suppress(ValueError):
                     levels = np.sort(np.array(factor.levels, dtype=float))
                     if np.allclose(levels[[0, -1]], self.domain):
-                        return levels[(levels >= low) & (levels <= high)]
-        return np.linspace(low, high, count)
+                        return levels
+        return None
+
+    def times_within(self, low: float, high: float, count: int) -> Array:
+        """Times at which to draw means: evenly spaced, or if time is a factor, its levels."""
+        levels = self.time_levels
+        if levels is None:
+            return np.linspace(low, high, count)
+        return levels[(levels >= low) & (levels <= high)]
 
     def encode_times(self, t: Any) -> Array:
         """A user's times as numbers, with a warning for any beyond the domain."""

@@ -1,29 +1,28 @@
-"""Say why the search chose its K and its covariance."""
+"""Say why the search chose its K and its covariance, and what it passed over."""
 
-from fdaclust.errors import counted
+from fdaclust.core.slices import SlicedMixture
+from fdaclust.errors import counted, in_words
 from fdaclust.results.record import Candidate
 from fdaclust.search.problem import RULES, Outcome
 from fdaclust.search.race import BY_SPREAD, LIGHT_TAILS
-
-_SAME_PARTITION = 0.8  # an adjusted Rand index
+from fdaclust.search.settings import LEAST_EXPLAINED, LEAST_REPLICATION
 
 
 def kept_because(
     criterion: str, ks: tuple[int, ...], candidates: tuple[Candidate, ...], outcome: Outcome
 ) -> str:
     """The code for why the first candidate was chosen."""
-    if len(ks) != 1 and _is_count_of_groups(criterion, outcome):
-        return "distinct_groups"
+    if _has_slices(outcome):
+        return "slices"
     if criterion not in RULES:
         return f"lowest_{criterion}"
-    return (
-        "stands_out" if len(ks) != 1 else "best_kind" if len(candidates) > 1 else "lowest_bic"
-    )
-
-
-def _is_count_of_groups(criterion: str, outcome: Outcome) -> bool:
-    is_by_gaps = criterion == "gaps" or (criterion == "auto" and outcome.n_groups > 1)
-    return is_by_gaps and outcome.n_groups == outcome.solution.k
+    if len(ks) == 1:
+        return "best_kind" if len(candidates) > 1 else "lowest_bic"
+    if _is_count_of_groups(criterion, outcome):
+        return "distinct_groups"
+    if outcome.choice and outcome.choice.must_replicate:
+        return "replicates"
+    return "stands_out"
 
 
 def explain_choice(
@@ -33,77 +32,153 @@ def explain_choice(
     candidates: tuple[Candidate, ...],
     outcome: Outcome,
 ) -> str:
-    """Why this K and this covariance, and what else would have done about as well."""
-    chosen, k = candidates[0], outcome.solution.k
+    """Some sentences, in the order of the rule."""
+    k = outcome.solution.k
     if method == "robust":
         start = outcome.solution.steps[0].parameters.k
         return f"The robust EM pruned {counted(start, 'starting cluster')} to K = {k}."
+    if len(ks) == 1:
+        sentences = _with_k_given(outcome)
+    elif criterion in RULES:
+        sentences = _by_the_rule(criterion, candidates, outcome)
+    else:
+        sentences = _by_a_criterion(criterion, candidates)
+    sentences += _about_the_covariance(criterion, candidates, outcome)
+    sentences += _about_the_curves_searched(outcome)
+    if k > 1 and candidates[0].df > outcome.solution.n and not _has_slices(outcome):
+        sentences.append("With more parameters than curves, the posteriors are too confident.")
+    return " ".join(filter(None, sentences))
+
+
+def _has_slices(outcome: Outcome) -> bool:
+    return isinstance(outcome.solution.model, SlicedMixture)
+
+
+def _is_count_of_groups(criterion: str, outcome: Outcome) -> bool:
+    is_by_gaps = criterion == "gaps" or outcome.n_groups > 1
+    return is_by_gaps and outcome.n_groups == outcome.solution.k
+
+
+def _with_k_given(outcome: Outcome) -> list[str]:
+    sentences = [f"K = {outcome.solution.k} was given."]
+    if _has_slices(outcome):
+        sentences.append(_why_not_the_likelihood(outcome))
+        sentences.append(
+            f"So the curves were cut into slices, which explain {outcome.explained[0]:.0%} "
+            "of the variance between them."
+        )
+    return sentences
+
+
+def _by_the_rule(
+    criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome
+) -> list[str]:
+    k, choice = outcome.solution.k, outcome.choice
+    groups = counted(outcome.n_groups, "group")
+    tried = [each.k for each in candidates]
+    unsteady = _about_unsteady_clusters(outcome, beyond=k)
+    if outcome.is_overdispersed and len(set(tried)) == 1:
+        return [f"K = {k} was chosen with family='negbin'."]
+    if _is_count_of_groups(criterion, outcome):
+        return [f"K = {k} is the number of groups that gaps separate.", unsteady]
+    if criterion == "gaps" or outcome.n_groups > k:
+        return [f"K = {k} is the nearest allowed to the {groups} that gaps separate."]
+
+    if _has_slices(outcome):
+        explained, with_one_more = outcome.explained
+        return [
+            _why_not_the_likelihood(outcome),
+            f"So the curves were cut into K = {k} slices, which explain {explained:.0%} of the "
+            f"variance between them. One more would add {with_one_more - explained:.0%}, "
+            f"where {LEAST_EXPLAINED:.0%} is asked.",
+        ]
+    if choice and choice.k != k:
+        return [f"K = {k} is the nearest allowed to the rule's own choice.", unsteady]
+    if choice and choice.is_left_to_slices:
+        return [
+            _why_not_the_likelihood(outcome),
+            f"Two slices would explain less than {LEAST_EXPLAINED:.0%} of the variance between "
+            "the curves, so K = 1.",
+        ]
+    chosen = f"K = {k} was chosen, of {min(tried)} to {max(tried)}"
+    if choice and choice.must_replicate:
+        reason = "the most clusters that both raise the likelihood enough and replicate"
+        return [f"{chosen}, as {reason}.", unsteady]
+    return [unsteady or f"{chosen}; more clusters raise the likelihood too little."]
+
+
+def _why_not_the_likelihood(outcome: Outcome) -> str:
+    unsteady = _about_unsteady_clusters(outcome, beyond=0)
+    return unsteady or "No plain model fits, and clusters raise the likelihood too little."
+
+
+def _about_unsteady_clusters(outcome: Outcome, beyond: int) -> str:
+    failed = {
+        k: index
+        for k, index in outcome.replications
+        if k > beyond and index < LEAST_REPLICATION
+    }
+    if not failed:
+        return ""
+    sizes = in_words(failed)
+    indices = in_words([f"{index:z.2f}" for index in failed.values()])
+    return (
+        f"The likelihood's clusters for K = {sizes} were passed over, as they do not "
+        f"replicate ({indices}, where {LEAST_REPLICATION:g} is asked)."
+    )
+
+
+def _by_a_criterion(criterion: str, candidates: tuple[Candidate, ...]) -> list[str]:
+    chosen, name = candidates[0], criterion.upper()
+    tried = [each.k for each in candidates]
+    sentences = [f"K = {chosen.k} was chosen by {name}, of {min(tried)} to {max(tried)}."]
+    others = [each for each in candidates if each.k != chosen.k and not each.objection]
+    if others:
+        runner_up = min(others, key=lambda each: each.criterion(criterion))
+        margin = runner_up.criterion(criterion) - chosen.criterion(criterion)
+        side = "higher" if margin >= 0 else "lower"
+        sentences.append(
+            f"The runner-up, K = {runner_up.k}, has its {name} {side} by {abs(margin):,.1f}."
+        )
+    return sentences
+
+
+def _about_the_covariance(
+    criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome
+) -> list[str]:
+    chosen = candidates[0]
     name = "bic" if criterion in RULES else criterion
-    parts = [f"K = {k} was given." if len(ks) == 1 else _why_k(criterion, candidates, outcome)]
-    if len({each.covariance for each in candidates}) > 1:
-        parts.append(_why_covariance(name, candidates))
+    better = [each for each in candidates if each.criterion(name) < chosen.criterion(name)]
+    objections = {each.objection for each in better}
+    sentences = []
+    if LIGHT_TAILS in objections:
+        sentences.append("Gaussian models were passed over, as these curves have heavy tails.")
+    elif len({each.covariance for each in candidates}) > 1:
+        sentences.append(f"The covariance was chosen by {name.upper()}.")
     elif chosen.shrunk:
-        parts.append("Heavy tails were used, as the noise is not Gaussian with one variance.")
-    if outcome.is_completed:
-        parts.append(
-            "Models were compared with the curves' gaps filled in by random draws; the final "
-            "fit uses the observed points alone."
+        sentences.append(
+            "Gaussian models were passed over, as the noise is not white with one variance."
         )
     if chosen.rank and not all(each.rank for each in candidates):
-        parts.append(outcome.solution.model.component.explain_deviations())
-    if any(each.objection == BY_SPREAD and each.bic < chosen.bic for each in candidates):
-        parts.append(
+        sentences.append(outcome.solution.model.component.explain_deviations())
+    if BY_SPREAD in objections and not _has_slices(outcome):
+        sentences.append(
             "Separate covariances fit better, but group the curves by spread; "
             "shared=False insists on them."
         )
-    if outcome.rival < _SAME_PARTITION:
-        parts.append(
-            "Another start fitted about as well with other clusters (adjusted Rand index "
-            f"{outcome.rival:.2f}), so this partition is not the only one."
+    return sentences
+
+
+def _about_the_curves_searched(outcome: Outcome) -> list[str]:
+    sentences = []
+    if outcome.n_sampled:
+        sentences.append(f"Models were compared on a sample of {outcome.n_sampled:,} curves.")
+    if outcome.n_screened:
+        isolated = counted(outcome.n_screened, "isolated curve")
+        sentences.append(f"The choice was made without {isolated}.")
+    if outcome.is_completed:
+        sentences.append(
+            "Models were compared with the curves' missing values filled in by random draws; "
+            "the final fit uses the observed points alone."
         )
-    if k > 1 and chosen.df > outcome.solution.n:
-        parts.append(
-            "With more parameters than curves, the posteriors are too confident; "
-            "fc.stability tells which clusters come back."
-        )
-    return " ".join(filter(None, parts))
-
-
-def _why_covariance(criterion: str, candidates: tuple[Candidate, ...]) -> str:
-    chosen, text = candidates[0], f"The covariance was chosen by {criterion.upper()}"
-    better = [
-        each for each in candidates if each.criterion(criterion) < chosen.criterion(criterion)
-    ]
-    if any(each.objection == LIGHT_TAILS for each in better):
-        return f"{text}, once a test had ruled out Gaussian ones for their light tails."
-    if any(each.k == chosen.k and not each.objection for each in better):
-        return f"{text}, as the kind that reached the lowest at any K."
-    return f"{text}."
-
-
-def _why_k(criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome) -> str:
-    chosen, tried = candidates[0], [each.k for each in candidates]
-    if outcome.is_overdispersed and len(set(tried)) == 1:
-        return f"K = {chosen.k} was chosen with family='negbin'."
-    by = "" if criterion in RULES else f" by {criterion.upper()}"
-    text = f"K = {chosen.k} was chosen{by}, of {min(tried)} to {max(tried)}"
-    if _is_count_of_groups(criterion, outcome):
-        text = f"K = {chosen.k} was chosen as the number of groups that gaps separate"
-    elif criterion == "gaps" or outcome.n_groups > chosen.k:
-        groups = counted(outcome.n_groups, "group")
-        text = f"K = {chosen.k} is the nearest allowed to the {groups} that gaps separate"
-    elif outcome.n_groups > 1:
-        text += f" (gaps ask for {outcome.n_groups} at least)"
-    is_sampled = chosen.n < outcome.solution.n - (
-        0 if outcome.wild is None else outcome.wild.sum()
-    )
-    text += f", on {chosen.n:,} of the curves." if is_sampled else "."
-    text += f' {outcome.replications} {outcome.explained}'
-    others = [each for each in candidates if each.k != chosen.k and not each.objection]
-    if others and by:
-        rival = min(others, key=lambda each: each.criterion(criterion))
-        gap = rival.criterion(criterion) - chosen.criterion(criterion)
-        side = "higher" if gap >= 0 else "lower"
-        text += f" The runner-up, K = {rival.k}, has its {criterion.upper()} {side} by "
-        text += f"{abs(gap):,.1f}."
-    return text
+    return sentences

@@ -1,7 +1,6 @@
 """The results that concern the clusters and the model as a whole."""
 
 import os
-import textwrap
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -12,24 +11,19 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import access
-from fdaclust.errors import ModelError, counted
+from fdaclust.errors import ModelError
 from fdaclust.results import tables
 from fdaclust.results.arrays import over_curves
 from fdaclust.results.describe import describe
 from fdaclust.results.means import over_covariates
+from fdaclust.results.overview import overview
 from fdaclust.results.record import criteria_table
 from fdaclust.results.registration import Registration
 from fdaclust.results.render import Report
 from fdaclust.results.summary import Summary
 from fdaclust.results.view import View
-from fdaclust.results.wording import (
-    describe_structure,
-    format_df,
-    selection_note,
-)
+from fdaclust.results.wording import format_df, selection_note
 from fdaclust.search.screen import wild_in_any
-
-_FEW_CURVES = 15  # in the average cluster
 
 
 class Partition(View):
@@ -153,8 +147,10 @@ class Partition(View):
         notes = [selection_note(each.objection) for each in candidates]
         table = table.assign(chosen=table.index == 0, note=notes)
         table = table.sort_values(["k", "chosen", "bic"], ascending=[True, False, True])
-        compared = table.assign(is_refitted=table["chosen"] & is_refitted)
-        repeats = compared.duplicated(["k", "covariance", "n", "is_refitted"])
+        # Neither a refit nor slices stand for the search's own fit of that model.
+        is_apart = table.index < is_refitted + (self._state.slices is not None)
+        compared = table.assign(apart=np.where(is_apart, table.index, -1))
+        repeats = compared.duplicated(["k", "covariance", "n", "apart"])
         return table[~repeats].reset_index(drop=True)
 
     def predict(self, new: Any) -> xr.DataArray:
@@ -322,7 +318,7 @@ class Partition(View):
         --------
         >>> fit = fc.regmix("y ~ bs(t, df=6)", fc.datasets.make_three_classes())
         >>> print(fit.summary())
-        Mixture of regressions with 3 clusters
+        Mixture of regressions: 3 clusters of 100 curves
         ...
         """
         return Summary(self._state, sandwich)
@@ -340,24 +336,8 @@ class Partition(View):
         save(self, path)
 
     def __repr__(self) -> str:
-        record, weights = self._state.record, self._state.weights
-        noun = "effective curve" if weights and not weights.are_frequencies else "curve"
-        structure = describe_structure(groups := self._state.groups)
-        if len(set(groups)) < self.k and record.final.n < _FEW_CURVES * self.k:
-            structure += ", or too few curves to show a gap"
-        shares = " ".join(f"{share:.3f}" for share in tables.proportions(self._state))
-        shares = f"\n{'':15}".join(textwrap.wrap(shares, 60))
-        return "\n".join(
-            [
-                f"Fit: {counted(self.k, 'cluster')} of {counted(record.final.n, noun)}",
-                f"  call         {record.call}",
-                f"  structure    {structure}",
-                f"  covariance   {self._state.describe_covariance(record.final)}",
-                f"  proportions  {shares}",
-                f"  logLik       {self.loglik:.2f} (df {format_df(self.df)}), BIC "
-                f"{self.bic:.2f}",
-            ]
-        )
+        criteria = f"logLik {self.loglik:.2f} (df {format_df(self.df)}), BIC {self.bic:.2f}"
+        return f"{overview(self._state)}\n\n{criteria}"
 
     @cached_property
     def _posterior(self) -> xr.DataArray:

@@ -32,6 +32,8 @@ from fdaclust.results.registration import Registration
 from fdaclust.results.scoring import Scored
 from fdaclust.results.wording import describe_covariance
 from fdaclust.roles.weights import Weights
+from fdaclust.search.methods import one_blas_thread
+from fdaclust.search.replication import replication
 
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
 
@@ -51,8 +53,8 @@ class State:
     `path` holds the parameters at each row of the history. `wild` flags the curves that a
     screen found, and `set_aside` those that the likelihood leaves out; both are None if none
     ran. With a `registration`, the curves have its new times. A classifier has `known` classes.
-    If the clusters are `slices`, those set each curve's posterior. `already_read` spares reading the
-    curves again, and is not saved.
+    If the clusters are `slices`, those set each curve's posterior. `already_read` spares
+    reading the curves again, and is not saved.
     """
 
     responses: tuple[ResponseData, ...]
@@ -174,6 +176,16 @@ class State:
         if self.slices:
             found = found + k * self.slices.groups
         return pd.factorize(np.array(found))[0]
+
+    @cached_property
+    def replication(self) -> float | None:
+        """How well the labels come back in refits to halves, unless they cannot differ."""
+        if self.parameters.k == 1 or self.known:
+            return None
+        model, sample = self.training.model, self.sample
+        groups = self.groups[model.labels(sample, self.parameters)]
+        with one_blas_thread():
+            return replication(model, self.parameters, model.component.prepare(sample), groups)
 
     def relabelled(self, order: Array) -> "State":
         """With the clusters in this order, counting from 0."""

@@ -15,12 +15,13 @@ from fdaclust.results.formatting import (
     p_value,
     text_table,
 )
+from fdaclust.results.overview import overview
 from fdaclust.results.record import criteria_table
 from fdaclust.results.render import Paragraph, Report, Section, Table
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.smooth_terms import shown_whole
 from fdaclust.results.state import State
-from fdaclust.results.wording import describe_covariance, describe_gaps, format_df
+from fdaclust.results.wording import explain_covariance, format_df
 
 _METHODS = {
     "em": "EM",
@@ -29,6 +30,7 @@ _METHODS = {
     "robust_then_search": "robust EM, then a search",
 }
 _MOST_IN_FULL = 8  # clusters; of more, the text has one table where it would have several
+_BETWEEN = "Between curves"
 _SINGULAR = 1e-3  # a standard deviation, relative to the noise
 _PRODUCTS = (
     "A smooth term alone is the curve of the first level, tested against a constant. A product "
@@ -40,10 +42,10 @@ _STARS = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 class Summary(Report):
     """A fit's summary: text when printed, HTML in a notebook, and LaTeX on request.
 
-    `tables` holds the unrounded DataFrames: "criteria", "clusters", "posterior", "thresholds",
-    "variance", "coefficients", and where the model has them "proportions", "common",
-    "membership", "smooth", "family", "baseline" and "counts". With several responses, those
-    of one are named as in "y: coefficients".
+    `tables` holds the unrounded DataFrames: "curves", "criteria", "clusters", "posterior",
+    "thresholds", "variance", "coefficients", and where the model has them "replication",
+    "proportions", "common", "membership", "smooth", "family", "baseline" and "counts". With
+    several responses, those of one are named as in "y: coefficients".
 
     Examples
     --------
@@ -59,7 +61,9 @@ class Summary(Report):
     def __init__(self, state: State, sandwich: bool) -> None:
         final = state.record.final
         covariance = state.describe_covariance(final)
+        opening = overview(state)
         found = {
+            **opening.tables,
             "criteria": criteria_table([final], [covariance]),
             **tables.classification(state),
         }
@@ -67,7 +71,7 @@ class Summary(Report):
             found["proportions"] = tables.proportions_with_errors(state, sandwich)
         if state.membership.has_covariates and final.k > 1:
             found["membership"] = tables.membership(state, sandwich)
-        sections = [*_heading(state), *_classification(state, found)]
+        sections = [*opening._sections, *_heading(state), *_classification(state, found)]
         notes = []
         for name, each in ResponseState.all_of(state).items():
             name = name if state.subjects.is_joint else ""
@@ -90,10 +94,7 @@ def _heading(state: State) -> list[Section]:
     data = _extent(final.n, record.n_points - exits, only)
     ending = "converged after" if record.converged else "did NOT converge in"
     steps = counted(len(record.objective) - 1, "iteration")
-    facts = [Paragraph(record.call, "Call"), Paragraph(data, "Data")]
-    if state.set_aside is not None and state.set_aside.any():
-        wild = counted(int(state.set_aside.sum()), "more curve")
-        facts.append(Paragraph(f"{wild}, counted only in the sizes", "Set aside"))
+    facts = [Paragraph(data, "Data")]
     if state.weights:
         n = len(state.counts)
         meaning = (
@@ -122,9 +123,8 @@ def _heading(state: State) -> list[Section]:
     row = ["", *figures, format_df(final.df), f"{final.relative_entropy:.3f}"]
     kept = slice(None if final.k > 1 else -1)
     return [
-        [Paragraph(f"Mixture of regressions with {counted(final.k, 'cluster')}")],
-        facts,
         [Paragraph(record.explanation)],
+        facts,
         [Table("Criteria", headers[kept], [row[kept]])],
     ]
 
@@ -144,7 +144,7 @@ def _model_facts(state: ResponseState, family: str) -> list[Paragraph]:
         "Time unit": design.axis.describe(),
         "Family": family,
         "Levels": ", ".join(f"{j} = {level}" for j, level in enumerate(design.modelled_levels)),
-        "Covariance": describe_covariance(state.component, design, state.k),
+        "Covariance": explain_covariance(state.component, design, state.k),
     }
     return [Paragraph(text, label) for label, text in facts.items() if text]
 
@@ -176,9 +176,6 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
         clusters, posterior = found["clusters"], found["posterior"]
         odds = ["> 1000" if x > 1000 else fixed_point(x, 1) for x in clusters["odds_correct"]]
         columns = {
-            "Size (unweighted)" if state.weights else "Size": [
-                f"{size:,}" for size in clusters["size"]
-            ],
             "Proportion": [fixed_point(x, 3) for x in clusters["proportion"]],
             "Std. Error": [fixed_point(x, 3) for x in found["proportions"]["error"]],
             "Sigma": aligned(clusters["sigma"]),
@@ -208,49 +205,29 @@ def _classification(state: State, found: dict[str, pd.DataFrame]) -> list[Sectio
             ]
             del columns["Odds correct"], columns["Std. Error"]
         sections += [[text_table("Clusters", clusters.index, columns)], *tables_of_labels]
-        sections.append([Paragraph(describe_gaps(state.groups))])
     return sections
 
 
 def _components(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Section]:
     """The family's parameters, other than coefficients."""
     sections: list[Section] = []
-    # A σ alone is in the table of clusters, if there is one with a column for it.
-    has_sigma_column = state.k > 1 and not state.fit.subjects.is_joint
-    shown = set(found["variance"].index.unique("component")) if "variance" in found else set()
-    if shown - (
-        {"Residual", "Deviation"}
-        if has_sigma_column and not state.component.covariance.rank
-        else set()
-    ):
-        variance = found["variance"]
-        is_split = len(variance.index.unique("cluster")) > 1
-        names = [
-            f"{k}: {name}" if is_split and k != "all" else name for k, name in variance.index
-        ]
-        columns = {
-            "Std.Dev.": aligned(variance["sd"], variance["error"]),
-            "Std. Error": aligned(variance["error"], variance["error"]),
-        }
-        if variance["error"].isna().all():
-            del columns["Std. Error"]
-        for name in variance.columns[2:]:
-            columns[name.replace("corr", "Corr.", 1)] = [
-                "" if np.isnan(x) else f"{x:.2f}" for x in variance[name]
-            ]
-        sections.append([text_table("Variance components", names, columns)])
+    if "variance" in found:
+        variance = _without_principal_components(found["variance"])
+        # A σ alone is in the table of clusters, if there is one with a column for it.
+        has_sigma_column = state.k > 1 and not state.fit.subjects.is_joint
+        is_sigma_alone = set(variance.index.unique("component")) == {"Residual"}
+        if not (has_sigma_column and is_sigma_alone):
+            sections.append([_variance_table(variance)])
     titles = {"family": "Parameters of the family", "baseline": "Baseline hazard"}
     for key in titles.keys() & found.keys():
         table = found[key]
-        is_split = len(table.index.unique("cluster")) > 1
-        names = [f"{k}: {name}" if is_split and k != "all" else name for k, name in table.index]
         columns = {
             "Estimate": aligned(table["estimate"], table["error"]),
             "Std. Error": np.where(
                 _is_given(table), "", aligned(table["error"], table["error"])
             ).tolist(),
         }
-        sections.append([text_table(titles[key], names, columns)])
+        sections.append([text_table(titles[key], _row_names(table), columns)])
     if "counts" in found:
         headers = {
             "zeros": "Share of zeros",
@@ -270,6 +247,37 @@ def _components(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Se
             ]
         )
     return sections
+
+
+def _without_principal_components(variance: pd.DataFrame) -> pd.DataFrame:
+    """Effects that no one named get one row, for how far a curve strays from its cluster's."""
+    clusters = variance.index.get_level_values("cluster")
+    names = variance.index.get_level_values("component")
+    names = names.str.replace(r"^(mode \d+|Deviation)$", _BETWEEN, regex=True)
+    if _BETWEEN not in names:
+        return variance
+    table = (
+        (variance[["sd", "error"]] ** 2).groupby([clusters, names], sort=False).sum(min_count=1)
+    )
+    table.loc[(slice(None), _BETWEEN), "error"] = np.nan
+    return np.sqrt(table).query(f"sd > 0 or component != {_BETWEEN!r}")
+
+
+def _variance_table(variance: pd.DataFrame) -> Table:
+    columns = {"Std.Dev.": aligned(variance["sd"], variance["error"])}
+    if variance["error"].notna().any():
+        is_between = variance.index.get_level_values("component") == _BETWEEN
+        errors = aligned(variance["error"], variance["error"])
+        columns["Std. Error"] = np.where(is_between, "", errors).tolist()
+    for name in variance.columns[2:]:
+        header = name.replace("corr", "Corr.", 1)
+        columns[header] = ["" if np.isnan(x) else f"{x:.2f}" for x in variance[name]]
+    return text_table("Variance components", _row_names(variance), columns)
+
+
+def _row_names(table: pd.DataFrame) -> list[str]:
+    is_by_cluster = len(table.index.unique("cluster")) > 1
+    return [f"{k}: {name}" if is_by_cluster and k != "all" else name for k, name in table.index]
 
 
 def _estimates(state: ResponseState, found: dict[str, pd.DataFrame]) -> list[Section]:
@@ -326,10 +334,13 @@ def _footnotes(
     headers: set[str],
 ) -> Section:
     sandwich = sandwich or state.inference.is_sandwich
-    source = "a sandwich clustered by curve" if sandwich else "the observed information"
+    source = "come from the observed information"
+    if sandwich:
+        source = "are robust, with each curve as one unit"
+    given = "K and the cuts between slices" if state.slices else "K"
     notes = [_STARS] * ("z value" in headers)
     if headers & {"Std. Error", "p-value"}:
-        notes.append(f"Errors come from {source}, and are conditional on the chosen K.")
+        notes.append(f"Standard errors {source}. They take {given} as known.")
     if state.registration:
         notes.append(
             "Times are the aligned ones. The errors and criteria take the warps as known."
@@ -373,8 +384,6 @@ def _notes_on_response(state: ResponseState, found: dict[str, pd.DataFrame]) -> 
                 "A variance component is zero (a singular fit); a simpler one would do."
             )
     notes += state.reporting.footnotes
-    if sd is not None and "mode 1" in sd.index.get_level_values("component"):
-        notes.append("Modes are the main ways in which a curve strays from its cluster's mean.")
     return notes
 
 

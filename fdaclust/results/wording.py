@@ -1,10 +1,11 @@
-"""The words for a fit's covariance, its gaps, and the codes of its table of models."""
+"""The words for a fit's covariance, its kind of clusters, and the notes on other models."""
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.component import Component
 from fdaclust.design.design import Design
+from fdaclust.errors import counted, in_words
 from fdaclust.search import race as codes
 
 _NOTES = {
@@ -19,6 +20,8 @@ _NOTES = {
     "refitted": "refitted on all curves used",
     "larger_basis": "refitted in a larger basis",
     "distinct_groups": "kept: a cluster for each distinct group",
+    "replicates": "kept: largest K that stands out and replicates",
+    "slices": "kept: slices, which are no maximum of the likelihood",
     "stands_out": "kept: largest K that stands out",
     "lowest_bic_without_note": "kept: lowest BIC without a note",
     "best_kind": "kept: the kind with the lowest BIC at any K",
@@ -45,27 +48,28 @@ def describe_covariance(component: Component, design: Design, k: int) -> str:
     return component.describe_covariance(k, "random effects" if len(design.random) else learned)
 
 
-def describe_structure(groups: Array) -> str:
-    """For example '12 distinct groups', from each cluster's group."""
-    sizes = np.bincount(groups)
-    if len(sizes) == 1:
-        return "one cluster" if len(groups) == 1 else f"{len(groups)} slices of one continuum"
-    text, slices = f"{len(sizes)} distinct groups", sizes[sizes > 1]
-    if len(slices) == 1:
-        return f"{text}, one of them a continuum in {slices[0]} slices"
-    more = f", {len(slices)} of them continua in {slices.sum()} slices"
-    return text + more if len(slices) else text
-
-
-def describe_gaps(groups: Array) -> str:
-    """Which clusters have no gap between them."""
-    text, k = f"The clusters are {describe_structure(groups)}.", len(groups)
-    if groups.max() + 1 == k:
-        return f"{text} A gap separates {'the two' if k == 2 else 'every pair of'} clusters."
-    members = [np.flatnonzero(groups == g) + 1 for g in range(groups.max() + 1)]
-    lists = [f"{', '.join(map(str, m[:-1]))} and {m[-1]}" for m in members if len(m) > 1]
-    which = f"clusters {'; or '.join(lists)}" if groups.any() else "them"
-    return (
-        f"{text} No clear gap parts {which}, as plot('gaps') shows. Such clusters may be "
-        "slices of one continuum, kinds that overlap, or too small to show a gap."
+def explain_covariance(component: Component, design: Design, k: int) -> str:
+    """`describe_covariance` for a reader, where that is a label for a table."""
+    rank, _, shrunk = component.covariance
+    if shrunk:
+        return "by cluster, drawn toward a common one" if k > 1 else ""
+    components = counted(rank, "principal component")
+    return component.describe_covariance(
+        k, "random effects" if len(design.random) else components
     )
+
+
+def describe_kind(groups: Array, are_slices: bool) -> str:
+    """For example '12 distinct groups', from each cluster's group."""
+    k, n_groups = len(groups), groups.max() + 1
+    if n_groups == k:
+        return f"{k} distinct groups, with a gap between {'them' if k == 2 else 'every two'}"
+    if n_groups == 1 and are_slices:
+        return f"{k} slices of one population: a summary like age bands, not natural kinds"
+    if n_groups == 1:
+        return f"{k} overlapping clusters, with no clear gap between them"
+    members = [np.flatnonzero(groups == group) + 1 for group in range(n_groups)]
+    first, *others = (in_words(each) for each in members if len(each) > 1)
+    verb = "are slices of" if are_slices else "overlap in"
+    rest = "".join(f"; {each} {verb} another" for each in others)
+    return f"{n_groups} distinct groups; clusters {first} {verb} one{rest}"

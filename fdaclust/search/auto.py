@@ -43,7 +43,7 @@ def fit_auto(problem: Problem) -> Outcome:
         weights = problem.data.collect(problem.model.membership.weights_of)
         wild &= weights < max(smallest_cluster(round(weights.sum())), 2)
     screened = problem.without(wild)
-    outcome = _search_and_finish(screened)
+    outcome = _search_and_finish(screened)._replace(n_screened=int(wild.sum()))
     solution, left_out = outcome.solution, np.zeros(len(wild), dtype=bool)
     if not wild.any():
         return outcome._replace(wild=wild, left_out=left_out)
@@ -166,7 +166,7 @@ def _finish(problem: Problem, outcome: Outcome) -> Outcome:
         if solution.n == chosen.n and not outcome.is_completed:
             chosen = solution = replace(solution, steps=chosen.steps + solution.steps[1:])
         verdicts = [Verdict(chosen, why), *outcome.verdicts[place + 1 :]]
-        outcome = outcome._replace(choice=None, rival=1.0) if place else outcome
+        outcome = outcome._replace(choice=None) if place else outcome
         return outcome._replace(solution=solution, verdicts=verdicts)
     raise Collapse(np.arange(outcome.solution.k))
 

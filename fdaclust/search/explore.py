@@ -132,7 +132,6 @@ def _partition(table: Table, k: int) -> Outcome:
         best.solution,
         _verdicts(table, row),
         table.choice(),
-        rival=table.rival(best),
         starts=count_starts(best.solution, table.trials[best.block], best.block),
         replications=table.replications(),
     )

@@ -35,6 +35,8 @@ def solve(problem: Problem, method: str, start: str | Array) -> Outcome:
             outcome = (
                 fit_em(problem, start) if isinstance(start, str) else fit_from(problem, start)
             )
+        if method == "auto" and len(problem.sample) < len(problem.data):
+            outcome = outcome._replace(n_sampled=len(problem.sample))
         return _with_final_smoothing(problem, outcome) if is_smooth else outcome
 
 

@@ -142,20 +142,19 @@ class Outcome(NamedTuple):
     """The final solution on all curves but those `left_out`, and how it was chosen.
 
     `verdicts` starts with the chosen model. `wild` and `left_out` are None if no screen
-    ran. `capped` is the largest K allowed, if a larger one was better. `rival` is the
-    adjusted Rand index with the most different partition that fitted about as well.
+    ran. `capped` is the largest K allowed, if a larger one was better.
     `is_overdispersed` says that a negative binomial fits Poisson counts better.
     `is_completed` says that the models were compared on curves with their gaps filled in.
     `n_groups` counts the groups that gaps separate, and `groups` gives each cluster's;
     it is None if the test was not made. `starts` is as `count_starts` gives it.
     `replications` pairs each K that was refitted to halves with its adjusted Rand index.
     Slices have the shares of the variance `explained` by them, and with one more.
+    The search saw `n_sampled` curves, if not all; and never the `n_screened` isolated ones.
     """
 
     solution: Solution
     verdicts: list[Verdict]
     choice: Choice | None = None
-    rival: float = 1.0
     wild: Array | None = None
     left_out: Array | None = None
     capped: int = 0
@@ -166,3 +165,5 @@ class Outcome(NamedTuple):
     starts: tuple[int, ...] = ()
     replications: tuple[tuple[int, float], ...] = ()
     explained: tuple[float, ...] = ()
+    n_sampled: int = 0
+    n_screened: int = 0

@@ -1,7 +1,8 @@
 """How well a partition comes back when the model is fitted again to half of the curves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fdaclust.gaps import crosses_a_gap
 from fdaclust.metrics import adjusted_rand_of_table
 from fdaclust.search.moves import distinct, fresh_starts
 from fdaclust.search.race import MERGES_GROUPS, Effort, Start, race
-from fdaclust.search.slicing import Slicer
+from fdaclust.search.slicing import sliced_anew
 
 _SPLITS = 3  # each gives two halves
 _FRESH_STARTS = 2
@@ -40,7 +41,7 @@ def replication(model: Mixture, parameters: Parameters, block: Block, groups: Ar
         except Collapse:
             indices.append(0.0)
             continue
-        again = refit[0].posterior(block, refit[1]).argmax(axis=0)
+        again = refit(block).argmax(axis=0)
         table = cross_table(labels, again, parameters.k, weights)
         indices.append(adjusted_rand_of_table(table))
     return float(np.mean(indices))
@@ -66,15 +67,17 @@ def _halves(
 
 def _refit(
     model: Mixture, block: Block, start: Start, groups: Array, rng: np.random.Generator
-) -> tuple[Mixture, Parameters]:
-    """Slices are cut anew. Other clusters must beat fresh starts, which chance ones do not."""
+) -> Callable[[Block], Array]:
+    """The refit's rule for the posterior.
+
+    Slices are cut anew. Other clusters must beat fresh starts, which chance ones do not.
+    """
     k = len(start.posterior)
     if len(block) < k:
         raise Collapse(np.arange(k))
     if isinstance(model, SlicedMixture):
-        populations = model.slices.by_group(start.posterior)
-        slicer = Slicer.of_groups(model.unsliced(), block, populations)
-        return slicer.cut(k), slicer.fit.parameters
+        slices = sliced_anew(model, block)
+        return lambda curves: slices.probabilities(curves.least_squares)
 
     def doubt(fit: Solution) -> str:
         labels = model.posterior(block, fit.parameters).argmax(axis=0)
@@ -84,4 +87,4 @@ def _refit(
     fits = race(model, block, starts, Effort(), doubt=doubt)
     if not fits:
         raise Collapse(np.arange(k))
-    return model, fits[0].parameters
+    return partial(model.posterior, parameters=fits[0].parameters)

@@ -1,4 +1,4 @@
-"""Cut populations into slices, by k-means on the curves' expected deviations from their mean."""
+"""Cut populations into slices, by k-means on the curves' expected deviations."""
 
 from functools import cached_property
 
@@ -8,7 +8,7 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution
 from fdaclust.core.linalg import squared_distances
-from fdaclust.core.mixture import Collapse, Mixture
+from fdaclust.core.mixture import Collapse
 from fdaclust.core.normal.residuals import Residuals
 from fdaclust.core.slices import SlicedMixture, Slices, winsorising_factors
 from fdaclust.search import settings
@@ -27,14 +27,6 @@ class Slicer:
             _Population(fit, group, block.take(np.flatnonzero(labels == group)))
             for group in range(fit.k)
         ]
-
-    @classmethod
-    def of_groups(cls, model: Mixture, block: Block, groups: Array) -> "Slicer":
-        """Fit the populations first, from a (G, n) posterior; may raise `Collapse`."""
-        fits = race(model, block, [Start(groups)], Effort())
-        if not fits:
-            raise Collapse(np.arange(len(groups)))
-        return cls(fits[0], block)
 
     def count(self) -> int:
         """The number of slices: one is added while it explains enough of the variance."""
@@ -92,6 +84,16 @@ class Slicer:
         return float(between + sum(each.within(1) for each in self.populations))
 
 
+def sliced_anew(model: SlicedMixture, block: Block) -> Slices:
+    """As many slices of the same populations, from other curves; may raise `Collapse`."""
+    posterior = model.slices.probabilities(block.least_squares)
+    populations = model.slices.by_group(posterior)
+    fits = race(model.unsliced(), block, [Start(populations)], Effort())
+    if not fits:
+        raise Collapse(np.arange(len(populations)))
+    return Slicer(fits[0], block).cut(len(posterior)).slices
+
+
 class _Population:
     """One group's winsorised deviations, and their best centres for any number of slices."""
 
@@ -129,9 +131,10 @@ def k_means(points: Array, weights: Array, k: int) -> tuple[Array, float]:
     """
     rng = np.random.default_rng(0)
     centres = np.array([_seeds(points, weights, k, rng) for _ in range(_STARTS)])
-    previous = None
+    previous = np.empty(0)
     for _ in range(_ITERATIONS):
-        squares = squared_distances(points, np.vstack(centres)).T.reshape(_STARTS, k, -1)
+        squares = squared_distances(points, centres.reshape(_STARTS * k, -1))
+        squares = squares.T.reshape(_STARTS, k, -1)
         labels = squares.argmin(axis=1)
         if np.array_equal(labels, previous):
             break

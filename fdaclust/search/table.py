@@ -9,10 +9,18 @@ from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
 from fdaclust.core.starts import from_labels
 from fdaclust.gaps import Grouping, crosses_a_gap
-from fdaclust.metrics import adjusted_rand_index
 from fdaclust.search import settings
 from fdaclust.search.candidates import Candidate, candidates
-from fdaclust.search.choice import SEPARATE, SHRUNK, Choice, Evidence, Row, best_at, choose, lowest
+from fdaclust.search.choice import (
+    SEPARATE,
+    SHRUNK,
+    Choice,
+    Evidence,
+    Row,
+    best_at,
+    choose,
+    lowest,
+)
 from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
 from fdaclust.search.problem import Problem
 from fdaclust.search.race import MERGES_GROUPS, Effort, Start, objection, race
@@ -32,7 +40,6 @@ class Table:
         self.reached = dict.fromkeys(self.candidates, grouping.count)
         self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
         self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
-        self._finished: list[Neighbourhood] = []
         self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.candidates}
         self._taken: set[Hashable] = set()
         self._replications: dict[Row, float] = {}
@@ -45,7 +52,11 @@ class Table:
             raise Collapse(np.zeros(1, dtype=int))
         # A cut within a compact group must show in a plot, unless curves differ by noise alone.
         self._most = np.inf
-        if problem.may_slice and grouping.are_compact and not self.candidates[-1].has_noise_alone:
+        if (
+            problem.may_slice
+            and grouping.are_compact
+            and not self.candidates[-1].has_noise_alone
+        ):
             self._most = self.slicer().count()
 
     def allowed(self) -> dict[Row, Neighbourhood]:
@@ -139,18 +150,6 @@ class Table:
             self._fit(other, k, self._moves(other, k, merges=3))
         return True
 
-    def rival(self, chosen: Neighbourhood) -> float:
-        """The least agreement with a fit of the same model that is about as good."""
-        best = chosen.solution
-        return min(
-            adjusted_rand_index(chosen.labels, other.labels)
-            for other in self._finished
-            if other.block is chosen.block
-            and (other.solution.k, other.solution.model.covariance)
-            == (best.k, best.model.covariance)
-            and other.solution.expected.objective >= best.expected.objective - np.log(best.n)
-        )
-
     def _is_new(self, *step: Hashable) -> bool:
         """Whether a step is yet to be taken. It then counts as taken."""
         is_new = step not in self._taken
@@ -210,7 +209,7 @@ class Table:
             doubt,
             self.trials[own.block],
         ):
-            self._finished.append(new := seen[fit])
+            new = seen[fit]
             old = self.fits[own].get(fit.k)
             # A gain within EM's tolerance is no new optimum, and would repeat every move.
             if not old or penalised_criterion(fit, 1) < penalised_criterion(old.solution, 0):

@@ -17,7 +17,7 @@ from fdaclust.results.registration import Registration
 from fdaclust.storage import curves, fits, migrations, registrations
 from fdaclust.storage.files import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 

@@ -14,6 +14,8 @@ from fdaclust.core.component import Component, Regression
 from fdaclust.core.family import Family
 from fdaclust.core.membership import Known
 from fdaclust.core.parameters import Parameters
+from fdaclust.core.slices import Slices
+from fdaclust.core.stand_in import StandIn
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.design.membership import MembershipDesign
 from fdaclust.design.subjects import Subjects
@@ -66,6 +68,7 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
             "orders": membership.orders,
         },
         "classes": state.known and state.known.of_clusters,
+        "slices": state.slices and _encode_slices(state.slices),
         "scales": getattr(component, "scales", None),
         "correlated": getattr(component, "settings", None),
         "path_shapes": {name: [part.shape for part in parts] for name, parts in path.items()},
@@ -103,6 +106,16 @@ def _encode_response(state: ResponseState) -> tuple[_Variables, dict[str, Any]]:
         "covariance": model.covariance._asdict(),
         "structure": model.structure._asdict(),
     }
+
+
+def _encode_slices(slices: Slices) -> dict[str, Any]:
+    return slices._asdict() | {"normals": slices.normals._asdict()}
+
+
+def _decode_slices(saved: dict[str, Any]) -> Slices:
+    normals = StandIn(**{name: np.array(each) for name, each in saved["normals"].items()})
+    arrays = {name: np.array(each) for name, each in saved.items() if name != "normals"}
+    return Slices(normals, **arrays)
 
 
 def _variable(name: str, dims: list[str], values: Any) -> _Variables:
@@ -152,6 +165,7 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State
         set_aside=_flags(stored, "fit_set_aside"),
         known=saved.get("classes")
         and Known(stored["fit_classes"].values, np.array(saved["classes"])),
+        slices=saved.get("slices") and _decode_slices(saved["slices"]),
         registration=saved.get("registration")
         and registrations.decode(stored, saved["registration"], path),
     )

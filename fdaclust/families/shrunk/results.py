@@ -78,8 +78,8 @@ class ShrunkReporting(Reporting):
     statistic = "centre"
     footnotes = (
         ROBUST_CENTRE,
-        "Covariances are shrunk toward each other and kept above a floor, so df counts "
-        "them in part; errors take them as known. Sigma and Std.Dev. are scales of the t.",
+        "The clusters' covariances are drawn toward a common one, so df counts them in part, "
+        "and standard errors take them as known. Sigma and Std.Dev. are scales of the t.",
     )
 
     def __init__(self, family: Any, normals: StandIn) -> None:

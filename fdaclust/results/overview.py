@@ -1,0 +1,161 @@
+"""What `print(fit)` shows: the clusters' curves, their kind, and how well they replicate."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from fdaclust._typing import Array
+from fdaclust.curves import access
+from fdaclust.curves.time_axis import format_time
+from fdaclust.design.design import Design
+from fdaclust.design.events import event_times
+from fdaclust.errors import ModelError, counted, listing
+from fdaclust.results.events import Causes
+from fdaclust.results.formatting import aligned, text_table
+from fdaclust.results.means import Means
+from fdaclust.results.members import sample_by_cluster, spans
+from fdaclust.results.render import Paragraph, Report, Section
+from fdaclust.results.response_state import ResponseState
+from fdaclust.results.state import State
+from fdaclust.results.wording import describe_kind
+from fdaclust.search.settings import LEAST_REPLICATION
+
+_GOOD_REPLICATION = 0.85
+_NEARBY = 0.1  # of the range of times
+_CAUTION = (
+    "These clusters are largely chance: another sample would give other ones. Do not read "
+    "them as kinds of curve. Fewer clusters or a simpler model may replicate."
+)
+
+
+def overview(state: State) -> Report:
+    """The summary starts with it too. Its tables are "curves" and "replication"."""
+    tables = {}
+    sections: list[Section] = [[Paragraph(_title(state))], _facts(state)]
+    leading_columns = _sizes(state)
+    for name, response in ResponseState.all_of(state).items():
+        title, curves = _incidence(response) if response.design.event else _curves(response)
+        tables[f"{name}: curves" if state.subjects.is_joint else "curves"] = curves
+        if response.design.covariates.reference:
+            title += ", with covariates at their mean or first level"
+        table = text_table(title, curves.index, leading_columns | _as_text(curves))
+        sections.append([table])
+        leading_columns = {}
+    if any(each.isna().any(axis=None) for each in tables.values()):
+        sections.append([Paragraph("A dot marks a time that few of a cluster's curves reach.")])
+    if state.replication is not None:
+        tables["replication"] = pd.DataFrame({"adjusted_rand_index": [state.replication]})
+    return Report(tables, sections)
+
+
+def _title(state: State) -> str:
+    clusters = counted(state.parameters.k, "cluster")
+    curves = counted(int(np.count_nonzero(state.labels)), "curve")
+    return f"Mixture of regressions: {clusters} of {curves}"
+
+
+def _facts(state: State) -> Section:
+    facts = [Paragraph(state.record.call, "Call")]
+    if state.known:
+        facts.append(Paragraph("known classes, or their subclasses", "Kind"))
+    elif state.parameters.k > 1:
+        facts.append(Paragraph(describe_kind(state.groups, state.slices is not None), "Kind"))
+    if state.replication is not None:
+        index = round(state.replication, 2)
+        facts.append(Paragraph(_describe_replication(index), "Replication"))
+        if index < LEAST_REPLICATION:
+            facts.append(Paragraph(_CAUTION, "Caution"))
+    if state.wild is not None and state.wild.any():
+        ids = state.subjects.ids[state.wild]
+        is_left_out = state.set_aside is not None and state.set_aside.any()
+        fate = "labelled, but left out of the fit" if is_left_out else "given little weight"
+        text = f"{counted(len(ids), 'curve')} far from all others, {fate}: {listing(ids, 3)}"
+        facts.append(Paragraph(text, "Outlying"))
+    if n_empty := int(np.sum(state.labels == 0)):
+        facts.append(Paragraph(f"{counted(n_empty, 'more curve')} without a value", "Empty"))
+    return facts
+
+
+def _describe_replication(index: float) -> str:
+    if index >= _GOOD_REPLICATION:
+        verdict = "good"
+    elif index >= LEAST_REPLICATION:
+        verdict = "fair"
+    else:
+        verdict = "poor"
+    return f"{verdict}, {index:z.2f} (adjusted Rand index with refits to half the curves)"
+
+
+def _sizes(state: State) -> dict[str, list[str]]:
+    slots = state.parameters.k + 1
+    sizes = np.bincount(state.labels, minlength=slots)[1:]
+    weights = np.bincount(state.labels, state.counts, slots)[1:]
+    return {
+        "Size": [f"{size:,}" for size in sizes],
+        "Weight" if state.weights else "Share": [f"{x:.0%}" for x in weights / weights.sum()],
+    }
+
+
+def _curves(state: ResponseState) -> tuple[str, pd.DataFrame]:
+    """Each cluster's curve in the data's units; NaN where few of its members are seen."""
+    design = state.design
+    times = _telling_times(state)
+    means = Means(state, times)
+    with suppress(ModelError):  # unless the formula's function of the response has no inverse
+        means = Means(state, times, scale="data")
+    table = means.curves().to_pandas()
+    reach = _NEARBY * design.time_span
+    for row, span in enumerate(spans(state, state.data, state.labels * state.observed)):
+        if span:
+            table.iloc[row, ~span.is_well_seen(times, reach)] = np.nan
+    statistic = {"centre": "typical"}.get(means.scale.statistic, means.scale.statistic)
+    return f"{statistic.capitalize()} {means.scale.label} by {design.names.time}", table
+
+
+def _telling_times(state: ResponseState) -> Array:
+    """Where curves begin and end, and the quartiles of all times between."""
+    _, curves = sample_by_cluster(state)
+    times = state.design.axis.encode(access.column(curves, curves.names.time))
+    ends = np.cumsum(curves.lengths)
+    chosen = np.r_[
+        np.quantile(times[ends - curves.lengths], 0.05, method="lower"),
+        np.quantile(times, [0.25, 0.5, 0.75], method="nearest"),
+        np.quantile(times[ends - 1], 0.95, method="higher"),
+    ]
+    return _rounded(np.unique(chosen), state.design)
+
+
+def _rounded(times: Array, design: Design) -> Array:
+    """To two digits of their smallest step. Dates and a factor's levels stay as they are."""
+    if len(times) == 1 or design.axis.kind != "numbers" or design.time_levels is not None:
+        return times
+    decimals = 1 - int(np.floor(np.log10(np.diff(times).min())))
+    low, high = design.domain
+    step = 10.0**-decimals
+    rounded = times.round(decimals)
+    rounded[rounded < low] += step
+    rounded[rounded > high] -= step
+    return rounded.round(decimals).clip(low, high)
+
+
+def _incidence(state: ResponseState) -> tuple[str, pd.DataFrame]:
+    """The probability of an event by each of five times within the follow-up."""
+    _, exits, entries = event_times(state.design, state.data)
+    start = entries.min()
+    times = np.linspace(start, np.quantile(exits, 0.95), 6)[1:]
+    times = times.round(1 - int(np.floor(np.log10(times[0] - start))))
+    causes = Causes.at(state.fit, None)
+    cause = [each.index for each in causes.events].index(state.index)
+    values = causes.incidence(start, times)[cause, :, 0]
+    clusters = pd.Index(state.fit.clusters, name="cluster")
+    table = pd.DataFrame(values, clusters, pd.Index(times, name="time"))
+    return f"Probability of {state.design.response_label} by time", table
+
+
+def _as_text(curves: pd.DataFrame) -> dict[str, list[str]]:
+    """With three digits of the table's range, or of its usual value if that is less."""
+    values = pd.Series(curves.to_numpy().ravel())
+    scales = pd.Series([values.max() - values.min(), values.abs().median()])
+    cells = np.where(values.isna(), ".", aligned(values, scales)).reshape(curves.shape)
+    return {format_time(time): cells[:, j].tolist() for j, time in enumerate(curves.columns)}
