@@ -96,6 +96,17 @@ def heavy_curves(n, m=60, gaps=0.0, seed=0):
     return on_unit_grid(np.where(rng.random((n, m)) < gaps, np.nan, values)), truth
 
 
+def cohort(n=200, seed=0):
+    """One population with skewed levels, seen at 2 to 7 irregular visits."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(n), rng.integers(2, 8, n))
+    t = rng.uniform(0, 10, len(ids))
+    level, slope = rng.lognormal(0, 0.4, n), rng.normal(0, 0.02, n)
+    noise = 0.08 * rng.standard_t(4, len(ids)) * rng.lognormal(0, 0.4, n)[ids]
+    y = 10 * (level[ids] + (0.05 + slope[ids]) * t + noise)
+    return pd.DataFrame({"id": ids, "t": t, "y": y})
+
+
 def warped_bumps(seed=0, n=90, kept=1.0, spread=0.7):
     """Two bumps of three kinds at varying speeds: curves, kinds, and the times of the shape."""
     rng, kind, t = np.random.default_rng(seed), np.arange(n) % 3, np.linspace(0, 1, 60)

@@ -1,8 +1,9 @@
 # %% [markdown]
 # # How many clusters?
 #
-# That depends on what the curves are like. They may fall into distinct groups, be one
-# continuum, or be a mixture of kinds that overlap. The default finds out which, and says so.
+# That depends on what the curves are like. They may fall into distinct groups, be a
+# mixture of kinds that overlap, or be one population. The default finds out which, says so, and
+# tells how well its answer replicates.
 #
 # ## Distinct groups
 #
@@ -25,7 +26,7 @@ print(fit)
 fit.plot()
 
 # %% [markdown]
-# ## One continuum
+# ## One population
 #
 # Patients with liver disease (Murtaugh et al. 1994) range from stable to failing, with every
 # degree between. Slices of that range are a useful summary, but they are not kinds of patient.
@@ -35,17 +36,22 @@ fit.plot()
 patients, formula = fc.datasets.load_pbcseq(), "log(bili) ~ ns(year, df=3)"
 fit = fc.regmix(formula, patients)
 print(fit)
-print("Distinct groups:", fc.regmix(formula, patients, criterion="gaps").k)
+print("\nDistinct groups:", fc.regmix(formula, patients, criterion="gaps").k)
 fit.plot("gaps")
 
 # %% [markdown]
 # Each panel places the curves on the line between two neighbouring clusters. Nothing but the
-# colour marks where one ends.
-#
+# colour marks where one ends. Why not take the likelihood's clusters? Where there are none to
+# find, it cuts along a direction that chance picks. Name such a model, and the fit says so:
+
+# %%
+print(fc.regmix(formula, patients, k=5, covariance=2, shared=True))
+
+# %% [markdown]
 # ## Both
 #
-# In a year of demand for electricity, some kinds of day stand apart, and others shade into
-# each other with the seasons.
+# In a year of demand for electricity, days off stand apart from workdays. The likelihood
+# then parts the workdays by season, and since that replicates, it stands.
 
 # %%
 fit = fc.regmix("demand ~ s(hour)", fc.datasets.load_elecdemand())

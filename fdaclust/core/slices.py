@@ -118,7 +118,7 @@ class SlicedMixture(Mixture):
         log_joint += self.membership.log_prior(block, parameters.logits)
         complete = np.vdot(weighted, log_joint)
         loglik = self.membership.weights_of(block) @ normalise_log(log_joint)[1]
-        entropy = -np.vdot(weighted, np.log(posterior + _TINY))
+        entropy = np.vdot(weighted, -np.log(posterior + _TINY))
         return Expectation(
             loglik=float(loglik),
             entropy=float(entropy),

@@ -9,7 +9,12 @@ import pytest
 
 import fdaclust as fc
 from fdaclust.storage import FORMAT_VERSION
-from tests.fixtures.saved_fits import numbers_of, numbers_of_other, words_of
+from tests.fixtures.saved_fits import (
+    numbers_of,
+    numbers_of_other,
+    without_wording_of_covariance,
+    words_of,
+)
 from tests.helpers import FIXTURES, ignoring, released_recipes
 
 SAVED = sorted(FIXTURES.glob("format_*/*.nc"))
@@ -40,7 +45,8 @@ def test_a_saved_fit_gives_its_values_also_when_saved_again(path, tmp_path):
             numbers = numbers_of(each)
         for name, values in expected["numbers"].items():
             np.testing.assert_allclose(numbers[name], values, 1e-5, 1e-8, err_msg=name)
-        assert words_of(each) == expected["words"]
+        words, pinned = map(without_wording_of_covariance, [words_of(each), expected["words"]])
+        assert words == pinned
     two_panels = (
         {"kind": "iterations", "iterations": [0, -1]} if isinstance(fit, fc.Fit) else {}
     )

@@ -5,61 +5,43 @@ from math import log
 import numpy as np
 import pytest
 
-from fdaclust.search.choice import SEPARATE, SHARED, SHRUNK, Gains, Row, choose
+from fdaclust.search.choice import SEPARATE, SHARED, SHRUNK, Evidence, Gains, Row, choose
 
 
-def table(*gains, n=1000, chance=15, barred=(), **options):
+def table(*gains, chance=15, barred=()):
     """From what the second, third... cluster gains."""
     loglik = dict(enumerate(np.cumsum([0, *gains]).tolist(), 1))
     eligible = [k for k in loglik if k not in barred]
-    return Gains(loglik, dict.fromkeys(loglik, chance), eligible, n, **options)
+    return Gains(loglik, dict.fromkeys(loglik, chance), eligible)
 
 
 @pytest.mark.parametrize(
-    ("gains", "k"),
+    ("gains", "worthwhile"),
     [
-        ([8, 6], 1),  # nothing but chance
-        ([500, 200, 9, 7], 3),
-        ([5, 300, 9, 7], 3),  # a gain that needs two more clusters at once
-        ([900, 500, 200, 100, 50, 45, 40, 35, 30], 4),  # misfit gains 40, so the cost is 120
-        ([300] * 11 + [40] * 12, 12),
-        ([3000, 900, 450, 350, 300, 300, 250, 250, 200], 4),  # no cost above 0.4 a curve
+        ([8, 6], [1]),  # nothing but chance
+        ([500, 200, 9, 7], [1, 2, 3]),
+        ([5, 300, 9, 7], [1, 3]),  # a gain that needs two more clusters at once
     ],
 )
-def test_the_largest_k_that_stands_out(gains, k):
-    assert table(*gains).choice() == k
-    assert table(*gains).are_enough()
+def test_a_k_must_beat_every_smaller_one(gains, worthwhile):
+    assert table(*gains).worthwhile() == worthwhile
+    assert table(*gains).have_run_out()
 
 
 def test_k_does_not_grow_with_the_number_of_curves_when_misfit_does():
     gains = np.array([900, 500, 200, 100, 50, 45, 40, 35, 30])
-    assert {table(*gains * times, n=1000 * times).choice() for times in (1, 10, 100)} == {4}
-
-
-def test_a_model_that_fits_pays_for_chance_alone():
-    gains = [90, 60, 40, 25, 20, 9, 8]
-    assert (table(*gains).choice(), table(*gains, model_fits=True).choice()) == (4, 6)
+    for times in (1, 10, 100):
+        assert table(*gains * times).allowing_for_misfit(1000 * times).worthwhile()[-1] == 3
 
 
 def test_a_barred_k_is_not_chosen():
-    assert table(500, 200, 9, 7, barred=[3]).choice() == 4
+    assert table(500, 200, 9, 7, barred=[3]).worthwhile() == [1, 2, 4]
 
 
-def test_a_close_call_is_reported():
-    surplus = [50, 45, 40, 35, 30]
-    assert table(900, 500, 200, 110, *surplus).close_choices() == [5]
-    assert table(900, 500, 200, 60, *surplus).close_choices() == []
-
-
-def test_level_gains_call_for_a_longer_table():
-    assert not table(*[300] * 9).are_enough()
-    assert not table(900, 500, 200, 100).are_enough()
-
-
-def test_a_table_that_cannot_go_on_is_judged_as_it_stands():
-    assert table(500).choice() == 1
-    assert table(500, is_exhausted=True).choice() == 2
-    assert table(10, is_exhausted=True).choice() == 1
+def test_gains_have_not_run_out_while_the_last_clusters_pay():
+    assert not table(*[300] * 9).have_run_out()
+    assert not table(900, 5, 40).have_run_out()
+    assert not table(5).have_run_out()
 
 
 N = 1000
@@ -75,32 +57,41 @@ def fits(kind, rank, gains, start=0, first=1, size=9, **flags):
     return found
 
 
-def chosen(rows, *arguments, **options):
-    choice = choose(rows, N, *arguments, **options)
+def chosen(rows, criterion="auto", **evidence):
+    choice = choose(rows, Evidence(N, may_slice=True, **evidence), criterion)
     return choice.kind, choice.rows[-1].rank, choice.k
 
 
 @pytest.mark.parametrize(
-    ("criterion", "groups", "are_compact", "k"),
+    ("criterion", "evidence", "k"),
     [
-        ("auto", 1, False, 4),  # a continuum is sliced
-        ("auto", 2, False, 5),  # and so are broad groups
-        ("auto", 2, True, 2),  # compact ones are counted, whatever a cut would gain
-        ("auto", 20, True, 20),
-        ("gaps", 1, False, 1),
-        ("gaps", 2, False, 2),
-        ("bic", 1, False, 9),
+        ("auto", {}, 3),
+        ("auto", {"groups": 2}, 4),  # groups are cut too
+        ("auto", {"groups": 2, "most": 3}, 3),  # compact ones as far as a plot would show it
+        ("auto", {"groups": 20, "most": 20}, 20),
+        ("gaps", {}, 1),
+        ("gaps", {"groups": 2}, 2),
+        ("bic", {}, 9),
     ],
 )
-def test_where_no_model_fits(criterion, groups, are_compact, k):
-    rows = fits(SHRUNK, 5, MISFIT, first=groups)
-    assert choose(rows, N, criterion, groups, are_compact).k == k
+def test_where_no_model_fits(criterion, evidence, k):
+    rows = fits(SHRUNK, 5, MISFIT, first=evidence.get("groups", 1))
+    assert chosen(rows, criterion, **evidence)[2] == k
+
+
+def test_clusters_stand_as_far_as_they_replicate_and_the_rest_is_left_to_slices():
+    rows = fits(SHRUNK, 5, MISFIT)
+    fewer = choose(rows, Evidence(N, may_slice=True, unsteady=rows[2:]))
+    assert (fewer.k, fewer.must_replicate, fewer.is_left_to_slices) == (2, True, False)
+    none = choose(rows, Evidence(N, may_slice=True, unsteady=rows[1:]))
+    assert (none.k, none.must_replicate, none.is_left_to_slices) == (1, False, True)
+    assert not choose(rows, Evidence(N, unsteady=rows[1:])).is_left_to_slices
 
 
 def test_where_a_plain_model_fits_clusters_that_overlap_count():
     plain = fits(SHARED, 0, [60, 40, 9, 8], first=2)
     rows = plain + fits(SHRUNK, 3, [], first=2)
-    assert chosen(rows, "auto", 2, True) == (SHARED, 0, 4)
+    assert chosen(rows, groups=2, most=2) == (SHARED, 0, 4)
 
 
 def test_many_overlapping_clusters_are_not_taken_for_one_rich_covariance():
@@ -116,14 +107,14 @@ def test_many_overlapping_clusters_are_not_taken_for_one_rich_covariance():
     [(2, 50, SHARED), (5, 50, SHRUNK), (5, 500, SHARED), (40, 500, SHRUNK)],
 )
 def test_heavy_tails_bar_a_gaussian_model_unless_it_is_plainly_better(tails, lead, kind):
-    rows = fits(SHARED, 2, [300, 5, 5], start=lead, tails=tails) + fits(SHRUNK, 2, [300, 5, 5])
+    rows = fits(SHARED, 2, [500, 5, 5], start=lead, tails=tails) + fits(SHRUNK, 2, [500, 5, 5])
     assert chosen(rows) == (kind, 2, 2)
 
 
 @pytest.mark.parametrize(("by_spread", "expected"), [(False, 2), (True, 1)])
 def test_separate_covariances_may_not_group_by_spread(by_spread, expected):
     rows = fits(SHARED, 1, [5, 5]) + fits(SEPARATE, 1, [300, 5, 5], by_spread=by_spread)
-    assert choose(rows, N).k == expected
+    assert choose(rows, Evidence(N)).k == expected
 
 
 def test_a_richer_covariance_with_fewer_clusters_pays_for_its_parameters():
@@ -136,4 +127,4 @@ def test_a_richer_covariance_with_fewer_clusters_pays_for_its_parameters():
 def test_a_fit_that_merges_groups_is_not_chosen():
     rows = fits(SHARED, 1, [5, 5, 5], first=3)
     rows[0] = rows[0]._replace(objection="merges_groups")
-    assert choose(rows, N, "auto", 3).k == 4
+    assert choose(rows, Evidence(N, groups=3)).k == 4
