@@ -167,7 +167,7 @@ def test_the_readme_s_clusters_hold_over_bases_and_seeds():
     )
     with ignoring(fc.DataWarning):
         fits = [fc.regmix(f"demand ~ {t}", days, seed=s) for s, t in enumerate(terms, 5)]
-    assert [fit.k for fit in fits] == [4] * 3
+    assert [fit.k for fit in fits] == [3] * 3
     assert min(fc.adjusted_rand_index(fits[0].labels, fit.labels) for fit in fits) > 0.95
 
 

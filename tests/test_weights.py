@@ -86,7 +86,7 @@ def test_survey_weights_give_the_clustered_errors_of_weighted_least_squares(tmp_
     np.testing.assert_allclose([fit.params[0], fit.bse[0]], [wls.params, wls.bse], rtol=1e-5)
     w = frame.groupby("id")["w"].first()
     assert fit.bic == pytest.approx(-2 * fit.loglik + 3 * np.log(round(w.sum() ** 2 / (w @ w))))
-    assert "sandwich" in str(fit.summary())
+    assert "Standard errors are robust" in str(fit.summary())
     assert fit.predict(frame.drop(columns="w")).size == 200
 
 

@@ -14,7 +14,7 @@ from fdaclust.errors import ModelError, counted, listing
 from fdaclust.results.events import Causes
 from fdaclust.results.formatting import aligned, text_table
 from fdaclust.results.means import Means
-from fdaclust.results.members import sample_by_cluster, spans
+from fdaclust.results.members import spans
 from fdaclust.results.render import Paragraph, Report, Section
 from fdaclust.results.response_state import ResponseState
 from fdaclust.results.state import State
@@ -106,20 +106,23 @@ def _curves(state: ResponseState) -> tuple[str, pd.DataFrame]:
         means = Means(state, times, scale="data")
     table = means.curves().to_pandas()
     reach = _NEARBY * design.time_span
-    for row, span in enumerate(spans(state, state.data, state.labels * state.observed)):
-        if span:
-            table.iloc[row, ~span.is_well_seen(times, reach)] = np.nan
+    if not access.is_lazy(state.data):  # which would have to be read again
+        for row, span in enumerate(spans(state, state.data, state.labels * state.observed)):
+            if span:
+                table.iloc[row, ~span.is_well_seen(times, reach)] = np.nan
     statistic = {"centre": "typical"}.get(means.scale.statistic, means.scale.statistic)
     return f"{statistic.capitalize()} {means.scale.label} by {design.names.time}", table
 
 
 def _telling_times(state: ResponseState) -> Array:
     """Where curves begin and end, and the quartiles of all times between."""
-    _, curves = sample_by_cluster(state)
-    times = state.design.axis.encode(access.column(curves, curves.names.time))
-    ends = np.cumsum(curves.lengths)
+    curves = state.data
+    times = state.design.axis.encode(access.stored(curves, curves.names.time))
+    is_grid = access.is_lazy(curves) or access.on_grid(curves)
+    lengths = np.array([len(times)]) if is_grid else curves.lengths
+    ends = np.cumsum(lengths)
     chosen = np.r_[
-        np.quantile(times[ends - curves.lengths], 0.05, method="lower"),
+        np.quantile(times[ends - lengths], 0.05, method="lower"),
         np.quantile(times, [0.25, 0.5, 0.75], method="nearest"),
         np.quantile(times[ends - 1], 0.95, method="higher"),
     ]
@@ -154,8 +157,8 @@ def _incidence(state: ResponseState) -> tuple[str, pd.DataFrame]:
 
 
 def _as_text(curves: pd.DataFrame) -> dict[str, list[str]]:
-    """With three digits of the table's range, or of its usual value if that is less."""
+    """With three digits of the usual value, and at least two of the table's range."""
     values = pd.Series(curves.to_numpy().ravel())
-    scales = pd.Series([values.max() - values.min(), values.abs().median()])
+    scales = pd.Series([10 * (values.max() - values.min()), values.abs().median()])
     cells = np.where(values.isna(), ".", aligned(values, scales)).reshape(curves.shape)
     return {format_time(time): cells[:, j].tolist() for j, time in enumerate(curves.columns)}

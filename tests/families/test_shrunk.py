@@ -96,7 +96,7 @@ def test_the_information_of_the_means_matches_differences(fit):
 def test_the_whole_analysis_works(fit, tmp_path):
     text = " ".join(str(fit.summary()).split())
     assert "Student t with nu = 4 on 6 principal components" in text
-    assert "Covariances are shrunk" in text
+    assert "drawn toward a common one" in text
     fit.save(tmp_path / "fit.nc")
     assert str(fc.load(tmp_path / "fit.nc").summary()) == str(fit.summary())
     assert fit.residuals.std() < 0.15

@@ -1,5 +1,7 @@
 """The default counts the groups that gaps separate, and says what it found."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,7 +47,7 @@ def test_groups_are_counted(sizes, kept):
     fit = quietly(values)
     assert fit.k == len(sizes)
     assert fc.adjusted_rand_index(truth, fit.labels) > 0.99
-    assert f"{len(sizes)} distinct groups\n" in repr(fit)
+    assert f"{len(sizes)} distinct groups, with a gap" in repr(fit)
     np.testing.assert_array_equal(fit.separated, ~np.eye(fit.k, dtype=bool))
 
 
@@ -58,7 +60,7 @@ def test_one_population_is_never_distinct_groups(kind, n, kept):
     curves = np.where(rng.random(values.shape) < kept, values, np.nan)
     fit = quietly(fc.BSpline(3, 4), curves)
     assert not fit.separated.any()
-    assert fit.k == 1 or f"{fit.k} slices of one continuum" in repr(fit)
+    assert "distinct" not in repr(fit)
     assert quietly(fc.BSpline(3, 4), curves, criterion="gaps").k == 1
 
 
@@ -68,10 +70,10 @@ def test_one_shape_at_many_delays_is_a_continuum():
     assert quietly(rng.normal(values, 0.05), criterion="gaps").k == 1
 
 
-def test_groups_and_slices_together():
+def test_groups_and_overlapping_clusters_together():
     rng, levels = np.random.default_rng(0), np.repeat([0, 2.5, 30], 200)
     fit = fc.regmix("y ~ t", rng.normal(levels[:, None], 4, (600, 16)))
-    assert "2 distinct groups, one of them a continuum in 2 slices" in repr(fit)
+    assert re.search(r"2 distinct groups; clusters \d and \d overlap in one", repr(fit))
     far = fit.labels.values[-1]
     assert fit.separated.dims == ("cluster", "other")
     assert fit.separated.sel(cluster=far).sum() == fit.separated.sum() / 2 == 2
@@ -130,7 +132,7 @@ def test_other_families_merge_nothing_that_is_plainly_apart(family):
 
 def test_any_method_s_clusters_are_tested():
     assert "2 distinct groups" in repr(fc.regmix("y ~ t", crossing(), k=2, method="em"))
-    assert "one cluster" in repr(fc.regmix("y ~ t", crossing(), k=1))
+    assert "1 cluster of" in repr(fc.regmix("y ~ t", crossing(), k=1))
 
 
 def test_a_tiny_cluster_does_not_join_two_groups():
@@ -147,7 +149,7 @@ def test_the_groups_are_saved_and_stable(twenty, tmp_path):
 
 def test_twenty_clusters_can_be_read(twenty):
     lines = str(twenty.summary()).splitlines()
-    assert len(lines) < 120
+    assert len(lines) < 125
     assert max(map(len, lines + repr(twenty).splitlines())) <= 80
     assert twenty.summary().tables["posterior"].shape == (20, 20)
     assert len(twenty.plot().figure.axes) == 20

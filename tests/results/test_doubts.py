@@ -15,21 +15,22 @@ def summary_of_levels(levels, gaps=0.0):
 
 @pytest.mark.parametrize("gaps", [0, 0.5])
 @pytest.mark.parametrize("kind", ["skewed", "uniform", "normal"])
-def test_slices_of_one_population_are_called_that(kind, gaps):
+def test_parts_of_one_population_are_not_called_distinct(kind, gaps):
     rng = np.random.default_rng(0)
     levels = {
         "skewed": rng.gamma(3, 1, 500),
         "uniform": rng.uniform(0, 5, 500),
         "normal": rng.normal(0, 2, 500),
     }
-    assert "may be slices of one continuum" in summary_of_levels(levels[kind], gaps)
+    text = summary_of_levels(levels[kind], gaps)
+    assert "Kind: 2 slices of one population" in text or "Kind: 2 overlapping" in text
 
 
 @pytest.mark.parametrize("gaps", [0, 0.5])
 @pytest.mark.parametrize("share", [0.5, 0.1])
 def test_a_real_gap_is_seen(share, gaps):
     levels = np.random.default_rng(0).normal(6.0 * (np.arange(500) < 500 * share))
-    assert "A gap separates the two clusters" in summary_of_levels(levels, gaps)
+    assert "2 distinct groups, with a gap between them" in summary_of_levels(levels, gaps)
 
 
 def test_few_curves_with_many_parameters_come_with_a_caution():
@@ -71,7 +72,7 @@ def test_the_summary_s_counts_agree_with_the_attributes():
     summary = fit.summary()
     assert list(summary.tables["clusters"]["size"]) == list(np.bincount(fit.labels)[1:])
     assert f"after {len(fit.history) - 1} iteration" in str(summary)
-    assert "1 more curve, counted only in the sizes" in str(summary)
+    assert "1 curve far from all others, labelled, but left out" in str(summary)
 
 
 def test_no_gap_is_claimed_beside_a_cluster_without_curves():

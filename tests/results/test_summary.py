@@ -17,7 +17,7 @@ def test_the_summary_has_every_part_within_80_columns(rich_fit):
         "Pr(>|z|)",
         "common to all",
         "Odds ratio",
-        "conditional on the chosen K",
+        "They take K as known",
     ]:
         assert part in text
     assert max(map(len, text.splitlines())) <= 80
@@ -73,5 +73,5 @@ def test_users_text_stays_text():
     assert "<b>x" not in html
     assert "g[&lt;b&gt;x&lt;/b&gt;]" in html
     assert r"\textbackslash{}input\{x\}\&100\%" in latex
-    assert latex.count(r"\begin{tabular}") == html.count("<table") == 7
+    assert latex.count(r"\begin{tabular}") == html.count("<table") == 8
     assert "$" not in latex.replace(r"\$", "")

@@ -5,6 +5,7 @@ import pytest
 import fdaclust as fc
 from tests.helpers import (
     BASIS,
+    cohort,
     crossing,
     ignoring,
     lines,
@@ -92,9 +93,10 @@ def test_a_plain_criterion_keeps_its_minimum(criterion):
 
 def test_the_summary_explains_the_choice():
     text = " ".join(str(fc.regmix("y ~ t", crossing()).summary()).split())
-    assert "K = 2 was chosen as the number of groups that gaps separate" in text
-    assert "Each further cluster had to add more than" in text
-    assert "A gap separates the two clusters." in text
+    assert "K = 2 is the number of groups that gaps separate" in text
+    assert "2 distinct groups, with a gap between them" in text
+    text = " ".join(str(fc.regmix("y ~ s(t)", cohort(60, seed=1)).summary()).split())
+    assert "the curves were cut into K = 3 slices, which explain" in text
     text = " ".join(str(fc.regmix("y ~ t", crossing(), criterion="bic").summary()).split())
     assert "The runner-up, K = 3, has its BIC higher by" in text
 

@@ -21,7 +21,7 @@ def test_the_fit_is_the_exact_maximum_and_says_how_it_was_chosen():
     exact = fc.regmix(BASIS, curves, method="em", start=truth, covariance=2, shared=True)
     assert (fit.k, fit.df) == (3, exact.df)
     assert fit.loglik == pytest.approx(exact.loglik, abs=1e-3)
-    assert "gaps filled in" in " ".join(str(fit.summary()).split())
+    assert "missing values filled in" in " ".join(str(fit.summary()).split())
     assert fit.selection.query("chosen")["loglik"].item() == fit.loglik
     assert fit.selection["note"].str.startswith("kept").sum() == 1
 

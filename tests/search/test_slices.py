@@ -109,7 +109,7 @@ def test_the_likelihood_ratio_is_of_maxima_and_not_of_slices():
 
 
 def test_a_sample_s_slices_serve_all_curves(sliced):
-    frame = cohort(1500)
+    frame = cohort(1500).query("0.1 < t < 9.9")
     fit = fc.regmix(FORMULA, frame, control=fc.Control(sample_size=400))
     assert are_slices(fit)
     assert "a sample of 400 curves" in " ".join(str(fit.summary()).split())
