@@ -87,9 +87,10 @@ def regmix(
         "shift", "affine" or "elastic" first aligns the curves in time, as `register` does;
         or the result of `register`, for its template. New curves are then aligned too.
     criterion
-        By default, `method="auto"` counts the groups that gaps separate, and adds clusters
-        where a plain model fits or the curves are a continuum. "gaps" counts the groups
-        alone. "bic", "aic" or "icl" takes that criterion's minimum; other methods use "bic".
+        By default, `method="auto"` never crosses a gap, keeps the likelihood's clusters where
+        a plain model fits or they replicate, and else cuts slices. "gaps" counts the groups
+        that gaps separate. "bic", "aic" or "icl" takes that criterion's minimum; other methods
+        use "bic".
     start
         For "em": "kmeans", "random", "mixed" (the default, half of each), one label
         a curve, or a (curve, cluster) matrix of probabilities.

@@ -60,7 +60,8 @@ def _facts(state: State) -> Section:
     if state.known:
         facts.append(Paragraph("known classes, or their subclasses", "Kind"))
     elif state.parameters.k > 1:
-        facts.append(Paragraph(describe_kind(state.groups, state.slices is not None), "Kind"))
+        kind = describe_kind(state.groups, state.slices is not None, state.record.final.n)
+        facts.append(Paragraph(kind, "Kind"))
     if state.replication is not None:
         index = round(state.replication, 2)
         facts.append(Paragraph(_describe_replication(index), "Replication"))
@@ -139,7 +140,7 @@ def _rounded(times: Array, design: Design) -> Array:
     rounded = times.round(decimals)
     rounded[rounded < low] += step
     rounded[rounded > high] -= step
-    return rounded.round(decimals).clip(low, high)
+    return rounded.round(decimals).clip(low, high) + 0.0  # which turns -0 into 0
 
 
 def _incidence(state: ResponseState) -> tuple[str, pd.DataFrame]:

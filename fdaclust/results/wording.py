@@ -8,6 +8,7 @@ from fdaclust.design.design import Design
 from fdaclust.errors import counted, in_words
 from fdaclust.search import race as codes
 
+_ENOUGH_FOR_A_GAP = 15  # curves in the average cluster
 _NOTES = {
     "": "",
     codes.TOO_LITTLE: "gains too little",
@@ -59,13 +60,15 @@ def explain_covariance(component: Component, design: Design, k: int) -> str:
     )
 
 
-def describe_kind(groups: Array, are_slices: bool) -> str:
+def describe_kind(groups: Array, are_slices: bool, n_curves: int) -> str:
     """For example '12 distinct groups', from each cluster's group."""
     k, n_groups = len(groups), groups.max() + 1
     if n_groups == k:
         return f"{k} distinct groups, with a gap between {'them' if k == 2 else 'every two'}"
     if n_groups == 1 and are_slices:
         return f"{k} slices of one population: a summary like age bands, not natural kinds"
+    if n_groups == 1 and n_curves < _ENOUGH_FOR_A_GAP * k:
+        return f"{k} clusters, of too few curves to tell whether a gap parts them"
     if n_groups == 1:
         return f"{k} overlapping clusters, with no clear gap between them"
     members = [np.flatnonzero(groups == group) + 1 for group in range(n_groups)]

@@ -102,10 +102,11 @@ def test_an_event_shows_its_probability():
     [
         ([0, 1, 2], False, "3 distinct groups, with a gap between every two"),
         ([0, 0, 0], False, "3 overlapping clusters"),
+        ([0] * 8, False, "8 clusters, of too few curves to tell"),
         ([0, 0, 0], True, "3 slices of one population"),
         ([0, 1, 0], True, "2 distinct groups; clusters 1 and 3 are slices of one"),
         ([0, 1, 0, 1], False, "2 distinct groups; clusters 1 and 3 overlap in one; 2 and 4"),
     ],
 )
 def test_the_kind_of_clusters(groups, are_slices, start):
-    assert describe_kind(np.array(groups), are_slices).startswith(start)
+    assert describe_kind(np.array(groups), are_slices, 100).startswith(start)

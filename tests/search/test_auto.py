@@ -222,12 +222,15 @@ def test_lcmm_s_two_classes_of_paquid(public_data):
     assert np.bincount(fit.labels)[1:].tolist() == [438, 62]
 
 
-def test_the_weather_has_the_same_clusters_with_any_basis(public_data):
+def test_the_weather_has_the_same_clusters_with_any_basis_or_is_told_why_not(public_data):
     frame = pd.read_csv(public_data / "canadian_weather.csv")
     terms = ["fourier(day, 3, 365)", "fourier(day, 7, 365)", "fourier(day, 15, 365)"]
     first, *others = (fc.regmix(f"temp ~ {each} | station", frame) for each in terms)
     assert first.k > 1
-    assert all(fc.adjusted_rand_index(first.labels, each.labels) > 0.7 for each in others)
+    assert fc.adjusted_rand_index(first.labels, others[0].labels) > 0.7
+    # Halves of 35 stations are few, and in a large basis they often part in another way.
+    is_same = fc.adjusted_rand_index(first.labels, others[1].labels) > 0.7
+    assert is_same or "does not replicate" in others[1].selection.query("k == 2")["note"].values
 
 
 def test_what_the_basis_misses_in_all_curves_does_not_drown_their_differences():

@@ -85,16 +85,23 @@ def test_bands_allow_for_the_correlation_within_curves(sliced):
     assert 0.75 < error / np.std(means) < 1.5
 
 
-def test_forecasts_follow_the_subject_and_cover(sliced):
-    new = cohort(150, seed=1)
-    last = new.groupby("id").tail(1).assign(t=lambda rows: rows["t"].round(1).clip(0.1, 9.9))
-    ahead = sliced.forecast(new.drop(last.index), np.unique(last["t"]), level=0.9)
-    ahead = ahead.sel(
-        curve=xr.DataArray(last["id"].values), time=xr.DataArray(last["t"].values)
-    )
+def test_forecasts_follow_the_subject_as_those_of_one_population_do(sliced):
+    new = cohort(150, seed=1).query("0.1 < t < 9.9")
+    last = new.groupby("id").tail(1)
+    past = new.drop(last.index)
+    last = last[last["id"].isin(past["id"])]
     y = last["y"].to_numpy()
-    assert 0.82 < ((ahead["lower"] < y) & (y < ahead["upper"])).mean() < 0.98
-    assert np.abs(ahead["mean"] - y).mean() < 0.45 * np.abs(y - y.mean()).mean()
+    where = {"curve": xr.DataArray(last["id"].values), "time": xr.DataArray(last["t"].values)}
+
+    def error_and_coverage(fit):
+        ahead = fit.forecast(past, np.unique(last["t"]), level=0.9).sel(where)
+        is_covered = (ahead["lower"] < y) & (y < ahead["upper"])
+        return np.abs(ahead["mean"] - y).mean().item(), is_covered.mean().item()
+
+    error, coverage = error_and_coverage(sliced)
+    assert error < 0.45 * np.abs(y - y.mean()).mean()
+    whole = error_and_coverage(fc.regmix(FORMULA, cohort(), k=1))
+    assert (error, coverage) == pytest.approx(whole, rel=0.1)
 
 
 def test_stability_cuts_the_slices_anew(sliced):
@@ -117,10 +124,9 @@ def test_a_sample_s_slices_serve_all_curves(sliced):
 
 
 def test_two_responses_are_sliced_together():
-    frame = cohort(120)
-    frame["z"] = np.sqrt(frame["y"].abs()) + np.sin(frame.index) / 5
-    with ignoring():
-        fit = fc.regmix(["y ~ t | id", "z ~ t | id"], frame, k=4)
+    frame = fc.datasets.load_pbcseq()
+    with ignoring(fc.DataWarning):
+        fit = fc.regmix(["log(bili) ~ year | id", "albumin ~ year | id"], frame, k=4)
     assert are_slices(fit)
     xr.testing.assert_equal(fit.predict(frame), fit.labels)
 
