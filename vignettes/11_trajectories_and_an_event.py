@@ -22,7 +22,7 @@ fit.plot()
 # hazard, and both decide who belongs to it. The thin steps are Kaplan-Meier curves, in which
 # patients count by their posterior. They assume no hazard, so they are a check of this one.
 #
-# The clusters are slices of one continuum: grades of the disease, from stable to grave. Within
+# No gap parts the clusters. They are grades of the disease, from stable to grave. Within
 # a cluster, age still matters:
 
 # %%

@@ -44,7 +44,7 @@ print(
 #
 # ## Three groups, as a description
 #
-# Bands can still be a useful summary of a continuum. `method="em"` fits the classical model of
+# Bands can still be a useful summary of one population. `method="em"` fits the classical model of
 # flexmix and of group-based trajectories, in which a cluster is a mean curve plus noise.
 
 # %%

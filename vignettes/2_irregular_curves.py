@@ -32,7 +32,7 @@ fit.plot(panels=True)
 # year. Each mean is drawn only as far as its patients were seen.
 #
 # Three is no law of nature. The summary finds no gap between the clusters, and other shapes of
-# mean cut the same continuum otherwise:
+# mean cut the same population otherwise:
 
 # %%
 for terms in [

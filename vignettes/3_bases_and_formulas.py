@@ -55,15 +55,15 @@ for model in models:
 
 # %%
 candidates = ["weight ~ poly(Time, 2)"] + [f"weight ~ bs(Time, n_knots={n})" for n in range(6)]
-choice = fc.choose_basis(candidates, chicks, by="cv")
-print(choice.table[["k", "df", "bic", "cv", "chosen"]].round())
+choice = fc.choose_basis(candidates, chicks, by="cv", k=1)
+print(choice.table[["df", "bic", "cv", "chosen"]].round())
 
 # %% [markdown]
-# Both criteria improve quickly up to three knots, and then change little. The two stiffest
-# models find a second cluster, and the parabola is by far the worst. Its residuals show why.
+# Both criteria improve quickly up to three knots, and then change little. The parabola is by
+# far the worst, and its residuals show why.
 
 # %%
-parabola = fc.regmix("weight ~ poly(Time, 2)", chicks)
+parabola = fc.regmix("weight ~ poly(Time, 2)", chicks, k=1)
 _, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
 for ax, fit, title in zip(axes, [parabola, choice.fit], ["Parabola", "Spline"], strict=True):
     fit.plot("residuals", ax=ax).set_title(title, loc="left")

@@ -41,17 +41,15 @@ fit.plot("gaps")
 
 # %% [markdown]
 # Each panel places the curves on the line between two neighbouring clusters. Nothing but the
-# colour marks where one ends. Why not take the likelihood's clusters? Where there are none to
-# find, it cuts along a direction that chance picks. Name such a model, and the fit says so:
-
-# %%
-print(fc.regmix(formula, patients, k=5, covariance=2, shared=True))
-
-# %% [markdown]
-# ## Both
+# colour marks where one ends. Why not take the likelihood's own clusters? Where there are none
+# to find, it cuts along a direction that chance picks, and another sample gives other ones.
+# Slices are cut where the curves differ most, and so come back.
 #
-# In a year of demand for electricity, days off stand apart from workdays. The likelihood
-# then parts the workdays by season, and since that replicates, it stands.
+# ## Clusters within a group
+#
+# In a year of demand for electricity, the first look for gaps parts days off from workdays.
+# The likelihood then parts the workdays by season. That replicates, so it stands; and once the
+# two seasons are fitted, a gap shows between them too.
 
 # %%
 fit = fc.regmix("demand ~ s(hour)", fc.datasets.load_elecdemand())
@@ -79,11 +77,11 @@ default.plot("criteria")
 # %%
 sleep = fc.datasets.load_sleepstudy()
 fit = fc.regmix("Reaction ~ Days", sleep)
-print(fit.selection.query("k <= 2")[["k", "covariance", "bic", "note"]].round(1).to_string())
+print(fit.selection.query("k == 2")[["covariance", "bic", "note"]].round(1).to_string())
 
 # %% [markdown]
 # Among Gaussian models, the lowest BIC sets the erratic sleepers apart. Heavy tails explain
-# them better, within one population.
+# them better, within one population, which is then sliced.
 #
 # ## A test
 #

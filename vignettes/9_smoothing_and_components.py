@@ -45,8 +45,8 @@ print(
 )
 
 # %% [markdown]
-# They are workdays and days off, in the cold and the warm half of the southern year. Does the
-# answer depend on the basis or the seed?
+# They are days off, and workdays in the cold and in the warm half of the southern year. Does
+# the answer depend on the basis or the seed?
 
 # %%
 warnings.simplefilter("ignore", fc.DataWarning)  # the same hot days again
@@ -57,7 +57,7 @@ for seed, term in enumerate(terms):
     print(f"{term:>20}: K = {other.k}, adjusted Rand index {agreement:.2f}")
 
 # %% [markdown]
-# The stiffest bases join the two kinds of day off. Otherwise the answer hardly changes.
+# It hardly does.
 #
 # ## Slopes
 #

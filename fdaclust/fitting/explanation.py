@@ -102,7 +102,9 @@ def _by_the_rule(
         ]
     chosen = f"K = {k} was chosen, of {min(tried)} to {max(tried)}"
     if choice and choice.must_replicate:
-        reason = "the most clusters that both raise the likelihood enough and replicate"
+        reason = (
+            "the most clusters that raise the likelihood enough and come back in quick refits"
+        )
         return [f"{chosen}, as {reason}.", unsteady]
     return [unsteady or f"{chosen}; more clusters raise the likelihood too little."]
 

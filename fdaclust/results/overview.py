@@ -92,9 +92,10 @@ def _sizes(state: State) -> dict[str, list[str]]:
     slots = state.parameters.k + 1
     sizes = np.bincount(state.labels, minlength=slots)[1:]
     weights = np.bincount(state.labels, state.counts, slots)[1:]
+    shares = [f"{x:.0%}" if x >= 0.01 else f"{x:.1%}" for x in weights / weights.sum()]
     return {
         "Size": [f"{size:,}" for size in sizes],
-        "Weight" if state.weights else "Share": [f"{x:.0%}" for x in weights / weights.sum()],
+        "Weight" if state.weights else "Share": shares,
     }
 
 

@@ -33,7 +33,7 @@ from fdaclust.results.scoring import Scored
 from fdaclust.results.wording import describe_covariance
 from fdaclust.roles.weights import Weights
 from fdaclust.search.methods import one_blas_thread
-from fdaclust.search.replication import replication
+from fdaclust.search.replication import THOROUGH, replication
 
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
 
@@ -184,8 +184,9 @@ class State:
             return None
         model, sample = self.training.model, self.sample
         groups = self.groups[model.labels(sample, self.parameters)]
+        prepared = model.component.prepare(sample)
         with one_blas_thread():
-            return replication(model, self.parameters, model.component.prepare(sample), groups)
+            return replication(model, self.parameters, prepared, groups, THOROUGH)
 
     def relabelled(self, order: Array) -> "State":
         """With the clusters in this order, counting from 0."""

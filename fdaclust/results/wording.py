@@ -22,7 +22,7 @@ _NOTES = {
     "larger_basis": "refitted in a larger basis",
     "distinct_groups": "kept: a cluster for each distinct group",
     "replicates": "kept: largest K that stands out and replicates",
-    "slices": "kept: slices, which are no maximum of the likelihood",
+    "slices": "kept: slices, not the likelihood's clusters",
     "stands_out": "kept: largest K that stands out",
     "lowest_bic_without_note": "kept: lowest BIC without a note",
     "best_kind": "kept: the kind with the lowest BIC at any K",

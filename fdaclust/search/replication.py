@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,24 @@ from fdaclust.search.race import MERGES_GROUPS, Effort, Start, race
 from fdaclust.search.slicing import sliced_anew
 
 _SPLITS = 3  # each gives two halves
-_FRESH_STARTS = 2
 
 
-def replication(model: Mixture, parameters: Parameters, block: Block, groups: Array) -> float:
+class Refitting(NamedTuple):
+    """How hard a refit looks for other clusters than those of the full fit."""
+
+    fresh_starts: int
+    effort: Effort
+
+
+# Where the likelihood is flat, a brief EM stays where it starts, which flatters a fit. The
+# search accepts that, as it tests several; the figure that a user reads must not.
+QUICK = Refitting(2, Effort())
+THOROUGH = Refitting(4, Effort(trial=6, iterations=100, finalists=3, tolerance=0.05))
+
+
+def replication(
+    model: Mixture, parameters: Parameters, block: Block, groups: Array, refitting: Refitting
+) -> float:
     """The mean adjusted Rand index between a fit's labels and those of its refits.
 
     The block is prepared, and `groups` has each curve's group, which a refit must keep apart.
@@ -37,7 +52,7 @@ def replication(model: Mixture, parameters: Parameters, block: Block, groups: Ar
     for halved, half in _halves(model, block, rng):
         start = Start(posterior[:, half], parameters.components)
         try:
-            refit = _refit(halved, block.take(half), start, groups[half], rng)
+            refit = _refit(halved, block.take(half), start, groups[half], refitting, rng)
         except Collapse:
             indices.append(0.0)
             continue
@@ -66,7 +81,12 @@ def _halves(
 
 
 def _refit(
-    model: Mixture, block: Block, start: Start, groups: Array, rng: np.random.Generator
+    model: Mixture,
+    block: Block,
+    start: Start,
+    groups: Array,
+    refitting: Refitting,
+    rng: np.random.Generator,
 ) -> Callable[[Block], Array]:
     """The refit's rule for the posterior.
 
@@ -83,8 +103,8 @@ def _refit(
         labels = model.posterior(block, fit.parameters).argmax(axis=0)
         return MERGES_GROUPS if crosses_a_gap(labels, groups) else ""
 
-    starts = distinct([*fresh_starts(block, k, _FRESH_STARTS, rng), start])
-    fits = race(model, block, starts, Effort(), doubt=doubt)
+    starts = distinct([*fresh_starts(block, k, refitting.fresh_starts, rng), start])
+    fits = race(model, block, starts, refitting.effort, doubt=doubt)
     if not fits:
         raise Collapse(np.arange(k))
     return partial(model.posterior, parameters=fits[0].parameters)

@@ -24,7 +24,7 @@ from fdaclust.search.choice import (
 from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
 from fdaclust.search.problem import Problem
 from fdaclust.search.race import MERGES_GROUPS, Effort, Start, objection, race
-from fdaclust.search.replication import replication
+from fdaclust.search.replication import QUICK, replication
 from fdaclust.search.slicing import Slicer
 
 _USUAL, _THOROUGH = Effort(), Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
@@ -83,6 +83,7 @@ class Table:
                 around.solution.parameters,
                 around.block,
                 self.grouping.labels,
+                QUICK,
             )
         return row not in self.unsteady()
 
