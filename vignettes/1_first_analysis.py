@@ -46,6 +46,7 @@ print(
 #
 # Bands can still be a useful summary of one population. `method="em"` fits the classical model of
 # flexmix and of group-based trajectories, in which a cluster is a mean curve plus noise.
+# The summary rightly warns that such bands of 50 chicks would fall otherwise in another sample.
 
 # %%
 fit = fc.regmix("weight ~ bs(Time, df=5)", chicks, k=3, method="em")

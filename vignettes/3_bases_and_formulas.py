@@ -69,8 +69,8 @@ for ax, fit, title in zip(axes, [parabola, choice.fit], ["Parabola", "Spline"], 
     fit.plot("residuals", ax=ax).set_title(title, loc="left")
 
 # %% [markdown]
-# The parabola's second cluster (orange) holds the chicks whose S-shaped growth it cannot
-# follow. So choose the basis before you believe a number of clusters.
+# The parabola cannot follow S-shaped growth. Clusters would take up that misfit, so choose the
+# basis before you believe a number of them.
 #
 # A basis that the data cannot support is refused, with one that would work.
 

@@ -24,8 +24,8 @@ from fdaclust.search.settings import LEAST_REPLICATION
 _GOOD_REPLICATION = 0.85
 _NEARBY = 0.1  # of the range of times
 _CAUTION = (
-    "These clusters are largely chance: another sample would give other ones. Do not read "
-    "them as kinds of curve. Fewer clusters or a simpler model may replicate."
+    "Another sample would give other clusters, so do not read these as kinds of curve. Fewer "
+    "clusters or a simpler model may replicate."
 )
 
 
