@@ -7,11 +7,8 @@
 
 from fdaclust import datasets, families
 from fdaclust._version import __version__
-from fdaclust.analysis.classifier import Classifier
-from fdaclust.analysis.classifying import classify
 from fdaclust.analysis.components import FPCA, fpca
 from fdaclust.analysis.depths import boxplot, depth
-from fdaclust.analysis.registering import register
 from fdaclust.analysis.smoothing import smooth
 from fdaclust.bases import (
     Basis,
@@ -22,6 +19,7 @@ from fdaclust.bases import (
     PSpline,
     TruncatedPower,
 )
+from fdaclust.classes.classifier import Classifier, classify
 from fdaclust.comparison import (
     BasisChoice,
     BootstrapTest,
@@ -44,13 +42,13 @@ from fdaclust.errors import (
     FormulaError,
     ModelError,
 )
-from fdaclust.fitting import regmix
+from fdaclust.fitting.fit import Fit, JointFit
+from fdaclust.fitting.registration import Registration, register
+from fdaclust.fitting.regmix import regmix
+from fdaclust.loading import load
 from fdaclust.metrics import adjusted_rand_index, misclassification_rate, rand_index
 from fdaclust.reading import read_curves
-from fdaclust.results.fit import Fit, JointFit
-from fdaclust.results.registration import Registration
 from fdaclust.results.summary import Summary
-from fdaclust.storage import load
 
 __all__ = [
     "FPCA",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.errors import DataError
-from fdaclust.roles.alignment import ids_of, order_like
+from fdaclust.roles.by_curve import ids_of, order_like
 
 
 def misclassification_rate(truth: Any, labels: Any) -> float:

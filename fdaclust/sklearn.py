@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.analysis.classifying import classify
 from fdaclust.analysis.components import fpca
+from fdaclust.classes.classifier import classify
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import DataError, listing
-from fdaclust.fitting import regmix
+from fdaclust.fitting.regmix import regmix
 
 try:
     from sklearn import base, utils

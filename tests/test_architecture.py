@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fdaclust as fc
-from fdaclust.core.component import Fitting
+from fdaclust.core.model import Fitting
 
 PACKAGE = Path(fc.__file__).parent
 # A package may import from those before it.

@@ -1,1 +1,1 @@
-"""Functional data analysis without clusters: smoothing and principal components."""
+"""Functional data analysis without clusters: smoothing, components, alignment and depth."""

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.analysis.registering import as_curves
 from fdaclust.curves import FunctionalData, access
-from fdaclust.curves.time_axis import TimeAxis
+from fdaclust.curves.columns import TimeAxis
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
+from fdaclust.fitting.registration import as_curves
 from fdaclust.results.arrays import frozen, over_curves
 
 _MOST_TIMES = 200  # at which irregular curves are compared
@@ -119,8 +119,7 @@ def boxplot(
     >>> fc.boxplot(fc.datasets.load_chickweight(), by="Diet").bands["median"].dims
     ('group', 'time')
     """
-    from fdaclust.plots.boxplots import plot_boxes
-    from fdaclust.plots.grouping import groups_of, name_of
+    from fdaclust.analysis.plots import groups_of, name_of, plot_boxes
 
     if not (isinstance(factor, int | float) and 0 <= factor < np.inf):
         raise ModelError(f"factor must be a number of at least 0, not {factor!r}.")

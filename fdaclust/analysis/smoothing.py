@@ -1,4 +1,4 @@
-"""Each curve without its noise."""
+"""Each curve without its noise, by the model of one Gaussian population."""
 
 import re
 from collections.abc import Sequence
@@ -9,16 +9,44 @@ import numpy as np
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.analysis.population import one_population
 from fdaclust.bases import PSpline
-from fdaclust.core.blocks import Block
-from fdaclust.core.normal.residuals import Residuals
-from fdaclust.core.stand_in import StandIn
+from fdaclust.control import Control
+from fdaclust.core.blocks import Block, StandIn
+from fdaclust.core.normal.statistics import Residuals
 from fdaclust.errors import ModelError, check_count
+from fdaclust.fitting.fit import Fit
+from fdaclust.fitting.regmix import regmix
+from fdaclust.formula.expression import split_surv
 from fdaclust.results.arrays import over_curves
 from fdaclust.results.inference import normal_quantile
 from fdaclust.results.prediction import resolve_times
-from fdaclust.results.response_state import ResponseState
+from fdaclust.results.state import ResponseState
+
+# --- The one Gaussian cluster on which smoothing and principal components rest.
+
+
+def one_population(curves: Any, model: Any, **roles: Any) -> Fit:
+    """Of one response."""
+    if isinstance(model, list | tuple):
+        raise ModelError("Give one formula or basis as model=.")
+    return populations(curves, model, **roles)
+
+
+def populations(curves: Any, model: Any, rank: int | None = None, **roles: Any) -> Any:
+    """With the ranks that BIC chooses, unless `rank` or random effects give them."""
+    if isinstance(curves, str):
+        raise ModelError("The curves come first. Give the formula as model=.")
+    if isinstance(model, list | tuple) and any(map(split_surv, model)):
+        raise ModelError("An event has no principal components. Drop its formula.")
+    # Several responses' ranks would otherwise be those within any clusters.
+    control = Control(max_k=1) if isinstance(model, list | tuple) else None
+    return regmix(
+        model, curves, k=1, family="gaussian", covariance=rank, control=control, **roles
+    )
+
+
+# --- Each curve without its noise.
+
 
 _CELLS = 100_000  # curves times times, at once
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import fdaclust as fc
+from fdaclust.alignment.model import KINDS
 from fdaclust.core.structure import SERIAL
-from fdaclust.families.names import FAMILIES, HAZARDS
+from fdaclust.families import FAMILIES, HAZARDS
 from fdaclust.fitting.options import METHODS
-from fdaclust.reading.layout import LAYOUTS
-from fdaclust.registration.warps import KINDS
-from fdaclust.roles.weights import WEIGHT_TYPES
+from fdaclust.reading.layouts import LAYOUTS
+from fdaclust.roles.by_curve import WEIGHT_TYPES
 from fdaclust.search.problem import CRITERIA
 
 _EXAMPLE = """examples:

@@ -1,4 +1,4 @@
-"""The bootstrap likelihood-ratio test."""
+"""The bootstrap likelihood-ratio test, and the check that its models are nested."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -7,22 +7,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.comparison import quick
-from fdaclust.comparison.nesting import check_nested
-from fdaclust.comparison.refit import Refit, at_maximum, replicate
-from fdaclust.comparison.table import same_data, states_of
-from fdaclust.core.blocks import Block
-from fdaclust.core.component import Drawn, Regression
+from fdaclust.comparison.refit import Refit, at_maximum, climb, grown, replicate
+from fdaclust.comparison.tables import same_data, states_of
+from fdaclust.control import MAX_SIMULATED_POINTS
+from fdaclust.core.blocks import Block, Points
 from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse
-from fdaclust.core.points import Points
-from fdaclust.curves import access
+from fdaclust.core.model import Drawn, Regression
+from fdaclust.curves import FunctionalData, access
+from fdaclust.design.covariates import in_order, observation_rows
 from fdaclust.errors import FitWarning, ModelError, warn
-from fdaclust.limits import MAX_SIMULATED_POINTS
-from fdaclust.results.partition import Partition
-from fdaclust.results.record import Candidate
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.state import State
+from fdaclust.fitting.partition import Partition
+from fdaclust.results.record import Candidate, describe_covariance
+from fdaclust.results.state import ResponseState, State
+
+# --- The bootstrap likelihood-ratio test.
+
 
 _NEAR = 0.5  # of the observed ratio
 
@@ -184,12 +184,12 @@ class _Replicate:
         """The null from the truth, and the alternative from the null's clusters."""
         small, large = (each.model for each in self.refits)
         blocks = [small.component.prepare(blocks[0]), large.component.prepare(blocks[1])]
-        null = quick.climb(small, blocks[0], self.null)
+        null = climb(small, blocks[0], self.null)
         as_many = null
         if not self.differ_in_k_alone:
             start = large.start(blocks[1], small.posterior(blocks[0], null.parameters))
-            as_many = quick.climb(large, blocks[1], start)
-        return [null, quick.grown(large, blocks[1], as_many, self.refits[1].k, rng)]
+            as_many = climb(large, blocks[1], start)
+        return [null, grown(large, blocks[1], as_many, self.refits[1].k, rng)]
 
     def _logliks(self, fits: list[Solution]) -> Array:
         return np.array([each.loglik for each in map(Candidate.of, fits, self.scales)])
@@ -238,3 +238,94 @@ class _FixedDesign(NamedTuple):
         return self.model.block_of_grid(
             points.columns.take(slice(values.shape[1])), values, points.profile, True
         )
+
+
+# --- Refuse a null that is no special case of the alternative, and say what to change.
+
+
+def check_nested(null: State, alternative: State) -> None:
+    """Of fits to the same curves in memory, with their responses in one order."""
+    small, large = null.record.final, alternative.record.final
+    if small.k > large.k or (small.k == large.k and small.df >= large.df):
+        raise ModelError(
+            "The null must have fewer clusters, or as many with fewer parameters. Pass the "
+            "smaller fit first."
+        )
+    for r in range(len(null.responses)):
+        pair = ResponseState(null, r), ResponseState(alternative, r)
+        _check_distributions(*pair)
+        _check_terms(*pair)
+
+
+def _check_distributions(null: ResponseState, alternative: ResponseState) -> None:
+    small, large = null.component, alternative.component
+    if small.covariance.shrunk != large.covariance.shrunk or not _covariance_is_nested(
+        small, large, null.k
+    ):
+        kinds = [
+            describe_covariance(each.component, each.design, each.k)
+            for each in (null, alternative)
+        ]
+        rank = "" if len(null.design.random) else f"covariance={small.covariance.rank}, "
+        raise ModelError(
+            f"The null's covariance, {kinds[0]}, is no special case of the alternative's, "
+            f"{kinds[1]}. Fit both with one family and {rank}shared={small.covariance.shared}."
+        )
+    if not large.family.includes(small.family):
+        raise ModelError(
+            f"The null's family, {small.family!r}, is no special case of the alternative's, "
+            f"{large.family!r}. Fit both with one family."
+        )
+
+
+def _covariance_is_nested(small: Regression, large: Regression, k: int) -> bool:
+    """Of a null with k clusters. A shrunk model's rank is learned, and so no constraint."""
+    rank, shared, shrunk = small.covariance
+    serial, uncorrelated, proportional = small.structure
+    shares_more = large.covariance.shared and (
+        not shared or (proportional and not large.structure.proportional)
+    )
+    return (
+        (rank <= large.covariance.rank or shrunk)
+        and (k == 1 or not shares_more)
+        and serial in (None, large.structure.serial)
+        and (uncorrelated or not large.structure.uncorrelated)
+    )
+
+
+def _check_terms(null: ResponseState, alternative: ResponseState) -> None:
+    some = null.data.isel(slice(None, None, 1 + len(null.data) // 2000))
+    own, wider = _matrices(null, some), _matrices(alternative, alternative.data.sel(some.ids))
+    if null.k == 1:
+        del own["terms that differ by cluster"], own["terms of membership"]
+    # An offset is a term whose coefficient is 1.
+    own["terms"] = np.column_stack([own["terms"], own.pop("offset") - wider["offset"]])
+    for kind, matrix in own.items():
+        left = matrix - wider[kind] @ np.linalg.lstsq(wider[kind], matrix)[0]
+        if np.any(np.linalg.norm(left, axis=0) > 1e-6 * np.linalg.norm(matrix, axis=0)):
+            raise ModelError(
+                f"The null has {kind} that the alternative lacks"
+                + ", or another offset"
+                * (
+                    kind == "terms"
+                    and bool(null.design.extras.offsets + alternative.design.extras.offsets)
+                )
+                + ". Add them to it, or compare the two by fc.compare."
+            )
+
+
+def _matrices(state: ResponseState, curves: FunctionalData) -> dict[str, Array]:
+    """The model's matrices at some curves."""
+    design, membership = state.design, state.fit.membership
+    rows = observation_rows(curves, state.fit.variables(design), design.axis)
+    rows = in_order(rows, {**design.covariates.orders, **membership.orders})
+    fixed = design.fixed.evaluate(rows)
+    deviations = design.columns(rows).rows @ design.layout.deviation
+    return {
+        "terms": fixed,
+        "terms that differ by cluster": fixed[:, : design.layout.n_specific],
+        "terms of membership": membership.matrix.evaluate(rows),
+        "random effects": deviations[:, : None if state.component.covariance.rank else 0],
+        "terms for extra zeros": design.extras.auxiliary.evaluate(rows),
+        "offset": design.extras.offset_at(rows),
+    }

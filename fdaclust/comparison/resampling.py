@@ -9,21 +9,19 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.comparison import quick
-from fdaclust.comparison.refit import Refit, as_read, replicate
-from fdaclust.comparison.table import states_of
+from fdaclust.comparison.refit import Refit, as_read, challenged, climb, local_maxima, replicate
+from fdaclust.comparison.tables import states_of
 from fdaclust.core.blocks import Block
-from fdaclust.core.em import Solution
+from fdaclust.core.em import Solution, cross_table
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.parameters import Parameters
 from fdaclust.core.slices import SlicedMixture
-from fdaclust.core.starts import cross_table
+from fdaclust.core.structure import Parameters
 from fdaclust.errors import check_count
-from fdaclust.results.partition import Partition
-from fdaclust.roles.weights import Weights
-from fdaclust.search.candidates import with_shrinkage
+from fdaclust.fitting.partition import Partition
+from fdaclust.roles.by_curve import Weights
 from fdaclust.search.methods import one_blas_thread
-from fdaclust.search.slicing import sliced_anew
+from fdaclust.search.replication import sliced_anew
+from fdaclust.search.table import with_shrinkage
 
 
 def stability(
@@ -94,7 +92,7 @@ class _Maxima:
         cls, model: Mixture, parameters: Parameters, block: Block, rng: np.random.Generator
     ) -> Self:
         block = model.component.prepare(block)
-        found = quick.local_maxima(quick.climb(model, block, parameters), block, rng)
+        found = local_maxima(climb(model, block, parameters), block, rng)
         objectives = [
             model.log_density(block, each.parameters) - each.expected.penalty / each.n
             for each in found
@@ -112,7 +110,7 @@ class _Maxima:
             posterior, model = model.posterior(block, start), with_shrinkage(model, resampled)
             block = model.component.prepare(resampled)
             start = model.start(block, posterior)
-        return quick.challenged(quick.climb(model, block, start), block, rng)
+        return challenged(climb(model, block, start), block, rng)
 
 
 def _overlaps(

@@ -22,10 +22,9 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.free_parameters import FreeParameters
-from fdaclust.core.membership import logit_information
-from fdaclust.core.mixture import Mixture
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.mixture import Mixture, logit_information
+from fdaclust.core.results import FreeParameters
+from fdaclust.core.structure import Parameters
 
 _NEGLIGIBLE = 1e-12  # a posterior probability
 _ROWS = 2_048  # curves at a time, as each has a score of `df` numbers

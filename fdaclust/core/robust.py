@@ -7,13 +7,11 @@ from functools import partial
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.component import Component
+from fdaclust.core.blocks import VARIANCE_FLOOR, Block, Blocks, LeastSquares, StandIn
 from fdaclust.core.em import Ending, Solution, Step, run_em
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.parameters import FamilyParameters, Parameters
-from fdaclust.core.stand_in import VARIANCE_FLOOR, LeastSquares, StandIn
-from fdaclust.core.structure import Covariance, Layout
+from fdaclust.core.model import Component
+from fdaclust.core.structure import Covariance, FamilyParameters, Layout, Parameters
 
 _CURVE_TOLERANCE = 1e-6  # the paper's, here on mean curves relative to the data's scale
 _FREEZE_AFTER = 60  # iterations at one K, after which λ is 0

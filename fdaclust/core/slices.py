@@ -11,14 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block
+from fdaclust.core.blocks import Block, LeastSquares, StandIn
+from fdaclust.core.em import from_labels
 from fdaclust.core.linalg import normalise_log, squared_distances
 from fdaclust.core.mixture import Expectation, Mixture
-from fdaclust.core.normal.residuals import Residuals
+from fdaclust.core.normal.statistics import Residuals
 from fdaclust.core.normal.steps import distances
-from fdaclust.core.parameters import Parameters
-from fdaclust.core.stand_in import LeastSquares, StandIn
-from fdaclust.core.starts import from_labels
+from fdaclust.core.structure import Parameters
 
 _NU = 4.0  # with heavy tails, a far curve does not go to the widest group for that alone
 _TINY = 1e-100

@@ -12,7 +12,7 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import build, columns
-from fdaclust.curves.schema import key
+from fdaclust.curves.build import key
 
 if TYPE_CHECKING:
     from fdaclust.curves.container import FunctionalData

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.curves import access, build, columns, schema
-from fdaclust.curves.columns import CODES
-from fdaclust.curves.schema import Names
-from fdaclust.curves.time_axis import format_time
+from fdaclust.curves import access, build, columns
+from fdaclust.curves.build import Names, starts_of, user_name
+from fdaclust.curves.columns import CODES, format_time
 from fdaclust.errors import DataError, counted, listing
 
 if TYPE_CHECKING:
@@ -179,7 +178,7 @@ class FunctionalData:
     @property
     def covariates(self) -> list[str]:
         """The names of the other variables."""
-        found = (schema.user_name(str(stored)) for stored in self._dataset.variables)
+        found = (user_name(str(stored)) for stored in self._dataset.variables)
         return [name for name in found if name is not None and name not in self.names]
 
     @property
@@ -260,7 +259,7 @@ class FunctionalData:
         indexers = {"curve": chosen}
         if not access.is_lazy(self):
             lengths = self.lengths[chosen]
-            shift = schema.starts_of(self.lengths)[chosen] - schema.starts_of(lengths)
+            shift = starts_of(self.lengths)[chosen] - starts_of(lengths)
             indexers["obs"] = np.repeat(shift, lengths) + np.arange(lengths.sum())
         return FunctionalData(self._dataset.isel(indexers))
 
@@ -373,7 +372,7 @@ class FunctionalData:
         >>> fc.datasets.load_chickweight().plot(by="Diet").get_ylabel()
         'weight'
         """
-        from fdaclust.plots.curves import plot_data
+        from fdaclust.plots.style import plot_data
 
         return plot_data(self, ax, by)
 

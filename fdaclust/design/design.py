@@ -1,31 +1,128 @@
 """`Design`: all that a fit has learned about how to read one response."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.bases.base import STEP, differences
-from fdaclust.core.points import Columns, Points
-from fdaclust.core.roughness import Roughness, SmoothTerm
-from fdaclust.core.standardisation import Standardisation
-from fdaclust.core.structure import Layout
+from fdaclust.bases.simple import STEP, differences
+from fdaclust.core.blocks import Columns, Points
+from fdaclust.core.linalg import Roughness, SmoothTerm
+from fdaclust.core.structure import Layout, Standardisation
 from fdaclust.curves import FunctionalData
-from fdaclust.curves.schema import Names
-from fdaclust.curves.time_axis import TimeAxis, format_time
-from fdaclust.design.covariates import Covariates
-from fdaclust.design.extras import TRIALS, Extras
-from fdaclust.design.rows import in_order, observation_rows, with_levels
-from fdaclust.design.smoothness import smoothest
-from fdaclust.errors import DataError, ExtrapolationWarning, check_count, suggestion, warn
+from fdaclust.curves.build import Names
+from fdaclust.curves.columns import TimeAxis, format_time
+from fdaclust.design.covariates import (
+    Covariates,
+    in_order,
+    observation_rows,
+    standardiser,
+    with_levels,
+)
+from fdaclust.design.specify import Specification
+from fdaclust.errors import (
+    DataError,
+    ExtrapolationWarning,
+    ModelError,
+    check_count,
+    suggestion,
+    warn,
+)
 from fdaclust.formula.expression import Expression
-from fdaclust.formula.factors import Categorical, Rows
-from fdaclust.formula.matrix import ModelMatrix
+from fdaclust.formula.factors import Categorical, Factor, Numeric, Rows, learn_factors
+from fdaclust.formula.matrix import Column, ModelMatrix
+
+# --- The smoothest functions of a basis, in which curves deviate from their cluster.
+
+
+def smoothest(
+    fixed: ModelMatrix, deviating: list[int], standardisation: Standardisation, count: int
+) -> tuple[Array, Array]:
+    """The `count` smoothest combinations of the `deviating` columns, in D's coordinates.
+
+    They are Demmler and Reinsch's (1975): orthonormal, in the order of their roughness. The
+    second result also spans their products with covariates, as in `s(t) * group`.
+    """
+    _, triangle = np.linalg.qr(standardisation.deviation)
+    roots = [each.root[:, deviating] @ np.linalg.inv(triangle) for each in fixed.penalties]
+    roughness = np.vstack([root / np.linalg.norm(root, 2) for root in roots if root.any()])
+    coefficients = np.linalg.solve(triangle, np.linalg.svd(roughness)[2][::-1][:count].T)
+
+    in_time = {fixed.columns[i]: row for i, row in zip(deviating, coefficients, strict=True)}
+    of_time = {factor for column in in_time for factor, _ in column}
+    products: dict[Column, Array] = defaultdict(lambda: np.zeros((len(fixed), count)))
+    for i, column in enumerate(fixed.columns):
+        partners = tuple(pair for pair in column if pair[0] not in of_time)
+        if (own := tuple(pair for pair in column if pair[0] in of_time)) in in_time:
+            products[partners][i] = in_time[own]
+    every = np.linalg.solve(standardisation.rotation, np.hstack(list(products.values())))
+    left, values, _ = np.linalg.svd(every / (np.linalg.norm(every, axis=0) + 1e-300), False)
+    return standardisation.deviation @ coefficients, left[:, values > 1e-8]
+
+
+# --- What a formula gives beside the design: offsets, trials, bounds, and a family's own terms.
+
+
+TRIALS = "(trials)"  # a column that stands for the sum of successes and failures
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """`trials` is a response such as cbind(a, b), or empty.
+
+    Where its columns are not known, as for a mean curve, there are `usual_trials`. `auxiliary`
+    is the family's own formula, which `scaling` standardises.
+    """
+
+    offsets: tuple[str, ...]
+    trials: str
+    usual_trials: float
+    auxiliary: ModelMatrix
+    scaling: Array
+    bounds: tuple[str, ...] = ()
+
+    @classmethod
+    def learn(cls, spec: Specification, rows: Rows, counts: Array, n: int) -> Self:
+        response, usual = Expression(spec.formula.response), 1.0
+        if has_trials := response.outer_function == "cbind":
+            usual = float(np.quantile(response.trials(rows.columns), 0.5, method="lower"))
+        matrix = ModelMatrix.of(spec.auxiliary, learn_factors(spec.auxiliary, rows, counts, n))
+        if matrix.penalties:
+            raise ModelError(
+                "s() cannot stand in a family's own formula. Use ns() or poly() there."
+            )
+        scaling = (
+            standardiser(matrix, rows, "The family's formula") if len(matrix) else np.eye(0)
+        )
+        return cls(
+            spec.offsets, response.text * has_trials, usual, matrix, scaling, spec.bounds
+        )
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return *map(Numeric, self.offsets + self.bounds), *self.auxiliary.factors
+
+    def offset_at(self, rows: Rows) -> Array:
+        return sum(
+            (rows.numbers(Expression(text)) for text in self.offsets), np.zeros(rows.size)
+        )
+
+    def bounds_at(self, rows: Rows) -> Array:
+        values = [rows.numbers(Expression(text)) for text in self.bounds]
+        return np.reshape(values, (len(values), rows.size))
+
+    def trials_at(self, rows: Rows) -> Array:
+        if TRIALS in rows.columns:
+            return np.asarray(rows.columns[TRIALS], dtype=float)
+        if self.trials and set(Expression(self.trials).variables) <= set(rows.columns):
+            return Expression(self.trials).trials(rows.columns)
+        return np.full(rows.size, self.usual_trials)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

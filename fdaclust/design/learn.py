@@ -7,22 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Family
-from fdaclust.core.standardisation import Dependent, Standardisation
+from fdaclust.core.model import Family
+from fdaclust.core.structure import Dependent, Standardisation
 from fdaclust.curves import FunctionalData, access
-from fdaclust.curves.time_axis import TimeAxis
+from fdaclust.curves.columns import TimeAxis
 from fdaclust.design import reduce
-from fdaclust.design.covariates import Covariates
-from fdaclust.design.dates import check_dates_in_arithmetic
-from fdaclust.design.design import Design, side_by_side
-from fdaclust.design.estimability import standardiser, unsupported
-from fdaclust.design.events import check_events
-from fdaclust.design.exposure import warn_of_plain_exposures
-from fdaclust.design.extras import Extras
-from fdaclust.design.grid_values import GridSummary
-from fdaclust.design.response import TrainingValues
-from fdaclust.design.rows import observation_rows, with_levels
-from fdaclust.design.specification import Specification
+from fdaclust.design.arrange import check_events
+from fdaclust.design.covariates import (
+    Covariates,
+    observation_rows,
+    standardiser,
+    unsupported,
+    with_levels,
+)
+from fdaclust.design.design import Design, Extras, side_by_side
+from fdaclust.design.response import GridSummary, TrainingValues
+from fdaclust.design.specify import (
+    Specification,
+    check_dates_in_arithmetic,
+    warn_of_plain_exposures,
+)
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Factor, Rows, Smooth, learn_factor, learn_factors

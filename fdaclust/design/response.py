@@ -1,21 +1,119 @@
-"""Check a response against its family, and turn a factor into numbers."""
+"""Read a response's values, and check them against its family."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.core.family import Family, Levels
-from fdaclust.core.points import Points
+from fdaclust.core.blocks import CACHED_VALUES, Block, Columns, Points, concatenate
+from fdaclust.core.model import Family, Levels, Regression
 from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.design.design import Design
-from fdaclust.design.grid_values import GridReader
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
-from fdaclust.roles.response import are_words
+
+# --- Read curves on a common grid, a block of rows at a time.
+
+
+_NOT_FINITE = "Correct these values, mark them as missing, or change the transformation."
+
+
+class GridSummary(NamedTuple):
+    """By time: the count, mean and sum of squares. By row: whether it has any value."""
+
+    counts: Array
+    means: Array
+    squares: Array
+    observed: Array
+
+    @classmethod
+    def combine(cls, parts: list["GridSummary"]) -> "GridSummary":
+        counts, means, squares = (np.array([p[i] for p in parts]) for i in range(3))
+        total = counts.sum(axis=0)
+        mean = (counts * means).sum(axis=0) / np.maximum(total, 1)
+        square = (squares + counts * (means - mean) ** 2).sum(axis=0)
+        return cls(total, mean, square, np.concatenate([p.observed for p in parts]))
+
+
+class Unusable(ArithmeticError):
+    """The response cannot be used. Its arguments are the rows, the fault and the remedy."""
+
+    def explain(self, response: str, ids: Array) -> DataError:
+        rows, fault, remedy = self.args
+        return DataError(f"{response} {fault} in curve {listing(ids[rows])}. {remedy}")
+
+
+@dataclass(frozen=True)
+class GridReader:
+    """Turns raw rows of values into the response."""
+
+    response: str
+    value: str
+
+    def summarise(self, family: Family, raw: Array, first_row: int) -> GridSummary:
+        """The first pass, which fixes the standardisation."""
+        parts = []
+        for start, y in self._steps(raw):
+            invalid, remedy = family.invalid(y, np.ones(1))
+            if invalid.any() and (bad := (invalid & np.isfinite(y)).any(axis=1)).any():
+                fault = f"has a value that family={family.name!r} cannot have,"
+                raise Unusable(first_row + start + np.flatnonzero(bad), fault, remedy)
+            mean = np.full(len(y), 1 / len(y)) @ y
+            if np.isfinite(mean).all():
+                y = y - mean
+                counts, observed = (np.full(len(mean), len(y)), np.ones(len(y), dtype=bool))
+            else:
+                seen = ~np.isnan(raw[start : start + len(y)])
+                bad = (seen & ~np.isfinite(y)).any(axis=1)
+                if bad.any():
+                    raise Unusable(
+                        first_row + start + np.flatnonzero(bad), "is not finite", _NOT_FINITE
+                    )
+                counts, observed = seen.sum(axis=0), np.asarray(seen.any(axis=1))
+                mean = np.where(seen, y, 0).sum(axis=0) / np.maximum(counts, 1)
+                y = np.where(seen, y - mean, 0)
+            parts.append(GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed))
+        return GridSummary.combine(parts)
+
+    def reduce(
+        self,
+        raw: Array,
+        profile: Array,
+        component: Regression,
+        columns: Columns,
+        scale: float,
+        is_orthonormal: bool,
+    ) -> Block:
+        """The second pass, which makes the model's block."""
+        parts = [
+            component.block_of_grid(
+                columns, y * (1 / scale), profile[start : start + len(y)], is_orthonormal
+            )
+            for start, y in self._steps(raw)
+        ]
+        return concatenate(parts)
+
+    def response_of(self, raw: Array) -> Array:
+        """The response, after any transformation in the formula."""
+        return np.asarray(self._expression.values({self.value: raw}), dtype=float)
+
+    @cached_property
+    def _expression(self) -> Expression:
+        return Expression(self.response)
+
+    def _steps(self, raw: Array) -> Iterator[tuple[int, Array]]:
+        height = max(CACHED_VALUES // raw.shape[1], 16)
+        for start in range(0, len(raw), height):
+            yield start, self.response_of(raw[start : start + height])
+
+
+# --- Check a response against its family, and turn a factor into numbers.
+
 
 _MOST_READ = 5_000  # lazy curves, to learn a transformation
 
@@ -127,3 +225,51 @@ def check_response(family: Family, design: Design, points: Points, ids: Array) -
             f"{design.response_label} has a value{shown} that family={family.name!r} cannot "
             f"have, in curve {listing(ids[points.sum_by_curve(1 * invalid) > 0])}. {remedy}"
         )
+
+
+# --- Responses that a Gaussian model would misdescribe.
+
+
+_HEAPED = 0.2  # the share of values at an end of their range
+_FEW_VALUES = 7
+_SMALL_COUNT = 10
+_FEWEST_POINTS = 50
+
+
+def better_family(values: Array) -> tuple[str, str] | None:
+    """What is not Gaussian about a response, and the argument that models it."""
+    if len(values) < _FEWEST_POINTS:
+        return None
+    distinct, counts = np.unique(values, return_counts=True)
+    low, high = counts[[0, -1]] / len(values)
+    are_whole = bool(np.all(distinct % 1 == 0))
+    if len(distinct) == 2:
+        return "takes only two values", "family='binomial'"
+    if are_whole and 2 < len(distinct) <= _FEW_VALUES:
+        return (
+            f"takes only {len(distinct)} values",
+            "family='ordinal' for scores, or family='poisson' for counts",
+        )
+    if are_whole and distinct[0] == 0 and low > max(_HEAPED, high):
+        # Large counts above a baseline of zero are a signal, which least squares serves well.
+        is_small = np.median(values[values > 0]) <= _SMALL_COUNT
+        return (
+            (
+                f"looks like counts, {low:.0%} of them zero",
+                "family='poisson', 'negbin' or 'zip'",
+            )
+            if is_small
+            else None
+        )
+    ends = {"lower": (low, distinct[0]), "upper": (high, distinct[-1])}
+    heaped = {side: end for side, (share, end) in ends.items() if share > _HEAPED}
+    if heaped and len(distinct) > 1:
+        limits = ", ".join(f"{side}={end:g}" for side, end in heaped.items())
+        where = " and ".join(f"{end:g}" for end in heaped.values())
+        return f"is heaped at {where}", f"family=fc.families.Censored({limits})"
+    return None
+
+
+def are_words(values: list[Any]) -> bool:
+    """Whether there are some, all text without a digit, and so no misspelt numbers."""
+    return bool(values) and all(isinstance(x, str) and not re.search(r"\d", x) for x in values)

@@ -1,21 +1,38 @@
-"""Check a call to `regmix` or `classify`, and arrange its data as curves."""
+"""Check a call to `regmix` or `classify`, and arrange its data as curves and events."""
 
 from collections.abc import Callable, Sequence
 from inspect import signature
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.alignment.aligner import Aligner
+from fdaclust.alignment.model import KINDS
 from fdaclust.bases import Basis, PSpline
-from fdaclust.design.arrange import as_input, tables_of
-from fdaclust.design.specification import Specification, specify
+from fdaclust.curves import FunctionalData, access
+from fdaclust.curves.columns import TimeAxis
+from fdaclust.design.arrange import (
+    as_input,
+    event_times,
+    tables_of,
+    times_beside,
+    warn_of_points_after,
+)
+from fdaclust.design.specify import Specification, specify
 from fdaclust.errors import ModelError, check_choice, listing
-from fdaclust.fitting.aligning import aligned
-from fdaclust.fitting.events import with_events
-from fdaclust.fitting.keywords import unknown_keywords
-from fdaclust.fitting.options import Options
-from fdaclust.fitting.responses import Arranged
-from fdaclust.formula.events import split_surv
-from fdaclust.results.registration import Registration
-from fdaclust.roles.weights import WEIGHT_TYPES
+from fdaclust.families import as_hazard, is_hazard
+from fdaclust.fitting.options import Options, unknown_keywords
+from fdaclust.fitting.responses import Arranged, Prepared
+from fdaclust.formula.expression import Expression, split_surv
+from fdaclust.formula.parse import variables_of
+from fdaclust.results.alignment import Alignment, measured
+from fdaclust.roles.by_curve import WEIGHT_TYPES
+from fdaclust.roles.time import FunctionOfTime, learn_tie_to_time
+from fdaclust.search.methods import one_blas_thread
+
+# --- Check a call to `regmix` or `classify`, and arrange its data as curves.
+
 
 _OF_A_MODEL = "family", "covariance", "shared", "serial"
 _OF_ROLES = "common", "membership", "id", "time"
@@ -38,7 +55,7 @@ class Call(NamedTuple):
     time_unit: str
     weights: Any
     weight_type: str | None
-    registration: Registration | None
+    registration: Alignment | None
 
     @classmethod
     def of(
@@ -152,3 +169,123 @@ def _is_model(given: Any) -> bool:
     if isinstance(given, list | tuple):
         return bool(given) and all(isinstance(each, str) for each in given)
     return isinstance(given, str | Basis)
+
+
+# --- What a call to `regmix` means for its events, and what must be said of them.
+
+
+_NO_EVENTS = 0.5  # the expected number in a cluster
+
+
+def with_events(
+    arguments: list[dict[str, Any]], are_events: list[bool], given: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Each response's arguments, where one value that was `given` for all suits curves alone.
+
+    But one hazard is for the events alone.
+    """
+    listed, found = [name for name in given if isinstance(given[name], list | tuple)], []
+    for own, is_event in zip(arguments, are_events, strict=True):
+        if is_event:
+            found.append(
+                _of_event({n: own[n] for n in own if n in listed or is_hazard(own[n])})
+            )
+        elif not is_hazard(own["family"]):
+            found.append(own)
+        elif "family" in listed or not any(are_events):
+            raise ModelError("A hazard needs a formula whose response is Surv(time, event).")
+        else:
+            found.append(own | {"family": None})
+    return found
+
+
+def _of_event(given: dict[str, Any]) -> dict[str, Any]:
+    for name in ("covariance", "serial", "shared"):
+        if given.get(name) is not None:
+            raise ModelError(
+                f"An event takes no {name}=, so its entry in that list must be None. For one "
+                "shape in all clusters, use family=fc.families.Weibull(proportional=True)."
+            )
+    family, common = as_hazard(given.get("family")), given.get("common")
+    settled = {"covariance": "independent", "shared": True, "serial": None, "time": None}
+    return settled | {"family": family, "common": common}
+
+
+def check_times(responses: Sequence[Prepared]) -> None:
+    for event in (each for each in responses if each.design.event):
+        for other in responses:
+            if not (other.design.event or access.is_lazy(curves := other.given.curves)):
+                points = times_beside(event.design, event.given.curves, other.design, curves)
+                warn_of_points_after(event.design, curves.names.value, points)
+
+
+def clusters_without_events(response: Prepared, weights: Array) -> list[str]:
+    """A sentence on any such, from its subjects' (K, n) weights in the clusters."""
+    counts = weights @ event_times(response.design, response.given.curves)[0]
+    if not (numbers := (np.flatnonzero(counts < _NO_EVENTS) + 1).tolist()):
+        return []
+    return [
+        f"Cluster {listing(numbers)} has no events of {response.design.event}, so its hazard "
+        "is estimated as 0, and has no shape or errors. The other estimates hold."
+    ]
+
+
+# --- `regmix(align=)`: new times for the curves, before anything is fitted to them.
+
+
+def aligned(
+    given: Sequence[Arranged], align: object, time_unit: str
+) -> tuple[list[Arranged], Alignment]:
+    """All responses share one warp. A registration lends its template, and any period."""
+    if any(each.spec.event for each in given):
+        raise ModelError("An event's time cannot follow a warp. Drop align=, or the event.")
+    if any(each.levels for each in given):
+        raise ModelError(
+            "Curves are aligned by their values, which a factor lacks. Drop align=."
+        )
+    for each in given:
+        _check_terms(each)
+    responses = tuple(each.spec.formula.response for each in given)
+    values = [measured(each.curves, text) for each, text in zip(given, responses, strict=True)]
+    with one_blas_thread():
+        if not isinstance(align, Alignment):
+            check_choice("align", align, KINDS)
+            found = Alignment(Aligner.learn(values, str(align), None, time_unit)[1], responses)
+        else:
+            _check_variables(align, responses, [each.curves for each in given])
+            found = Alignment(align._aligned.aligner(values), responses)
+    moved = found.curves if len(given) > 1 else [found.curves]
+    return [each._replace(curves=own) for each, own in zip(given, moved, strict=True)], found
+
+
+def _check_terms(given: Arranged) -> None:
+    """Only the column of time is warped, so the mean must be a smooth function of that."""
+    spec, curves, time = given.spec, given.curves, given.spec.names.time
+    terms = spec.formula.fixed + spec.formula.random + spec.common
+    for each in (Expression(text) for term in terms for text in term):
+        if each.outer_function == "factor" and time in each.variables:
+            raise ModelError(
+                f"Aligned times lie between the levels of {each.text}. Use s({time}) instead."
+            )
+    stored = access.column(curves, time)
+    times = TimeAxis.of(stored).encode(stored)
+    owners = np.repeat(np.arange(len(curves)), curves.lengths)
+    for name in set(variables_of(terms)) - set(spec.names):
+        tie = learn_tie_to_time(times, access.column(curves, name), owners, {})
+        if isinstance(tie, FunctionOfTime):
+            raise ModelError(
+                f"{name!r} is a function of {time!r}, and would not follow the warps. Write "
+                f"it in the formula, as in I({time}^2) or s({time}). To keep its values, fit "
+                "the .curves of fc.register() instead."
+            )
+
+
+def _check_variables(
+    known: Alignment, responses: tuple[str, ...], curves: Sequence[FunctionalData]
+) -> None:
+    times = [each.names.time for each in known._aligned.originals]
+    if known._responses != responses or times != [each.names.time for each in curves]:
+        raise ModelError(
+            f"That registration is of {', '.join(known._responses)} against {times[0]}, not of "
+            "these responses and times. Fit its .curves instead."
+        )

@@ -11,28 +11,25 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.core.component import Regression
-from fdaclust.core.family import Family
+from fdaclust.core.em import from_labels
+from fdaclust.core.model import Family, Regression
 from fdaclust.core.normal.completion import DENSE
-from fdaclust.core.starts import from_labels
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.curves import FunctionalData, access
-from fdaclust.design.arrange import arrange, with_response
+from fdaclust.design.arrange import arrange, one_row_each, with_known_outcomes, with_response
+from fdaclust.design.covariates import Prior
 from fdaclust.design.design import Design
-from fdaclust.design.events import one_row_each, with_known_outcomes
 from fdaclust.design.learn import learn_design
-from fdaclust.design.membership import Prior
 from fdaclust.design.reduce import Reduced, reduce
-from fdaclust.design.response import TrainingValues, coded, levels_of, with_codes
-from fdaclust.design.specification import Specification
+from fdaclust.design.response import TrainingValues, better_family, coded, levels_of, with_codes
+from fdaclust.design.specify import Specification
 from fdaclust.errors import DataError, FdaclustWarning, FitWarning, ModelError, warn
 from fdaclust.fitting.options import Options
 from fdaclust.formula.expression import Expression
 from fdaclust.roles.ids import warn_of_merged_curves, warn_of_split_curves
-from fdaclust.roles.response import better_family
-from fdaclust.search import settings
+from fdaclust.search.choice import MOST_EVIDENCE
+from fdaclust.search.methods import count_smooth_functions, too_coarse
 from fdaclust.search.problem import Scope
-from fdaclust.search.resolution import count_smooth_functions, too_coarse
 
 _GROWTH = 3.0  # in the points that a basis is made for; its size goes with their root
 _ENOUGH_TO_SEARCH = 30  # columns, beyond which a search on irregular curves is slow
@@ -123,7 +120,7 @@ class Prepared:
         curve that does not count. The growth ends once there are `enough` columns.
         """
         counted = np.flatnonzero(labels >= 0)
-        some = counted[:: 1 + (len(counted) - 1) // settings.MOST_EVIDENCE]
+        some = counted[:: 1 + (len(counted) - 1) // MOST_EVIDENCE]
         groups = from_labels(labels[some], labels.max() + 1)
         found, finer = self, dict[str, float]()
         while len(found.design.fixed) < enough:
@@ -161,7 +158,7 @@ class Prepared:
             design = replace(design, n_smooth=count)
         elif any(each.root[:, design.deviating].any() for each in design.fixed.penalties):
             blocks = self.reduced.blocks.where(self.reduced.observed)
-            sample = blocks.sample(settings.MOST_EVIDENCE, np.random.default_rng(0))
+            sample = blocks.sample(MOST_EVIDENCE, np.random.default_rng(0))
             count = count_smooth_functions(
                 sample, replace(design, n_smooth=count).layout, ranks[0]
             )

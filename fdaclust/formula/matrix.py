@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.bases.base import differences
+from fdaclust.bases.simple import differences
+from fdaclust.control import MAX_COLUMNS
 from fdaclust.errors import ModelError
-from fdaclust.formula.algebra import Term, Terms
 from fdaclust.formula.factors import Categorical, Factor, Numeric, Rows, Smooth
-from fdaclust.limits import MAX_COLUMNS
+from fdaclust.formula.parse import Term, Terms
 
 # A column multiplies one column from each of some factors: (factor, column) pairs.
 Column: TypeAlias = tuple[tuple[int, int], ...]

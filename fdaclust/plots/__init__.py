@@ -5,24 +5,29 @@ from collections.abc import Callable
 from typing import Any
 
 from fdaclust.errors import ModelError, check_choice, suggestion
-from fdaclust.plots import clusters, diagnostics, events, gaps, observed, registration, style
+from fdaclust.plots import clusters, diagnostics, events, registration, style
+from fdaclust.plots.diagnostics import (
+    plot_categories,
+    plot_gaps,
+    plot_observed,
+    plot_transformation,
+)
 from fdaclust.results.events import events_of
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.state import State
+from fdaclust.results.state import ResponseState, State
 
 _KINDS: dict[str, Callable[..., Any]] = {
     "clusters": clusters.plot_clusters,
     "means": clusters.plot_means,
     "forecast": clusters.plot_forecast,
     "iterations": clusters.plot_iterations,
-    "observed": observed.plot_observed,
-    "categories": observed.plot_categories,
+    "observed": plot_observed,
+    "categories": plot_categories,
     "survival": events.plot_survival,
-    "transformation": observed.plot_transformation,
+    "transformation": plot_transformation,
     "alignment": registration.plot_alignment,
     "history": diagnostics.plot_history,
     "criteria": diagnostics.plot_criteria,
-    "gaps": gaps.plot_gaps,
+    "gaps": plot_gaps,
     "posterior": diagnostics.plot_posterior,
     "residuals": diagnostics.plot_residuals,
     "qq": diagnostics.plot_qq,

@@ -11,17 +11,16 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
-from fdaclust.core.starts import cross_table
+from fdaclust.core.em import cross_table
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import DataError, ModelError, counted
 from fdaclust.plots import style
-from fdaclust.plots.curves import Lines
-from fdaclust.plots.observed import draw_observed_means, label_response
+from fdaclust.plots.diagnostics import draw_observed_means, label_response
+from fdaclust.plots.style import Lines
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.means import Means, Versus, as_settings
-from fdaclust.results.members import Span, sample_by_cluster, spans
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.scales import Scale
+from fdaclust.results.prediction import Scale, Span, sample_by_cluster, spans
+from fdaclust.results.state import ResponseState
 
 _POINTS = 200
 _NEARBY = 0.04  # of the range of time

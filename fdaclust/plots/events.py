@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
-from fdaclust.design.events import event_times
+from fdaclust.design.arrange import event_times
 from fdaclust.errors import ModelError
 from fdaclust.plots import style
 from fdaclust.results.events import Causes, events_of, subjects_of
 from fdaclust.results.means import as_settings
-from fdaclust.results.response_state import ResponseState
+from fdaclust.results.state import ResponseState
 
 _POINTS = 100
 _MOST_AVERAGED = 500  # subjects

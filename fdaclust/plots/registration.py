@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.limits import MOST_DRAWN
+from fdaclust.control import MOST_DRAWN
 from fdaclust.plots import style
-from fdaclust.plots.curves import Lines
-from fdaclust.results.registration import Registration, measured
+from fdaclust.plots.style import Lines
+from fdaclust.results.alignment import Alignment, measured
 from fdaclust.results.state import State
 
 
@@ -17,7 +17,7 @@ def plot_alignment(state: State, ax: Any) -> Array:
     return plot_registration(state.aligned_by(), ax, state.labels)
 
 
-def plot_registration(found: Registration, ax: Any, labels: Array | None = None) -> Array:
+def plot_registration(found: Alignment, ax: Any, labels: Array | None = None) -> Array:
     aligned, moved = found._aligned, found.curves
     axis, count = aligned.aligner.axis, len(aligned.originals)
     axes = style.several_axes(ax, 3 * count, share=False, columns=3)

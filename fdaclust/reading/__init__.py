@@ -9,7 +9,7 @@ from fdaclust.curves import FunctionalData
 from fdaclust.errors import FileFormatError, check_choice
 from fdaclust.reading.cells import Conventions, Gaps
 from fdaclust.reading.columns import Roles
-from fdaclust.reading.layout import LAYOUTS, to_curves
+from fdaclust.reading.layouts import LAYOUTS, to_curves
 from fdaclust.reading.sources import read_table
 from fdaclust.roles.ids import id_name
 from fdaclust.roles.time import Candidates

@@ -17,9 +17,8 @@ from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData
 from fdaclust.design.arrange import as_input
 from fdaclust.errors import DataError, ModelError
-from fdaclust.results.formatting import aligned, fixed_point, p_value, text_table
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.render import Paragraph, Report
+from fdaclust.results.render import Paragraph, Report, aligned, fixed_point, p_value, text_table
 from fdaclust.results.state import State
 from fdaclust.roles.ids import as_index, value_by_curve
 

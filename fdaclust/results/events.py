@@ -8,11 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import Columns
 from fdaclust.core.linalg import normalise_log
-from fdaclust.core.points import Columns
 from fdaclust.curves import access
-from fdaclust.design.arrange import tables_of
-from fdaclust.design.events import event_times, share_a_clock, times_beside
+from fdaclust.design.arrange import event_times, share_a_clock, tables_of, times_beside
 from fdaclust.errors import (
     DataError,
     DataWarning,
@@ -24,8 +23,7 @@ from fdaclust.errors import (
 from fdaclust.formula.expression import Expression
 from fdaclust.results.arrays import frozen, over_curves
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.state import State
+from fdaclust.results.state import ResponseState, State
 from fdaclust.roles.ids import long_table
 
 _CELLS = 200  # of time, in each of which competing hazards are taken as proportional

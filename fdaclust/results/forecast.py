@@ -8,22 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block
-from fdaclust.core.points import Columns
-from fdaclust.core.predictive import Predictive, bisect
+from fdaclust.core.blocks import Block, Columns
+from fdaclust.core.results import Predictive, bisect
 from fdaclust.curves import access, columns
-from fdaclust.curves.schema import Names
-from fdaclust.design.design import Design
-from fdaclust.design.extras import TRIALS
+from fdaclust.curves.build import Names
+from fdaclust.design.design import TRIALS, Design
 from fdaclust.errors import DataError, DataWarning, ModelError, listing, warn
 from fdaclust.results.arrays import over_curves
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.prediction import resolve_times, tails
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.scales import Scale
-from fdaclust.results.scoring import Scored
+from fdaclust.results.prediction import Scale, resolve_times, tails
+from fdaclust.results.state import ResponseState, Scored
 from fdaclust.roles.ids import as_index, long_table
-from fdaclust.roles.moving import OwnLine
+from fdaclust.roles.time import OwnLine
 
 _CELLS = 100_000  # curves times times, at once
 

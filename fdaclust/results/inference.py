@@ -8,8 +8,8 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Blocks
-from fdaclust.core.free_parameters import FreeParameters
 from fdaclust.core.information import Information
+from fdaclust.core.results import FreeParameters
 from fdaclust.errors import ModelError
 
 _DRAWS = 20_000

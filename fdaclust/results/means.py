@@ -9,14 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.bases.base import STEP, differences
-from fdaclust.core.points import Columns
-from fdaclust.core.predictive import Prediction
+from fdaclust.bases.simple import STEP, differences
+from fdaclust.core.blocks import Columns
+from fdaclust.core.results import Prediction
 from fdaclust.errors import DataError, ModelError, check_choice, check_count
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.prediction import resolve_times, tails
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.scales import Scale
+from fdaclust.results.prediction import Scale, resolve_times, tails
+from fdaclust.results.state import ResponseState
 
 At = Mapping[str, Any] | None
 Versus = Mapping[str, Any] | int | None

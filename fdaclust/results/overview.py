@@ -7,19 +7,17 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.curves import access
-from fdaclust.curves.time_axis import format_time
+from fdaclust.curves.columns import format_time
+from fdaclust.design.arrange import event_times
 from fdaclust.design.design import Design
-from fdaclust.design.events import event_times
 from fdaclust.errors import ModelError, counted, listing
 from fdaclust.results.events import Causes
-from fdaclust.results.formatting import aligned, text_table
 from fdaclust.results.means import Means
-from fdaclust.results.members import spans
-from fdaclust.results.render import Paragraph, Report, Section
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.state import State
-from fdaclust.results.wording import describe_kind
-from fdaclust.search.settings import LEAST_REPLICATION
+from fdaclust.results.prediction import spans
+from fdaclust.results.record import describe_kind
+from fdaclust.results.render import Paragraph, Report, Section, aligned, text_table
+from fdaclust.results.state import ResponseState, State
+from fdaclust.search.choice import LEAST_REPLICATION
 
 _GOOD_REPLICATION = 0.85
 _NEARBY = 0.1  # of the range of times

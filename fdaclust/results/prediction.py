@@ -1,24 +1,124 @@
-"""The times of predictions, fitted values and simulated curves."""
+"""Times and scales of predictions, fitted values and simulated curves."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.core.component import Drawn
-from fdaclust.core.points import Points
+from fdaclust.control import MOST_DRAWN
+from fdaclust.core.blocks import Points
+from fdaclust.core.model import Drawn
 from fdaclust.curves import FunctionalData, access
-from fdaclust.curves.columns import wrap
-from fdaclust.curves.time_axis import format_time
-from fdaclust.errors import ExtrapolationWarning, ModelError, warn
+from fdaclust.curves.build import starts_of
+from fdaclust.curves.columns import format_time, wrap
+from fdaclust.errors import ExtrapolationWarning, ModelError, check_choice, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.results.arrays import frozen, over_curves
-from fdaclust.results.members import spans
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.scales import INVERSES
-from fdaclust.results.state import State
+from fdaclust.results.state import ResponseState, State
+
+# --- The curves of each cluster: a sample of them, and the times that they cover.
+
+
+_ENOUGH = 5  # curves
+
+
+def sample_by_cluster(state: ResponseState) -> tuple[Array, FunctionalData]:
+    """The positions of the curves to draw, and those curves. Small clusters get some."""
+    labels, rng = state.used_labels, np.random.default_rng(0)
+    observed = state.observed
+    share = min(1.0, MOST_DRAWN / observed.sum())
+    chosen = []
+    for cluster in range(state.k + 1):
+        members = np.flatnonzero((labels == cluster) & observed)
+        count = min(max(round(share * len(members)), 10), len(members))
+        chosen.append(rng.choice(members, count, replace=False))
+    positions = np.sort(np.concatenate(chosen))
+    return positions, access.loaded(state.data.isel(positions))
+
+
+class Span(NamedTuple):
+    """The first and the last time of each of a cluster's curves."""
+
+    first: Array
+    last: Array
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Its mean is unknown beyond them."""
+        return self.first.min(), self.last.max()
+
+    def is_well_seen(self, times: Array, reach: float) -> Array:
+        """Whether more than a few of the curves come within `reach` of each time."""
+        started = np.searchsorted(np.sort(self.first), times + reach, side="right")
+        ended = np.searchsorted(np.sort(self.last), times - reach)
+        return started - ended >= min(_ENOUGH, len(self.first) / 2)
+
+
+def spans(state: ResponseState, curves: FunctionalData, labels: Array) -> list[Span | None]:
+    """Of each cluster that has members."""
+    if access.is_lazy(curves):
+        positions, curves = sample_by_cluster(state)
+        labels = labels[positions]
+    times = state.design.axis.encode(access.stored(curves, curves.names.time))
+    starts = np.zeros(len(curves), int) if access.on_grid(curves) else starts_of(curves.lengths)
+    first, last = times[starts], times[starts + curves.lengths - 1]
+    members = (labels == cluster for cluster in state.fit.clusters)
+    return [Span(first[m], last[m]) if m.any() else None for m in members]
+
+
+# --- The scales on which means and forecasts can be given.
+
+
+INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log": np.exp,
+    "log2": np.exp2,
+    "log10": lambda y: 10**y,
+    "log1p": np.expm1,
+}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`function` and `shift` are those of a response such as log(y + 1), if it is to be undone.
+
+    That keeps quantiles but not means, so the centre is then a median.
+    """
+
+    label: str
+    statistic: str
+    is_link: bool = False
+    function: str = ""
+    shift: float = 0.0
+
+    @classmethod
+    def of(cls, state: ResponseState, name: str) -> "Scale":
+        check_choice("scale", name, ["response", "link", "data"])
+        design, value = state.design, state.design.names.value
+        if name == "link" and state.component.family.support.has_link:
+            return cls(f"linear predictor of {design.response_label}", "mean", is_link=True)
+        response = Expression(design.response)
+        if name != "data" or response.is_name or response.outer_function == "cbind":
+            return cls(design.response_label, state.reporting.statistic)
+        function, shift = response.function_of(value)
+        if function not in (*INVERSES, "sqrt"):
+            raise ModelError(
+                "scale='data' can undo a logarithm or a square root, but not "
+                f"{design.response}. Use scale='response', and transform the result."
+            )
+        return cls(value, "median", False, function, shift)
+
+    def __call__(self, values: Array) -> Array:
+        """From the scale of the formula's response."""
+        if self.function == "sqrt":
+            return np.maximum(values, 0) ** 2 - self.shift
+        return INVERSES[self.function](values) - self.shift if self.function else values
+
+
+# --- The times of predictions, fitted values and simulated curves.
+
 
 _GRID_POINTS = 200
 _RUN = 10_000  # curves whose design is held at once

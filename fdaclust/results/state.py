@@ -1,39 +1,100 @@
-"""The plain state of a fit, and what all its methods derive from that."""
+"""The plain state of a fit and of each response, and what all methods derive from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.component import Component
 from fdaclust.core.information import Information
-from fdaclust.core.membership import Known
-from fdaclust.core.mixture import Mixture
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.mixture import Known, Mixture
+from fdaclust.core.model import Component, Regression
+from fdaclust.core.results import Prediction, Reporting, Units
 from fdaclust.core.slices import SlicedMixture, Slices
+from fdaclust.core.structure import Parameters
 from fdaclust.curves import FunctionalData, access
-from fdaclust.design.arrange import as_input, conform, tables_of, with_response, with_times_of
+from fdaclust.design.arrange import (
+    as_input,
+    conform,
+    one_row_each,
+    tables_of,
+    with_response,
+    with_times_of,
+)
+from fdaclust.design.covariates import MembershipDesign, Subjects
 from fdaclust.design.design import Design
-from fdaclust.design.events import one_row_each
-from fdaclust.design.membership import MembershipDesign
-from fdaclust.design.model_data import ModelData
-from fdaclust.design.reduce import reduce
-from fdaclust.design.subjects import Subjects
+from fdaclust.design.reduce import ModelData, reduce
 from fdaclust.errors import DataError, ModelError, listing
-from fdaclust.gaps import groups_of_fit
+from fdaclust.results.alignment import Alignment
+from fdaclust.results.arrays import over_curves
 from fdaclust.results.inference import Inference
-from fdaclust.results.record import Candidate, Record
-from fdaclust.results.registration import Registration
-from fdaclust.results.scoring import Scored
-from fdaclust.results.wording import describe_covariance
-from fdaclust.roles.weights import Weights
+from fdaclust.results.record import Candidate, Record, describe_covariance
+from fdaclust.roles.by_curve import Weights
+from fdaclust.search.gaps import groups_of_fit
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.search.replication import THOROUGH, replication
+
+# --- Posteriors, labels and densities of some curves under a fit.
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Curves from some `tables`, under a fit whose response has the unit `scale`."""
+
+    data: ModelData
+    tables: Sequence[Any]
+    model: Mixture
+    parameters: Parameters
+    scale: float
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """As the model fits them."""
+        return self.model.prepared(self.data.blocks)
+
+    def block_of(self, response: int) -> Block:
+        """All curves of one response in memory, as they were read."""
+        blocks = self.data.parts[response].blocks
+        return blocks.gather(np.arange(len(blocks)))
+
+    def posterior(self) -> xr.DataArray:
+        k = self.parameters.k
+        return self._each(
+            _posterior, np.empty((k, 0)), "posterior", cluster=np.arange(1, k + 1)
+        )
+
+    def labels(self) -> xr.DataArray:
+        return self._each(_labels, np.empty(0, int), "cluster")
+
+    def log_density(self) -> xr.DataArray:
+        return self._each(partial(_log_density, self.scale), np.empty(0), "log_density")
+
+    def _each(
+        self, function: Callable[..., Array], like: Array, name: str, **more: Any
+    ) -> xr.DataArray:
+        values = self.blocks.lazily(partial(function, self.model, self.parameters), like)
+        return over_curves(self.data.subjects.ids, values.T, name, **more)
+
+
+def _posterior(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return np.where(block.lengths > 0, model.posterior(block, parameters), np.nan)
+
+
+def _labels(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return (model.posterior(block, parameters).argmax(axis=0) + 1) * (block.lengths > 0)
+
+
+def _log_density(scale: float, model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return model.log_density(block, parameters) - block.lengths * np.log(scale)
+
+
+# --- The plain state of a fit, and what all its methods derive from that.
+
 
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
 
@@ -66,7 +127,7 @@ class State:
     record: Record
     wild: Array | None
     set_aside: Array | None
-    registration: Registration | None = None
+    registration: Alignment | None = None
     known: Known | None = None
     slices: Slices | None = None
     already_read: ModelData | None = None
@@ -109,7 +170,7 @@ class State:
         """Each subject's weight."""
         return self.weights.values if self.weights else np.ones(len(self.subjects.ids))
 
-    def aligned_by(self) -> Registration:
+    def aligned_by(self) -> Alignment:
         if not self.registration:
             raise ModelError("These curves were not aligned. Fit them with align='shift', say.")
         return self.registration
@@ -269,3 +330,121 @@ class State:
         if self.slices:
             model = SlicedMixture(model.component, model.membership, self.slices)
         return Scored(data, tables, model, self.parameters, self.scale)
+
+
+# --- One response of a fit's state.
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseState:
+    """Its arrays run over the curves that have this response."""
+
+    fit: State
+    index: int = 0
+
+    @classmethod
+    def all_of(cls, fit: State) -> dict[str, "ResponseState"]:
+        return {name: cls(fit, r) for r, name in enumerate(fit.names)}
+
+    @property
+    def data(self) -> FunctionalData:
+        return self.fit.responses[self.index].curves
+
+    @property
+    def design(self) -> Design:
+        return self.fit.responses[self.index].design
+
+    @property
+    def k(self) -> int:
+        return self.fit.parameters.k
+
+    @property
+    def places(self) -> Array:
+        """Those of its curves among the subjects."""
+        return self.fit.subjects.places[self.index]
+
+    @property
+    def blocks(self) -> Blocks:
+        """As they were read."""
+        return self.fit.training.data.parts[self.index].blocks
+
+    @property
+    def observed(self) -> Array:
+        return self.fit.training.data.parts[self.index].observed
+
+    @property
+    def used(self) -> Array:
+        return self.fit.used[self.places] & self.observed
+
+    @property
+    def labels(self) -> Array:
+        return self.fit.labels[self.places]
+
+    @property
+    def used_labels(self) -> Array:
+        return self.labels * self.used
+
+    @property
+    def counts(self) -> Array:
+        return self.fit.counts[self.places]
+
+    @cached_property
+    def lengths(self) -> Array:
+        return self.blocks.collect(lambda block: block.lengths)
+
+    # The model
+
+    @property
+    def component(self) -> Regression:
+        return self._models[self.index][0]
+
+    @property
+    def parameters(self) -> Any:
+        return self._models[self.index][1]
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        return self.component.prediction(self.parameters)
+
+    @cached_property
+    def reporting(self) -> Reporting:
+        return self.component.reporting(self.parameters)
+
+    @cached_property
+    def inference(self) -> Inference:
+        whole = self.fit.inference
+        return whole.of_response(*whole.free.of_response(self.index))
+
+    @property
+    def first_position(self) -> int:
+        """That of its free parameters among the fit's."""
+        return self.fit.inference.free.of_response(self.index)[1]
+
+    @property
+    def lost_df(self) -> Array:
+        """By smooth term and cluster."""
+        *before, own = (
+            len(each.design.fixed.penalties) for each in self.fit.responses[: self.index + 1]
+        )
+        return self.fit.lost_df[sum(before) :][:own]
+
+    @property
+    def units(self) -> Units:
+        design, extras = self.design, self.design.extras
+        # The design is orthonormal over the curves as they stand, whatever their weights.
+        mean_length = self.lengths[self.observed if self.fit.weights else self.used].mean()
+        terms, to_terms = design.to_random_effects
+        return Units(
+            scale=design.scale,
+            time=design.time_span,
+            mean_length=mean_length,
+            terms=terms,
+            to_terms=to_terms,
+            are_named=bool(len(design.random)),
+            auxiliary_terms=extras.auxiliary.labels,
+            to_auxiliary=extras.auxiliary.to_textbook @ extras.scaling,
+        )
+
+    @cached_property
+    def _models(self) -> Any:
+        return self.fit.component.by_response(self.fit.parameters.components)

@@ -4,24 +4,25 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.curves.time_axis import format_time
-from fdaclust.design.events import event_times
+from fdaclust.curves.columns import format_time
+from fdaclust.design.arrange import event_times
 from fdaclust.errors import counted
 from fdaclust.results import tables
-from fdaclust.results.formatting import (
+from fdaclust.results.overview import overview
+from fdaclust.results.record import criteria_table, explain_covariance, format_df
+from fdaclust.results.render import (
+    Paragraph,
+    Report,
+    Section,
+    Table,
     aligned,
     coefficient_table,
     fixed_point,
     p_value,
     text_table,
 )
-from fdaclust.results.overview import overview
-from fdaclust.results.record import criteria_table
-from fdaclust.results.render import Paragraph, Report, Section, Table
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.smooth_terms import shown_whole
-from fdaclust.results.state import State
-from fdaclust.results.wording import explain_covariance, format_df
+from fdaclust.results.state import ResponseState, State
+from fdaclust.results.tables import shown_whole
 
 _METHODS = {
     "em": "EM",

@@ -1,6 +1,9 @@
-"""Which of a model's variables is time."""
+"""Which variable is time, and which covariates are constant, follow time or move with it."""
 
-from collections.abc import Callable, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,10 +13,309 @@ import pandas as pd
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access, columns
 from fdaclust.errors import DataWarning, FormulaError, warn
-from fdaclust.formula.algebra import Terms
 from fdaclust.formula.expression import BASIS_CALLS, FACTOR_CALLS, Expression
-from fdaclust.roles.covariates import is_function_of
-from fdaclust.roles.names import likeness_to_time
+from fdaclust.formula.factors import level_name
+from fdaclust.formula.parse import Terms
+
+# --- What columns are usually called.
+
+
+ID_NAMES = frozenset(
+    {"id", "ids", "idnum", "subject", "subject id", "subj", "patient", "patient id"}
+    | {"participant", "individual", "curve", "series", "sample", "unit", "name"}
+)
+_UNITS = "second", "minute", "hour", "day", "week", "month", "year"
+TIME_NAMES = frozenset(
+    {"t", "time", "times", "date", "datetime", "timestamp", "age", "visit", "wave"}
+    | {unit + s for unit in _UNITS for s in ("", "s")}
+)
+VALUE_NAMES = frozenset({"y", "value", "values", "response", "outcome"})
+
+
+def fold(name: str) -> str:
+    """A name without its letter case or its way of parting words."""
+    return re.sub(r"[\s_.]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def bare(name: str) -> str:
+    """A folded name without a unit in brackets, as in 'Time (min)'."""
+    return fold(re.sub(r"[(\[].*[)\]]\s*$", "", name))
+
+
+def usual_position(names: Sequence[str], usual: Collection[str]) -> int | None:
+    """The only column with a usual name for some role; the plainest names go first."""
+    matches = [i for i, each in enumerate(names) if bare(each) in usual]
+    plainest = [i for i in matches if bare(names[i]) in ("id", "t", "time", "y")]
+    matches = plainest or matches
+    return matches[0] if len(matches) == 1 else None
+
+
+def likeness_to_time(name: str) -> int:
+    """3 for 't' or 'time', 2 for another usual name, 1 if it holds one, such as 'age65'."""
+    if bare(name) in TIME_NAMES:
+        return 3 if bare(name) in ("t", "time") else 2
+    return int(not TIME_NAMES.isdisjoint(re.findall(r"[a-z]+", fold(name))))
+
+
+def conditions_among(names: Sequence[object]) -> list[str]:
+    """What a plate reader records beside its wells, such as 'Temp. [°C]' or 'Cycle Nr.'."""
+    pattern = re.compile(r"\btemp(erature?)?\b|[°º]|\b(cycle|humidity|c?o2)\b", re.IGNORECASE)
+    found = [n for n in names if isinstance(n, str) and pattern.search(n.replace("_", " "))]
+    return found if len(found) <= 4 and 2 * len(found) < len(names) else []
+
+
+# --- Covariates that are constant within curves, or are functions of time.
+
+
+_FEWEST_ROWS = 30  # to see a function of times that are all distinct
+_MOST_NODES = 500
+EXACT = 1e-6  # of a column's range; allows for single precision
+_FEW_DECIMALS = 0.002  # of a column's range, where no equal times show that it is rounded
+ROUNDED = 0.05  # of a column's range; allows for a file's few decimals, in it and in time
+
+
+def filled_within_curves(column: pd.Series, ids: pd.Series) -> pd.Series:
+    """If no curve has two values, put each curve's one value in all its rows."""
+    if not column.hasnans:
+        return column
+    by_curve = column.groupby(pd.factorize(ids)[0])
+    return by_curve.transform("first") if by_curve.nunique().max() == 1 else column
+
+
+def is_function_of(times: Array, values: Array, curve: Array, tolerance: float = EXACT) -> bool:
+    """Whether equal times have equal values in all curves, and near times near values.
+
+    Of N rows in order of time, a function takes steps whose squares sum to a few times its
+    variance, however large N is. Any other covariate's sum grows with N.
+    """
+    order = np.argsort(times, kind="stable")
+    ordered, firsts = values[order], np.flatnonzero(np.diff(times[order], prepend=-np.inf))
+    ranges = np.maximum.reduceat(ordered, firsts) - np.minimum.reduceat(ordered, firsts)
+    if not (steps := np.diff(ordered)).any() or ranges.max() > tolerance * np.ptp(values):
+        return False
+    is_smooth = len(times) >= _FEWEST_ROWS and steps @ steps < 10 * values.var()
+    return bool(is_smooth or _are_mostly_shared(times, curve))
+
+
+def _are_mostly_shared(times: Array, curve: Array) -> bool:
+    """Whether most distinct times occur in several curves, other than by a few being copies."""
+    schedule = np.bincount(curve, pd.util.hash_array(times) >> np.uint64(40))[curve]
+    by_time = pd.DataFrame({"curve": curve, "schedule": schedule}).groupby(times).nunique()
+    is_common = by_time["curve"] >= max(2, len(np.unique(curve)) / 10)
+    return bool((is_common | (by_time["schedule"] > 1)).mean() >= 0.5)
+
+
+def _degree(times: Array, values: Array, rounding: float) -> int:
+    """The lowest of a polynomial that gives the values, exactly or but for rounding; or 0."""
+    for degree in range(1, min(len(times) - 2, 5) + 1):
+        error = np.polynomial.Polynomial.fit(times, values, degree)(times) - values
+        # Rounding errors jump about, while those of too low a degree change slowly.
+        is_rough = len(times) >= _FEWEST_ROWS and np.sum(np.diff(error) ** 2) > error @ error
+        if np.abs(error).max() < (rounding if is_rough else EXACT) * np.ptp(values):
+            return degree
+    return 0
+
+
+@dataclass(frozen=True)
+class FunctionOfTime:
+    """A covariate such as a ready-made square of time, known by its values at some times.
+
+    Between them it is the polynomial of `degree` through them, if they lie on one; else a
+    level or an indicator keeps its last value, and a number is interpolated.
+    """
+
+    times: tuple[float, ...]
+    values: tuple[Any, ...]
+    degree: int = 0
+
+    @classmethod
+    def learn(
+        cls, times: Array, column: Any, curve: Array, tolerance: float
+    ) -> "FunctionOfTime | None":
+        """None if the column is no such function, to within that share of its range."""
+        values = np.asarray(column)
+        is_number = values.dtype.kind in "iuf" and not isinstance(column, pd.Categorical)
+        codes = values.astype(float) if is_number else pd.factorize(values)[0].astype(float)
+        tolerance = tolerance if is_number else EXACT
+        if values.dtype.kind in "mM" or not is_function_of(times, codes, curve, tolerance):
+            return None
+        nodes, first = np.unique(times, return_index=True)
+        changes = np.flatnonzero(np.diff(codes[first], prepend=np.nan))
+        kept = np.arange(0, len(nodes), -(-len(nodes) // _MOST_NODES))
+        kept = np.union1d(
+            kept, [len(nodes) - 1, *changes[: _MOST_NODES * (len(changes) < _MOST_NODES)]]
+        )
+        nodes, values = nodes[kept], (codes if is_number else values)[first[kept]]
+        degree = _degree(nodes, values, max(tolerance, _FEW_DECIMALS)) if is_number else 0
+        if degree and tolerance > EXACT:
+            values = np.polynomial.Polynomial.fit(nodes, values, degree)(nodes)
+        return cls(tuple(nodes.tolist()), tuple(values.tolist()), degree)
+
+    def departs(self, times: Array, values: Array) -> Array:
+        """Which points contradict it; between its own times, only a polynomial is sure."""
+        own, is_sure = self(times), np.isin(times, self.times) | bool(self.degree)
+        if own.dtype.kind != "f":
+            return is_sure & (own.astype(object) != values.astype(object))
+        return is_sure & (np.abs(own - values) > ROUNDED * np.ptp(np.r_[own, self.values]))
+
+    def __call__(self, times: Array) -> Array:
+        nodes, values = np.array(self.times), np.array(self.values)
+        last = values[np.maximum(np.searchsorted(nodes, times, side="right") - 1, 0)]
+        if values.dtype.kind != "f" or (len(np.unique(values)) <= 2 and not self.degree):
+            return last
+        if self.degree:
+            between = np.polynomial.Polynomial.fit(nodes, values, self.degree)(times)
+        else:
+            from scipy.interpolate import PchipInterpolator
+
+            between = PchipInterpolator(nodes, values)(times)
+        return np.where(np.isin(times, nodes), last, between)
+
+
+# --- Covariates that move with time, but not alike in all curves.
+
+
+_FEWEST_CHECKS = 10  # points beyond the two that fix each curve's line
+_MOST_LEVELS = 30
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """The product of a `function` of time and `partner`, or the indicator of its `level`."""
+
+    function: FunctionOfTime
+    partner: str
+    level: str | None
+
+    @classmethod
+    def learn(
+        cls,
+        times: Array,
+        values: Array,
+        curve: Array,
+        constants: Mapping[str, Any],
+        tolerance: float,
+    ) -> "Interaction | None":
+        """None if it is no such product with any of the `constants` of curves."""
+        for partner, level in _partners(constants):
+            factor = _as_number(constants[partner], level)
+            if (known := factor != 0).any() and not values[~known].any():
+                ratio = values[known] / factor[known]
+                if function := FunctionOfTime.learn(
+                    times[known], ratio, curve[known], tolerance
+                ):
+                    return cls(function, partner, level)
+        return None
+
+    def __call__(self, times: Array, covariates: Mapping[str, Any]) -> Array:
+        return self.function(times) * _as_number(covariates[self.partner], self.level)
+
+
+@dataclass(frozen=True)
+class OwnLine:
+    """A line in time in each curve, as age is in follow-up; the mean line has these values.
+
+    If the values are rounded, a curve's own slope would be noise, so the lines are parallel.
+    """
+
+    intercept: float
+    slope: float
+    is_parallel: bool = False
+
+    @classmethod
+    def learn(cls, times: Array, values: Array, curve: Array) -> "OwnLine | None":
+        """None if some curve's values lie off a line, or too few could."""
+        lines = _lines(times, values, curve, 0.0)
+        error = np.abs(lines[0][curve] + lines[1][curve] * times - values).max()
+        if error > EXACT * np.abs(values).max() or not lines[1].any():
+            return None
+        distinct = _by_curve(times, curve).nunique().to_numpy()
+        if np.maximum(distinct - 2, 0).sum() < _FEWEST_CHECKS:
+            return None
+        slope = float(lines[1][distinct > 1].mean())
+        return cls(float(_lines(times, values, curve, slope)[0].mean()), slope)
+
+    @classmethod
+    def learn_rounded(cls, times: Array, values: Array, curve: Array) -> "OwnLine | None":
+        """None unless one slope leaves no more than rounding, as of an age in whole years."""
+        centred = times - _by_curve(times, curve).transform("mean").to_numpy()
+        if np.count_nonzero(centred) - len(np.unique(curve)) < _FEWEST_CHECKS:
+            return None
+        slope = float(centred @ values / (centred @ centred))
+        change, level = abs(slope) * _ranges(times, curve).max(), values - slope * times
+        # Whole numbers are off by up to 1, which tells little of a flag that switches once.
+        is_whole = change > 1 and np.ptp(values) > 2 and not np.any(values % 1)
+        if _ranges(level, curve).max() >= ROUNDED * change + is_whole:
+            return None
+        return cls(float(_by_curve(level, curve).mean().mean()), slope, True)
+
+    def __call__(self, times: Array, covariates: Mapping[str, Any]) -> Array:
+        return self.intercept + self.slope * times
+
+    def continued(self, seen: Array, values: Array, curve: Array, times: Array) -> Array:
+        """Each curve's own line at `times`, (n, T). A single point takes the mean slope."""
+        if self.is_parallel:
+            levels = _by_curve(values - self.slope * seen, curve).mean().to_numpy()
+            return levels[:, None] + self.slope * times
+        intercept, slope = _lines(seen, values, curve, self.slope)
+        return intercept[:, None] + slope[:, None] * times
+
+
+def learn_tie_to_time(
+    times: Array, column: Any, curve: Array, constants: Mapping[str, Any]
+) -> FunctionOfTime | Interaction | OwnLine | None:
+    """How a covariate moves with time, if it does so exactly; or else, but for rounding."""
+    if function := FunctionOfTime.learn(times, column, curve, EXACT):
+        return function
+    if isinstance(column, pd.Categorical) or column.dtype.kind not in "iuf":
+        return None
+    seen = times, column.astype(float), curve
+    return (
+        Interaction.learn(*seen, constants, EXACT)
+        or OwnLine.learn(*seen)
+        or FunctionOfTime.learn(*seen, ROUNDED)
+        or Interaction.learn(*seen, constants, ROUNDED)
+        or OwnLine.learn_rounded(*seen)
+    )
+
+
+def _by_curve(values: Array, curve: Array) -> Any:
+    return pd.Series(values).groupby(curve)
+
+
+def _ranges(values: Array, curve: Array) -> Any:
+    groups = _by_curve(values, curve)
+    return groups.max() - groups.min()
+
+
+def _partners(constants: Mapping[str, Any]) -> Iterator[tuple[str, str | None]]:
+    for name, column in constants.items():
+        if column.dtype.kind in "iufb":
+            yield name, None
+        if len(levels := pd.unique(np.asarray(column))) <= _MOST_LEVELS:
+            yield from ((name, level_name(each)) for each in levels)
+
+
+def _as_number(column: Any, level: str | None) -> Array:
+    if level is None:
+        return np.asarray(column, dtype=float)
+    codes, levels = pd.factorize(np.asarray(column))
+    return np.array([level_name(each) == level for each in levels], dtype=float)[codes]
+
+
+def _lines(times: Array, values: Array, curve: Array, slope: float) -> tuple[Array, Array]:
+    """Each curve's intercept and slope by least squares; with one time, it has `slope`."""
+    counts = np.bincount(curve)
+    centre, mean = np.bincount(curve, times) / counts, np.bincount(curve, values) / counts
+    centred = times - centre[curve]
+    squares = np.bincount(curve, centred**2)
+    products = np.bincount(curve, centred * (values - mean[curve]))
+    has_two = squares > 1e-24 * centre**2
+    slopes = np.where(has_two, products / np.where(has_two, squares, 1), slope)
+    return mean - slopes * centre, slopes
+
+
+# --- Which of a model's variables is time.
 
 
 class Candidates(NamedTuple):

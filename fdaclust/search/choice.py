@@ -11,7 +11,28 @@ from itertools import pairwise
 from math import inf, log
 from typing import NamedTuple
 
-from fdaclust.search import settings
+# --- The default's constants. docs/choosing-k.md says what each is worth.
+
+
+# Statistical conventions, which change the answer
+
+LEAST_REPLICATION = 0.7  # an adjusted Rand index between a fit and its refits to halves
+LEAST_GAIN = 0.4  # in log-likelihood for each curve, which makes it 1.5 times as likely
+LEAST_EXPLAINED = 0.1  # the share of the variance that a further slice must explain
+WINSORISED_AT = 1.5  # times the median distance from the mean, so that few giants get no slice
+MOST_EVIDENCE = 1000  # curves
+HEAVY_TAILS = 3.0  # a z value
+BIMODAL = 2.0  # the Mahalanobis distance beyond which two like normals have two modes
+NO_OVERLAP = 6.0  # a Mahalanobis distance
+OTHER_KIND = 10  # curves so many times noisier are of another kind, whatever their shape
+
+# Effort, which buys precision with time
+
+RESTARTS = 4
+SEVERAL = 5  # clusters, where some are needed before their number is known
+ADDED = 300  # the most curves that join the sample for a second search
+LITTLE_DRAWN, MUCH_DRAWN = 0.15, 0.3  # shares of the information of completed curves
+
 
 # The kinds of covariance. Independent errors of one variance count among the shared.
 SHARED, SEPARATE, SHRUNK = "shared", "separate", "shrunk"
@@ -81,7 +102,7 @@ class Gains:
 
     def allowing_for_misfit(self, n: int) -> "Gains":
         """Where no model fits, any cluster gains something, so it must gain much."""
-        least = settings.LEAST_GAIN * n
+        least = LEAST_GAIN * n
         cost = {k: max(chance, least) for k, chance in self.cost.items()}
         return replace(self, cost=cost)
 
@@ -197,13 +218,13 @@ def has_light_tails(own: Collection[Row], rows: Collection[Row], n: int) -> bool
     plainly more likely than the shrunk model, while heavy tails, worth z² / 2, are not.
     """
     best = lowest(own)
-    if best.tails <= settings.HEAVY_TAILS:
+    if best.tails <= HEAVY_TAILS:
         return False
     shrunk = [row for row in rows if row.kind == SHRUNK]
     if not shrunk or best.kind != SHARED or best.is_plain:
         return True
     advantage = (lowest(shrunk).value - best.value) / 2
-    return not best.tails**2 / 2 < settings.LEAST_GAIN * n <= advantage
+    return not best.tails**2 / 2 < LEAST_GAIN * n <= advantage
 
 
 def _plain_model_fits(plain: Sequence[Row], rows: Sequence[Row], n: int) -> bool:
@@ -239,4 +260,4 @@ def chance_gain(n_parameters: float, n: int, k: int) -> float:
 
 def counted_curves(n: int, k: int) -> int:
     """With enough curves every flaw is significant (Miller and Dunson 2019), so few count."""
-    return min(n, settings.MOST_EVIDENCE * max(k, 10) // 10)
+    return min(n, MOST_EVIDENCE * max(k, 10) // 10)

@@ -1,7 +1,13 @@
-"""`FunctionalData` as netCDF variables, which know no Python objects or time zones."""
+"""Curves and registrations as netCDF variables, and files that are never half written."""
 
 import json
+import os
 import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,15 +17,48 @@ import pandas as pd
 import xarray as xr
 
 from fdaclust._typing import Array
-from fdaclust.curves import FunctionalData, schema
-from fdaclust.curves.columns import wrap
+from fdaclust.alignment.aligner import Aligned, Aligner
+from fdaclust.alignment.model import Templates, Warping
+from fdaclust.curves import FunctionalData
+from fdaclust.curves.build import Names, assemble
+from fdaclust.curves.columns import TimeAxis, wrap
+from fdaclust.design.covariates import Subjects
 from fdaclust.errors import DataError, FileFormatError
+from fdaclust.results.alignment import Alignment
+
+# --- Write files so that a failure never leaves half of one.
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a temporary path, which takes the place of `path` only on success."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+    if target.exists() and not target.is_file():
+        raise IsADirectoryError(f"Cannot write {path}: it is not a plain file.")
+    temporary = target.with_name(f".fdaclust-{secrets.token_hex(6)}{target.suffix}")
+    try:
+        # Until it is whole, the replacement of a file is for its owner's eyes only.
+        temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+# --- `FunctionalData` as netCDF variables, which know no Python objects or time zones.
+
 
 _SAFE_NAME = re.compile(r"(?!fit_|column_)[A-Za-z][A-Za-z0-9_.]{0,100}")
 _CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def encode(
+def encode_curves(
     data: FunctionalData, prefix: str = ""
 ) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     """The variables to write, named after `prefix`, and the description to restore them."""
@@ -50,10 +89,10 @@ def encode(
     return variables, {"names": data.names, "variables": described}
 
 
-def decode(
+def decode_curves(
     stored: xr.Dataset, description: dict[str, Any], path: Path, prefix: str = ""
 ) -> FunctionalData:
-    """Undo `encode`. Curves that were lazy stay so, read from `path` as needed."""
+    """Undo `encode_curves`. Curves that were lazy stay so, read from `path` as needed."""
     variables = {}
     for each in description["variables"]:
         found, attrs = stored.variables[prefix + each["stored"]], dict(each["attrs"])
@@ -71,7 +110,7 @@ def decode(
         else:
             values = values.astype(np.dtype(each["type"]), copy=False)
         variables[each["name"]] = wrap(str(found.dims[0]).removeprefix(prefix), values, attrs)
-    dataset = schema.assemble(schema.Names(*description["names"]), variables)
+    dataset = assemble(Names(*description["names"]), variables)
     if "row_size" in dataset and dataset["row_size"].sum() != dataset.sizes["obs"]:
         raise ValueError("the row sizes do not add up")
     return FunctionalData(dataset)
@@ -150,3 +189,49 @@ def _from_json(item: Any) -> Any:
     if kind == "timestamp":
         return pd.Timestamp(content)
     return {"tuple": tuple, "list": list}[kind](map(_from_json, content))
+
+
+# --- A registration as netCDF variables and a JSON description.
+
+
+_PREFIX = "fit_registration_"
+_OF_TEMPLATES = "functions", "noise", "worth", "spread"
+_OF_ALIGNER = "centre", "scale", "candidates", "average"
+
+
+def encode_registration(found: Alignment) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    aligner, originals, _, scores, theta = found._aligned
+    arrays = {name: getattr(aligner.templates, name) for name in _OF_TEMPLATES}
+    arrays |= {name: getattr(aligner, name) for name in _OF_ALIGNER}
+    arrays |= {"scores": scores, "theta": theta}
+    variables = {
+        _PREFIX + name: xr.Variable(f"{_PREFIX}{name}_value", each.ravel())
+        for name, each in arrays.items()
+    }
+    encoded = [encode_curves(each, f"{_PREFIX}{r + 1}_") for r, each in enumerate(originals)]
+    for own, _ in encoded:
+        variables |= own
+    return variables, {
+        "warping": asdict(aligner.templates.warping),
+        "axis": asdict(aligner.axis),
+        "start": aligner.start,
+        "span": aligner.span,
+        "responses": found._responses,
+        "curves": [layout for _, layout in encoded],
+        "shapes": {name: each.shape for name, each in arrays.items()},
+    }
+
+
+def decode_registration(stored: xr.Dataset, saved: dict[str, Any], path: Path) -> Alignment:
+    """Undo `encode_registration`."""
+    arrays = {n: np.reshape(stored[_PREFIX + n].values, s) for n, s in saved["shapes"].items()}
+    templates = Templates(Warping(**saved["warping"]), *(arrays[n] for n in _OF_TEMPLATES))
+    time = TimeAxis(**saved["axis"]), saved["start"], saved["span"]
+    aligner = Aligner(templates, *time, *(arrays[name] for name in _OF_ALIGNER))
+    originals = [
+        decode_curves(stored, each, path, f"{_PREFIX}{r + 1}_")
+        for r, each in enumerate(saved["curves"])
+    ]
+    subjects = Subjects.of(originals, originals, len(originals) > 1)
+    aligned = Aligned(aligner, originals, subjects, arrays["scores"], arrays["theta"])
+    return Alignment(aligned, tuple(saved["responses"]))

@@ -1,6 +1,6 @@
 """A fit's state as netCDF variables and a JSON description, whose keys are the saved format."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -9,32 +9,31 @@ import numpy as np
 import xarray as xr
 
 from fdaclust._typing import Array
+from fdaclust.bases import Basis
 from fdaclust.control import Control
-from fdaclust.core.component import Component, Regression
-from fdaclust.core.family import Family
-from fdaclust.core.membership import Known
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.blocks import StandIn
+from fdaclust.core.mixture import Known
+from fdaclust.core.model import Component, Family, Regression
 from fdaclust.core.slices import Slices
-from fdaclust.core.stand_in import StandIn
-from fdaclust.core.structure import Covariance, Structure
-from fdaclust.design.membership import MembershipDesign
-from fdaclust.design.subjects import Subjects
+from fdaclust.core.structure import Covariance, Parameters, Standardisation, Structure
+from fdaclust.curves.build import Names
+from fdaclust.curves.columns import TimeAxis
+from fdaclust.design.covariates import Covariates, MembershipDesign, Subjects
+from fdaclust.design.design import Design, Extras
+from fdaclust.errors import FileFormatError, ModelError
 from fdaclust.families.joint.correlated import Correlated
 from fdaclust.families.joint.model import Joint
-from fdaclust.families.shrunk.family import ShrunkStudent
+from fdaclust.families.shrunk.model import ShrunkStudent
+from fdaclust.formula.expression import Expression
+from fdaclust.formula.factors import Categorical, Factor, Numeric, Smooth
+from fdaclust.formula.matrix import ModelMatrix
 from fdaclust.results import tables
 from fdaclust.results.record import Candidate, Record
-from fdaclust.results.response_state import ResponseState
-from fdaclust.results.state import ResponseData, State
-from fdaclust.roles.weights import Weights
-from fdaclust.storage import curves, designs, registrations
-from fdaclust.storage.designs import (
-    decode_matrix,
-    defined_class,
-    encode_matrix,
-    plain_fields,
-    tupled,
-)
+from fdaclust.results.state import ResponseData, ResponseState, State
+from fdaclust.roles.by_curve import Weights
+from fdaclust.roles.time import FunctionOfTime, Interaction, OwnLine
+from fdaclust.storage import curves
+from fdaclust.storage.curves import decode_registration, encode_registration
 
 _Variables = dict[str, xr.Variable]
 
@@ -44,7 +43,7 @@ def prefix_of(response: int, is_joint: bool) -> str:
     return f"fit_response_{response + 1}_" if is_joint else ""
 
 
-def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
+def encode_fit(state: State) -> tuple[_Variables, dict[str, Any]]:
     """The variables to write, and the description that restores them."""
     record, membership, component = state.record, state.membership, state.component
     steps = [{**step.components.arrays(), "logits": step.logits} for step in state.path]
@@ -82,7 +81,7 @@ def encode(state: State) -> tuple[_Variables, dict[str, Any]]:
     for own, _ in responses:
         variables |= own
     if state.registration:
-        own, fit["registration"] = registrations.encode(state.registration)
+        own, fit["registration"] = encode_registration(state.registration)
         variables |= own
     return variables, {"fit": fit, "responses": [each for _, each in responses]}
 
@@ -91,7 +90,7 @@ def _encode_response(state: ResponseState) -> tuple[_Variables, dict[str, Any]]:
     is_joint, model = state.fit.subjects.is_joint, state.component
     prefix = prefix_of(state.index, is_joint)
     kept_rows = state.fit.responses[state.index].kept_rows
-    variables, layout = curves.encode(state.data, prefix)
+    variables, layout = curves.encode_curves(state.data, prefix)
     for name, dims, values in [
         ("fit_params", ["fit_cluster", "fit_term"], tables.estimates(state)),
         ("fit_kept_rows", ["fit_row"], kept_rows),
@@ -101,7 +100,7 @@ def _encode_response(state: ResponseState) -> tuple[_Variables, dict[str, Any]]:
     return variables, {
         "curves": layout,
         "terms": state.design.fixed.labels,
-        "design": designs.encode(state.design),
+        "design": encode_design(state.design),
         "family": {"name": model.family.name, "settings": plain_fields(model.family.settings)},
         "covariance": model.covariance._asdict(),
         "structure": model.structure._asdict(),
@@ -124,8 +123,8 @@ def _variable(name: str, dims: list[str], values: Any) -> _Variables:
     return {name: xr.Variable(dims, values.astype(np.int8) if values.dtype == bool else values)}
 
 
-def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State:
-    """Undo `encode`."""
+def decode_fit(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State:
+    """Undo `encode_fit`."""
     saved, is_joint = description["fit"], description["fit"]["scales"] is not None
     prefixes = [prefix_of(r, is_joint) for r in range(len(description["responses"]))]
     pairs = zip(description["responses"], prefixes, strict=True)
@@ -167,15 +166,15 @@ def decode(stored: xr.Dataset, description: dict[str, Any], path: Path) -> State
         and Known(stored["fit_classes"].values, np.array(saved["classes"])),
         slices=saved.get("slices") and _decode_slices(saved["slices"]),
         registration=saved.get("registration")
-        and registrations.decode(stored, saved["registration"], path),
+        and decode_registration(stored, saved["registration"], path),
     )
 
 
 def _decode_response(
     stored: xr.Dataset, saved: dict[str, Any], prefix: str, path: Path
 ) -> tuple[ResponseData, Regression]:
-    data = curves.decode(stored, saved["curves"], path, prefix)
-    design, named = designs.decode(saved["design"], data.names), saved["family"]
+    data = curves.decode_curves(stored, saved["curves"], path, prefix)
+    design, named = decode_design(saved["design"], data.names), saved["family"]
     family = defined_class(Family, "name", named["name"])(**tupled(named["settings"]))
     model = family.component(
         design.layout, Covariance(**saved["covariance"]), Structure(**saved["structure"])
@@ -204,3 +203,128 @@ def _decode_path(
     parts = [split_flat(stored[f"fit_path_{n}"].values, each) for n, each in shapes.items()]
     steps = (dict(zip(shapes, step, strict=True)) for step in zip(*parts, strict=True))
     return tuple(Parameters(component.from_arrays(step), step["logits"]) for step in steps)
+
+
+# --- A design as plain data.
+#
+# The keys below are the saved format: renaming a field of a class that is stored by
+# name needs a new format version and a migration.
+
+
+def encode_design(design: Design) -> dict[str, Any]:
+    return asdict(design.covariates) | {
+        "response": design.response,
+        "response_levels": design.response_levels,
+        "axis": asdict(design.axis),
+        "domain": design.domain,
+        "fixed": encode_matrix(design.fixed),
+        "random": encode_matrix(design.random),
+        "deviating": design.deviating,
+        "extras": vars(design.extras) | {"auxiliary": encode_matrix(design.extras.auxiliary)},
+        "standardisation": asdict(design.standardisation),
+        "smoothing": design.smoothing,
+        "n_smooth": design.n_smooth,
+        "is_sparse": design.is_sparse,
+        "event": design.event,
+    }
+
+
+def decode_design(saved: dict[str, Any], names: Names) -> Design:
+    extras, auxiliary = tupled(saved["extras"]), decode_matrix(saved["extras"]["auxiliary"])
+    extras |= {
+        "auxiliary": auxiliary,
+        "scaling": np.reshape(extras["scaling"], (len(auxiliary),) * 2),
+    }
+    arrays: Any = {
+        name: np.array(each, dtype=float)[()] for name, each in saved["standardisation"].items()
+    }
+    return Design(
+        names=names,
+        response=Expression(saved["response"]).text,
+        response_levels=tuple(saved["response_levels"]),
+        axis=TimeAxis(**saved["axis"]),
+        domain=tuple(saved["domain"]),
+        fixed=decode_matrix(saved["fixed"]),
+        random=decode_matrix(saved["random"]),
+        deviating=tuple(saved["deviating"]),
+        extras=Extras(**extras),
+        covariates=Covariates(
+            saved["reference"],
+            {name: FunctionOfTime(**tupled(each)) for name, each in saved["following"].items()},
+            {name: _decode_moving(each) for name, each in saved["moving"].items()},
+            saved["orders"],
+        ),
+        standardisation=Standardisation(**arrays),
+        smoothing=tuple(saved["smoothing"]),
+        n_smooth=saved["n_smooth"],
+        is_sparse=saved["is_sparse"],
+        event=saved["event"],
+    )
+
+
+def encode_matrix(matrix: ModelMatrix) -> dict[str, Any]:
+    factors = []
+    for factor in matrix.factors:
+        saved = {each.name: getattr(factor, each.name) for each in fields(factor)}
+        if isinstance(factor, Smooth):
+            saved["basis"] = _encode_basis(factor.basis)
+        factors.append(saved)
+    return {"factors": factors, "columns": matrix.columns, "n_common": matrix.n_common}
+
+
+def decode_matrix(saved: dict[str, Any]) -> ModelMatrix:
+    columns = tuple(tuple((f, j) for f, j in column) for column in saved["columns"])
+    return ModelMatrix(tuple(map(_decode_factor, saved["factors"])), columns, saved["n_common"])
+
+
+def _decode_factor(saved: dict[str, Any]) -> Factor:
+    text = Expression(saved["text"]).text
+    if "basis" in saved:
+        return Smooth(text, _decode_basis(saved["basis"]), saved["constant"])
+    if "levels" in saved:
+        return Categorical(text, tuple(saved["levels"]))
+    return Numeric(text, saved["centre"], saved["scale"])
+
+
+def _encode_basis(basis: Basis) -> dict[str, Any]:
+    return {"class": type(basis).__name__, "fields": plain_fields(asdict(basis))}
+
+
+def _decode_basis(saved: dict[str, Any]) -> Basis:
+    return defined_class(Basis, "__name__", saved["class"])(**tupled(saved["fields"]))
+
+
+def plain_fields(settings: dict[str, Any]) -> dict[str, Any]:
+    for name, value in settings.items():
+        if not all(isinstance(v, str | int | float | None) for v in np.ravel(value).tolist()):
+            raise ModelError(
+                f"The field {name!r} cannot be saved. Use numbers, text or tuples of them."
+            )
+    return settings
+
+
+def defined_class(base: type, attribute: str, name: str) -> Any:
+    """Only a class that is already defined can be named; nothing is imported."""
+    classes: list[Any] = base.__subclasses__()
+    for each in classes:
+        classes += each.__subclasses__()
+    matches = [each for each in classes if getattr(each, attribute, None) == name]
+    if not matches:
+        raise FileFormatError(
+            f"The fit uses the {base.__name__.lower()} {name!r}. Define or import its "
+            "class before loading."
+        )
+    built_in = [each for each in matches if each.__module__.startswith("fdaclust.")]
+    return (built_in or matches)[-1]
+
+
+def tupled(saved: dict[str, Any]) -> dict[str, Any]:
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+
+
+def _decode_moving(saved: dict[str, Any]) -> Interaction | OwnLine:
+    if "function" not in saved:
+        return OwnLine(**saved)
+    return Interaction(
+        FunctionOfTime(**tupled(saved["function"])), saved["partner"], saved["level"]
+    )

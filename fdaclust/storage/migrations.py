@@ -36,8 +36,8 @@ def _from_format_2(stored: xr.Dataset, description: dict[str, Any], path: Path) 
     parts = description["responses"] if is_joint else [description]
     for r, part in enumerate(parts) if is_joint else []:
         prefix = prefix_of(r, True)
-        every = curves.decode(stored, description["curves"], path).ids
-        own = curves.decode(stored, part["curves"], path, prefix).ids
+        every = curves.decode_curves(stored, description["curves"], path).ids
+        own = curves.decode_curves(stored, part["curves"], path, prefix).ids
         places = as_index(every).get_indexer(as_index(own))
         stored = stored.assign({f"{prefix}fit_places": (f"{prefix}curve", places)})
     description["responses"] = [

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chi2, kstest
 
 import fdaclust as fc
-from fdaclust.comparison import quick, resampling
+from fdaclust.comparison import resampling
 from fdaclust.comparison.refit import Refit
 from tests.helpers import BASIS, crossing, lines, on_unit_grid, splines
 
@@ -89,7 +89,7 @@ def test_only_a_doubtful_test_needs_whole_searches(monkeypatch):
 
 def test_a_resample_starts_from_the_maximum_that_suits_it(monkeypatch):
     """Any two of three like groups may be joined, and EM alone would never change the pair."""
-    monkeypatch.setattr(quick, "challenged", lambda fit, *_: fit)
+    monkeypatch.setattr(resampling, "challenged", lambda fit, *_: fit)
     values = np.random.default_rng(0).normal(5 * np.eye(3).repeat(40, axis=0))
     fit = fc.regmix("y ~ factor(t)", values, k=2, method="em", shared=True)
     assert fc.stability(fit, n_boot=30)["jaccard"].max() < 0.95

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fdaclust as fc
-from fdaclust.families.elliptical.closed_form import ClosedForm
+from fdaclust.families.elliptical.model import ClosedForm
 from tests.helpers import CROSSING_TRUTH, crossing
 
 CALL = {"method": "em", "start": np.where(np.arange(20) % 4, CROSSING_TRUTH, 0)}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fdaclust as fc
-from fdaclust.datasets import fetched
+from fdaclust.datasets import _SHA256
 
 
 @pytest.mark.parametrize(
@@ -44,9 +44,9 @@ def served(tmp_path, monkeypatch):
         ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "site")
     )
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setattr(fetched, "_SOURCE", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.setattr(fc.datasets, "_SOURCE", f"http://127.0.0.1:{server.server_port}/")
     monkeypatch.setitem(
-        fetched._SHA256,
+        _SHA256,
         "satellite/npfda-sat.dat",
         hashlib.sha256(file.read_bytes()).hexdigest(),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from statsmodels.tools.numdiff import approx_fprime
 
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.structure import Parameters
 
 
 def assert_exact_derivatives(state, tolerance=1e-4):

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import fdaclust as fc
-from fdaclust.families.names import FAMILIES
+from fdaclust.families import FAMILIES
 from tests.families import elliptical
 from tests.families.derivatives import assert_exact_derivatives
 from tests.families.outcomes import OUTCOMES, two_clusters

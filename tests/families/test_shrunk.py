@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from statsmodels.tools.numdiff import approx_hess3
 
 import fdaclust as fc
-from fdaclust.core.parameters import Parameters
+from fdaclust.core.structure import Parameters
 from tests.helpers import heavy_curves, ignoring, same_partition
 
 BASIS = fc.BSpline(3, 10)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fdaclust.core.normal.coefficients import Coefficients
-from fdaclust.gaps.pair import STRICT, Group, places, relative_density
+from fdaclust.search.gaps import STRICT, Group, places, relative_density
 
 
 @pytest.mark.parametrize("noise", [0, 0.3])

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import fdaclust as fc
+from fdaclust.alignment.model import Warping
 from fdaclust.cli import main
-from fdaclust.registration.warps import Warping
 from tests.helpers import ignoring, warped_bumps
 
 T = np.linspace(0, 1, 60)

@@ -12,7 +12,7 @@ import re
 import fdaclust as fc
 from fdaclust import sklearn
 from fdaclust.cli import main
-from fdaclust.results.response import Event, Response
+from fdaclust.fitting.fit import Event, Response
 
 # Users get these from a call, so their constructors are not public.
 RESULTS = (fc.Fit, fc.JointFit, fc.FPCA, fc.Summary, fc.Classifier, fc.Registration)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fdaclust as fc
-from fdaclust.results.wording import describe_kind
+from fdaclust.results.record import describe_kind
 from tests.helpers import cohort, crossing, ignoring, lines
 
 

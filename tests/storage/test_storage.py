@@ -11,7 +11,7 @@ import xarray as xr
 
 import fdaclust as fc
 from fdaclust.storage import FORMAT_VERSION
-from fdaclust.storage.files import replacing
+from fdaclust.storage.curves import replacing
 from tests.helpers import crossing, lines
 
 

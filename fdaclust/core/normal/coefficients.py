@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.linalg import normalise_log
+from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
+from fdaclust.core.em import kmeans_start
+from fdaclust.core.linalg import Roughness, SmoothTerm, normalise_log
 from fdaclust.core.normal import steps
-from fdaclust.core.normal.residuals import Residuals
-from fdaclust.core.normal.statistics import RaggedBlock
-from fdaclust.core.roughness import Roughness, SmoothTerm
-from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
-from fdaclust.core.starts import kmeans_start
+from fdaclust.core.normal.statistics import RaggedBlock, Residuals
 from fdaclust.core.structure import Covariance, Layout
 
 _CLUSTERS, _CURVES_EACH, _RANK, _ITERATIONS = 30, 20, 12, 4  # of the flexible mixture

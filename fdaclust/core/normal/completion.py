@@ -17,8 +17,14 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.normal.coefficients import flexible_mixture, lacking
-from fdaclust.core.normal.residuals import Residuals, apply
-from fdaclust.core.normal.statistics import LENGTH, SQUARE, GridBlock, RaggedBlock
+from fdaclust.core.normal.statistics import (
+    LENGTH,
+    SQUARE,
+    GridBlock,
+    RaggedBlock,
+    Residuals,
+    apply,
+)
 from fdaclust.core.structure import Layout
 
 DENSE = 20  # points in the average curve

@@ -8,10 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import VARIANCE_FLOOR
 from fdaclust.core.linalg import identity, solve_stacked
-from fdaclust.core.normal.parameters import GaussianParameters, by_group
-from fdaclust.core.normal.statistics import LENGTH, ONE, SQUARE, GridBlock
-from fdaclust.core.stand_in import VARIANCE_FLOOR
+from fdaclust.core.normal.statistics import (
+    LENGTH,
+    ONE,
+    SQUARE,
+    GaussianParameters,
+    GridBlock,
+    by_group,
+)
 from fdaclust.core.structure import Covariance, Layout
 
 

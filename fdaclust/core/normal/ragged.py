@@ -10,19 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import VARIANCE_FLOOR
 from fdaclust.core.linalg import identity, inverse_root, solve_bordered, solve_stacked, sweep
-from fdaclust.core.normal.parameters import GaussianParameters, by_group
-from fdaclust.core.normal.residuals import Residuals, apply
 from fdaclust.core.normal.statistics import (
     LENGTH,
     ONE,
     SQUARE,
+    GaussianParameters,
     RaggedBlock,
+    Residuals,
+    apply,
+    by_group,
     form_weights,
     packed_rows,
     residual_contrast,
 )
-from fdaclust.core.stand_in import VARIANCE_FLOOR
 from fdaclust.core.structure import Covariance, Layout
 
 _LOW_RANK = 16  # beyond it, products for each curve beat one with the whole table

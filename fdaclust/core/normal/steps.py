@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import StandIn
 from fdaclust.core.normal import grid, ragged
-from fdaclust.core.normal.parameters import GaussianParameters
-from fdaclust.core.normal.statistics import GridBlock
-from fdaclust.core.stand_in import StandIn
+from fdaclust.core.normal.statistics import GaussianParameters, GridBlock
 from fdaclust.core.structure import Covariance, Layout
 
 GaussianMoments: TypeAlias = grid.GridMoments | ragged.RaggedMoments

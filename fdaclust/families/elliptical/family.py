@@ -6,15 +6,12 @@ from typing import Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.component import Regression
-from fdaclust.core.family import Family, ResponseValues, Support
-from fdaclust.core.standardisation import Standardisation
-from fdaclust.core.structure import Covariance, Layout, Structure
+from fdaclust.core.model import Family, Regression, ResponseValues, Support
+from fdaclust.core.structure import Covariance, Layout, Standardisation, Structure
 from fdaclust.errors import ModelError, check_choice
-from fdaclust.families.elliptical.closed_form import ClosedForm
-from fdaclust.families.elliptical.splines import RisingSplines
+from fdaclust.families.elliptical.model import ClosedForm
 from fdaclust.families.elliptical.structured import Structured
-from fdaclust.families.elliptical.transformation import Transformation
+from fdaclust.families.elliptical.transformation import RisingSplines, Transformation
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,29 @@ from typing import Any
 import numpy as np
 
 from fdaclust._typing import Array
+from fdaclust.core.blocks import VARIANCE_FLOOR, Points, StandIn
 from fdaclust.core.normal import steps
-from fdaclust.core.normal.parameters import GaussianParameters
-from fdaclust.core.normal.statistics import RaggedBlock
-from fdaclust.core.points import Points
-from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
+from fdaclust.core.normal.statistics import GaussianParameters, RaggedBlock
 from fdaclust.errors import DataError
-from fdaclust.families import newton
-from fdaclust.families.elliptical.derivatives import Cluster, Derivatives, with_differences
+from fdaclust.families.common import (
+    ROUGH_ERROR,
+    TableParameters,
+    mean_information,
+    newton_step,
+    penalised,
+    promised_gain,
+)
 from fdaclust.families.elliptical.model import Elliptical, Latent
-from fdaclust.families.elliptical.parameters import EllipticalParameters
-from fdaclust.families.elliptical.serial import Process, SerialBlock
-from fdaclust.families.elliptical.tails import Tails
+from fdaclust.families.elliptical.noise import (
+    Cluster,
+    Derivatives,
+    Process,
+    SerialBlock,
+    Tails,
+    with_differences,
+)
+from fdaclust.families.elliptical.results import EllipticalParameters
 from fdaclust.families.elliptical.transformation import Step, quadratic_forms
-from fdaclust.families.newton import TableParameters
 
 _LARGEST_LOG = 18.0
 _FIRST_PROCESS = {None: [], "brownian": [1], "ar1": [1, 5]}  # a rate is over the range of time
@@ -189,10 +198,8 @@ class Structured(Elliptical):
 
     def normal_step(self, moments: Any, previous: EllipticalParameters) -> TableParameters:
         table = previous.normal
-        score, curvature = newton.penalised(moments[0], moments[1], table, self.mean_layout)
-        table = table.moved(
-            newton.newton_step(score, curvature, self.is_common, self._units(table))
-        )
+        score, curvature = penalised(moments[0], moments[1], table, self.mean_layout)
+        table = table.moved(newton_step(score, curvature, self.is_common, self._units(table)))
         return table._replace(auxiliary=self._bounded(table.auxiliary))
 
     def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
@@ -210,12 +217,10 @@ class Structured(Elliptical):
         return table
 
     def normal_information(self, moments: Any, normal: TableParameters) -> Array:
-        return newton.mean_information(moments[1], self.layout.n_fixed)
+        return mean_information(moments[1], self.layout.n_fixed)
 
     def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
-        return newton.promised_gain(
-            moments.normal, previous.normal, updated.normal, self.mean_layout
-        )
+        return promised_gain(moments.normal, previous.normal, updated.normal, self.mean_layout)
 
     def normal_rounding(self, moments: Any, normal: TableParameters) -> float:
         return 1e-13 * (moments[2] / self._parts(normal)[0]).sum()
@@ -247,7 +252,7 @@ class Structured(Elliptical):
             is_free[0, self.layout.n_fixed + 1] = (
                 False  # other factors are relative to the first
             )
-        return self.is_common, is_free, newton.ROUGH_ERROR * self._units(normal)
+        return self.is_common, is_free, ROUGH_ERROR * self._units(normal)
 
     def normal_moved(self, normal: TableParameters, step: Array) -> TableParameters:
         return normal.moved(step)

@@ -13,21 +13,26 @@ from typing import Any, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks
-from fdaclust.core.component import Drawn
-from fdaclust.core.normal.parameters import GaussianParameters
-from fdaclust.core.stand_in import StandIn
+from fdaclust.core.blocks import Block, Blocks, StandIn
+from fdaclust.core.model import Drawn
+from fdaclust.core.normal.statistics import GaussianParameters
 from fdaclust.core.structure import Covariance, Structure
-from fdaclust.families.elliptical.closed_form import ClosedForm
 from fdaclust.families.elliptical.family import Student
-from fdaclust.families.elliptical.parameters import EllipticalParameters
-from fdaclust.families.joint.blocks import JointBlock
-from fdaclust.families.joint.model import Joint
-from fdaclust.families.joint.parameters import JointParameters
-from fdaclust.families.shrunk.family import NU, Shrunk, ShrunkStudent
+from fdaclust.families.elliptical.model import ClosedForm
+from fdaclust.families.elliptical.results import EllipticalParameters
+from fdaclust.families.joint.model import Joint, JointBlock, JointParameters
 from fdaclust.families.shrunk.learn import remainder_scale
-from fdaclust.families.shrunk.results import FreeMeans, ShrunkPrediction, ShrunkReporting
-from fdaclust.families.shrunk.scores import ScoreBlock, log_remainder, split_on_basis
+from fdaclust.families.shrunk.model import (
+    NU,
+    FreeMeans,
+    ScoreBlock,
+    Shrunk,
+    ShrunkPrediction,
+    ShrunkReporting,
+    ShrunkStudent,
+    log_remainder,
+    split_on_basis,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The product of several responses' densities."""
+"""The product of several responses' densities, with their blocks and parameters."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +8,161 @@ from typing import Any, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Blocks
-from fdaclust.core.component import Component, Regression, Summation
+from fdaclust.core.blocks import Blocks, StandIn, concatenate
 from fdaclust.core.mixture import Collapse
-from fdaclust.core.normal.statistics import GaussianBlock
-from fdaclust.core.stand_in import StandIn
+from fdaclust.core.model import Component, Regression, Summation
+from fdaclust.core.normal.statistics import (
+    LENGTH,
+    ONE,
+    SQUARE,
+    GaussianBlock,
+    GridBlock,
+    RaggedBlock,
+    packed_rows,
+)
+from fdaclust.core.results import FreeParameters
 from fdaclust.core.structure import Covariance, Layout
-from fdaclust.families.joint.blocks import JointBlock
-from fdaclust.families.joint.parameters import FreeJoint, JointParameters
+
+# --- The blocks of several responses, curve by curve.
+
+
+@dataclass(frozen=True, eq=False)
+class JointBlock:
+    """Of n curves, `seen`, (R, n), marks those that have each response.
+
+    Its part holds them alone, and is None if there are none. It has `dimensions` columns,
+    and its `scales` bring the responses to one size for starts and splits.
+    """
+
+    parts: tuple[Any, ...]
+    seen: Array
+    profile: Array
+    dimensions: tuple[int, ...]
+    scales: tuple[float, ...]
+    is_complete: bool  # whether all curves of the data have all responses
+
+    @classmethod
+    def join(cls, blocks: Sequence[Self]) -> Self:
+        every = ([*filter(None, own)] for own in zip(*(b.parts for b in blocks), strict=True))
+        return replace(
+            blocks[0],
+            parts=tuple(concatenate(own) if own else None for own in every),
+            seen=np.hstack([each.seen for each in blocks]),
+            profile=np.concatenate([each.profile for each in blocks]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.profile)
+
+    @cached_property
+    def lengths(self) -> Array:
+        lengths = np.zeros(len(self))
+        for part, seen in zip(self.parts, self.seen, strict=True):
+            lengths[seen] += part.lengths if part else 0
+        return lengths
+
+    @cached_property
+    def least_squares(self) -> GaussianBlock:
+        """As of one response, whose design has a diagonal block for each."""
+        own: list[Any] = [part and part.least_squares for part in self.parts]
+        if self.is_complete and all(isinstance(each, GridBlock) for each in own):
+            pairs = list(zip(own, self.scales, strict=True))
+            square = sum(each.square / scale**2 for each, scale in pairs)
+            cross = [each.cross / scale for each, scale in pairs]
+            return GridBlock(
+                np.vstack([*cross, square, self.lengths, own[0].table[ONE]]), self.profile
+            )
+        rows, ends = packed_rows(sum(self.dimensions) + 1), np.cumsum(self.dimensions)
+        table = np.zeros((rows.max() + 3, len(self)))
+        for curves, end, seen, scale in zip(own, ends, self.seen, self.scales, strict=True):
+            if curves:
+                at = slice(end - len(curves.cross), end)
+                table[rows[at, at, None], seen] = np.moveaxis(curves.gram, 0, -1)
+                table[rows[-1, at, None], seen] = curves.cross / scale
+                table[SQUARE, seen] += curves.square / scale**2
+        table[LENGTH], table[ONE] = self.lengths, 1
+        return RaggedBlock(table, self.profile)
+
+    def take(self, positions: Array) -> Self:
+        seen, places = self.seen[:, positions], self.seen.cumsum(axis=1)[:, positions] - 1
+        each = zip(self.parts, seen, places, strict=True)
+        parts = tuple(part.take(at[own]) if own.any() else None for part, own, at in each)
+        return replace(self, parts=parts, seen=seen, profile=self.profile[positions])
+
+    def pieces(self, size: int) -> list[Self]:
+        if len(self) <= size:
+            return [self]
+        return [
+            self.take(each)
+            for each in np.split(np.arange(len(self)), range(size, len(self), size))
+        ]
+
+
+# --- The parameters of several responses, one after another.
+
+
+@dataclass(frozen=True, eq=False)
+class JointParameters:
+    parts: tuple[Any, ...]
+
+    @property
+    def k(self) -> int:
+        return len(self.parts[0].arrays()["mean"])
+
+    def take(self, clusters: Array) -> Self:
+        return type(self)(tuple(each.take(clusters) for each in self.parts))
+
+    def flatten(self, like: Self) -> Array:
+        return np.concatenate(
+            [a.flatten(b) for a, b in zip(self.parts, like.parts, strict=True)]
+        )
+
+    def unflatten(self, vector: Array) -> Self:
+        ends = np.cumsum([len(each.flatten(each)) for each in self.parts])
+        pairs = zip(self.parts, np.split(vector, ends[:-1]), strict=True)
+        return type(self)(tuple(part.unflatten(piece) for part, piece in pairs))
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            f"{r}_{name}": values
+            for r, part in enumerate(self.parts)
+            for name, values in part.arrays().items()
+        }
+
+
+class FreeJoint(FreeParameters):
+    """Each response's free parameters, numbered on from those before it."""
+
+    def __init__(self, layout: Layout, parts: list[FreeParameters]) -> None:
+        self.parts, self._starts = parts, np.cumsum([0, *(each.size for each in parts)])
+        pairs = zip((each.positions for each in parts), self._starts, strict=False)
+        positions = np.hstack([np.where(at < 0, at, at + start) for at, start in pairs])
+        super().__init__(layout, positions, np.hstack([each.units for each in parts]))
+
+    def of_response(self, index: int) -> tuple[FreeParameters, int]:
+        return self.parts[index], int(self._starts[index])
+
+    def moved(self, step: Array) -> JointParameters:
+        pairs = zip(self.parts, np.split(step, self._starts[1:-1]), strict=True)
+        return JointParameters(tuple(part.moved(piece) for part, piece in pairs))
+
+    def derivatives(self, block: JointBlock, k: int, weights: Array) -> tuple[Array, Array]:
+        size, start = self.positions.shape[1], 0
+        score, curvature = np.zeros((len(block), size)), np.zeros((size, size))
+        for free, part, seen in zip(self.parts, block.parts, block.seen, strict=True):
+            own = slice(start, start := start + free.positions.shape[1])
+            if part:
+                score[seen, own], curvature[own, own] = free.derivatives(part, k, weights[seen])
+        return score, curvature
+
+    def roughness_information(self) -> Array:
+        from scipy.linalg import block_diag
+
+        return block_diag(*(each.roughness_information() for each in self.parts))
+
+
+# --- The product of several responses' densities.
+
 
 _TRACE = 1e-9  # of a curve's weight in every cluster, as one may hold none with a response
 

@@ -8,17 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.component import Regression
-from fdaclust.core.family import Family, Levels, Support
-from fdaclust.core.points import Columns
-from fdaclust.core.reporting import Units
-from fdaclust.core.standardisation import Standardisation
-from fdaclust.core.structure import Covariance, Layout, Structure
+from fdaclust.core.blocks import Columns
+from fdaclust.core.model import Family, Levels, Regression, Support
+from fdaclust.core.results import Units
+from fdaclust.core.structure import Covariance, Layout, Standardisation, Structure
 from fdaclust.errors import DataError, ModelError, listing
-from fdaclust.families.newton import TableParameters
-from fdaclust.families.pointwise.model import Pointwise
+from fdaclust.families.common import TableParameters
+from fdaclust.families.pointwise.model import Pointwise, WithSlopes
 from fdaclust.families.pointwise.newton import Terms
-from fdaclust.families.pointwise.slopes import WithSlopes
 
 LARGEST_ETA = 40.0  # of a logarithm or a logit; its exponential is held there, against overflow
 

@@ -8,27 +8,28 @@ from typing import Any, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.free_parameters import FreeParameters, numbered
+from fdaclust.core.blocks import Columns, Points, StandIn
 from fdaclust.core.normal import steps
-from fdaclust.core.points import Columns, Points
-from fdaclust.core.reporting import Units
-from fdaclust.core.stand_in import StandIn
+from fdaclust.core.results import FreeParameters, Units, numbered
 from fdaclust.core.structure import Covariance
-from fdaclust.families.newton import (
+from fdaclust.families.common import (
     ROUGH_ERROR,
+    OneResponse,
     TableParameters,
     mean_information,
     newton_step,
     penalised,
     promised_gain,
 )
-from fdaclust.families.pointwise import even_nodes, newton
-from fdaclust.families.pointwise.blocks import PointBlock
-from fdaclust.families.pointwise.newton import Quadrature, Terms
-from fdaclust.families.pointwise.predictive import PointwisePrediction
-from fdaclust.families.pointwise.quadrature import over_effects, over_intercept
-from fdaclust.families.pointwise.reporting import PointwiseReporting
-from fdaclust.families.regression import OneResponse
+from fdaclust.families.pointwise import newton
+from fdaclust.families.pointwise.newton import PointBlock, Quadrature, Terms
+from fdaclust.families.pointwise.quadrature import (
+    derivatives,
+    integrate,
+    over_effects,
+    over_intercept,
+)
+from fdaclust.families.pointwise.results import PointwisePrediction, PointwiseReporting
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +166,7 @@ class Pointwise(OneResponse):
             density = np.ascontiguousarray((points.counts @ found.value.T).T)
             return density, partial(_sums_of_points, found, designs, block)
         if not self.layout.has_slopes and (
-            even := even_nodes.integrate(
+            even := integrate(
                 lambda j, shift: terms(eta[j] + shift, *(each[j] for each in others)),
                 points.working + points.columns.offset - eta,
                 parameters.spread[:, 0],
@@ -173,7 +174,7 @@ class Pointwise(OneResponse):
                 self.is_rough,
             )
         ):
-            sums = [partial(even_nodes.derivatives, each, designs, block) for each in even]
+            sums = [partial(derivatives, each, designs, block) for each in even]
             return np.array([each.log_density for each in even]), partial(_by_cluster, sums)
         adaptive = [self.integrate(block, parameters, j) for j in range(k)]
         sums = [partial(self._sums_over_nodes, each, block) for each in adaptive]
@@ -318,3 +319,36 @@ class _FreeTable(FreeParameters):
         terms, by_point = terms_at(np.zeros(())), np.repeat(weights, block.lengths)[None]
         score = np.sum([g * x for g, x in zip(terms.first, designs, strict=True)], axis=0)
         return block.sum_by_curve(score).T, newton.weighted_sums(terms, designs, by_point)[1][0]
+
+
+# --- A pointwise family with a random slope, alone or beside the random intercept.
+
+
+@dataclass(frozen=True, eq=False)
+class WithSlopes(Pointwise):
+    """A curve adds D'Z A u to η, with u standard normal. `spread` has the free entries of A."""
+
+    @cached_property
+    def axes(self) -> Array:
+        """Z, (P, q), scaled so that D'Z has a mean square of 1."""
+        layout = self.layout
+        own = layout.effects / np.linalg.norm(layout.effects, axis=0)
+        return (own if self.structure.uncorrelated else layout.deviation) * self.constant
+
+    @cached_property
+    def constant(self) -> float:
+        return float(np.sqrt(self.layout.mean_length))
+
+    @cached_property
+    def entries(self) -> tuple[Array, ...]:
+        q = self.covariance.rank
+        return np.diag_indices(q) if self.structure.uncorrelated else np.tril_indices(q)
+
+    def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
+        return self.axes.shape[1], (True,)
+
+    def effects(self, columns: Columns) -> Array:
+        return np.tensordot(self.axes.T, columns.design, 1)
+
+    def to_terms(self, units: Units) -> tuple[list[str], Array]:
+        return units.terms, units.to_terms @ self.axes

@@ -2,28 +2,33 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Blocks
+from fdaclust.core.blocks import VARIANCE_FLOOR, Blocks, StandIn
 from fdaclust.core.em import run_em
 from fdaclust.core.linalg import squared_distances
-from fdaclust.core.membership import Membership
-from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.normal.residuals import Residuals
+from fdaclust.core.mixture import Collapse, Membership, Mixture
 from fdaclust.core.normal.statistics import (
     GaussianBlock,
     GridBlock,
     RaggedBlock,
+    Residuals,
     shifted_columns,
 )
-from fdaclust.core.stand_in import VARIANCE_FLOOR, StandIn
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Student
-from fdaclust.families.shrunk.family import NU, Shrunk, ShrunkStudent
-from fdaclust.families.shrunk.scores import Split, split, split_on_basis
+from fdaclust.families.shrunk.model import (
+    NU,
+    Shrunk,
+    ShrunkStudent,
+    Split,
+    split,
+    split_on_basis,
+)
 
 FLOOR = 0.02  # of the local spread: a direction with less variance would not show in a plot
 _NEIGHBOURHOOD = 0.1  # the share of all curves within which that spread is measured
@@ -212,3 +217,53 @@ def _rank(values: Array, q: int, floor: float, noise: float, n: float) -> tuple[
         found.append((bic, rank, float(variance)))
     _, rank, variance = min(found)
     return rank, variance
+
+
+# --- Shrunk models among which a classifier chooses.
+#
+# Classes may differ in directions far too slight to make clusters. So these keep more components
+# than the default's model, have a lower floor, and shrink less.
+
+
+# The components, and the priors in curves for each axis. Irregular curves tell less of both.
+_ON_A_GRID, _IRREGULAR = ((6, 12, 24, 48), (2.0, 0.25)), ((3, 6, 12), (6.0, 1.0))
+_FLOORS = (1e-2, 1e-4)  # of the variance within classes
+
+
+def variants(block: Any, layout: Layout, known: Array) -> list[ShrunkStudent]:
+    """The simplest first. Curves whose `known` class is -1 help to find the components."""
+    size, whole = layout.dimension, split_on_basis(block)
+    if on_grid := isinstance(block, GridBlock):
+        centre = block.cross.mean(axis=1)
+        covariance = np.atleast_2d(np.cov(block.cross, bias=True))
+    else:
+        pooled = one_cluster(whole.scores, layout)
+        centre, covariance = pooled.mean[0], pooled.covariances()[0]
+    values, components = (np.flip(each, -1) for each in np.linalg.eigh(covariance))
+    white = remainder_scale(whole, max(values[-1], VARIANCE_FLOOR))
+    spread = values.sum()
+    if on_grid:
+        members = (block.cross[:, known == c] for c in np.unique(known[known >= 0]))
+        spread = sum(each.var(axis=1).sum() * each.shape[1] for each in members) / np.sum(
+            known >= 0
+        )
+    # With all its columns, a penalised basis would need the penalty.
+    most, found = min(size - bool(layout.roughness), len(block) - 1), []
+    sizes, priors = _ON_A_GRID if on_grid else _IRREGULAR
+    for kept in sorted({min(each, most) for each in sizes}):
+        origin, span = (
+            (centre, components[:, :kept]) if kept < size else (0 * centre, np.eye(size))
+        )
+        noise = remainder_scale(
+            split(block, origin, span), max(white, values[kept:].sum() / size)
+        )
+        minor = components[:, kept:] * np.sqrt(np.maximum(values[kept:] - white, 0))
+        # A curve with few points shows the remainder in its scores.
+        floors = dict.fromkeys(max(share * spread, noise) for share in _FLOORS)
+        found += [
+            ShrunkStudent(
+                origin, span, np.eye(kept), floor, noise, minor, white, len(block), prior
+            )
+            for prior, floor in product(priors, floors)
+        ]
+    return found

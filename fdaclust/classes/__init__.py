@@ -1,0 +1,1 @@
+"""Known classes of curves: a mixture for each, and a rule that tells them apart."""

@@ -1,0 +1,189 @@
+"""What the models of one response share: smooth means, and a damped Newton step."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Block, Columns, Points
+from fdaclust.core.linalg import solve_stacked
+from fdaclust.core.model import Regression
+from fdaclust.core.structure import Covariance, Layout, Structure
+
+# --- What the models of one response have in common, such as smooth means.
+
+
+@dataclass(frozen=True, eq=False)
+class OneResponse(Regression):
+    """A family's model for one design and one covariance."""
+
+    family: Any
+    layout: Layout
+    covariance: Covariance
+    structure: Structure
+
+    @cached_property
+    def mean_layout(self) -> Layout:
+        """That of the stand-in's means, with the penalty that holds under this covariance."""
+        roughness, free = self.layout.roughness, self.layout.unpenalised
+        if roughness is None or free is None or not self.covariance.rank:
+            return self.layout
+        return replace(self.layout, roughness=roughness.blind_to(free))
+
+    @abstractmethod
+    def mean_information(self, moments: Any, parameters: Any) -> Array:
+        """Of each cluster's fixed coefficients, (K, d, d)."""
+
+    def block_of_grid(
+        self, columns: Columns, values: Array, profile: Array, is_orthonormal: bool
+    ) -> Block:
+        seen = ~np.isnan(values)
+        columns = columns.take(np.nonzero(seen)[1])
+        return self.block_of_points(Points.of(columns, values[seen], seen.sum(axis=1), profile))
+
+    def penalty(self, parameters: Any) -> float:
+        if (roughness := self.mean_layout.roughness) is None:
+            return 0.0
+        mean, _, loadings = self.stand_in(parameters)
+        return roughness.penalty(mean, loadings)
+
+    def lost_df(self, moments: Any, parameters: Any) -> list[Array]:
+        if (roughness := self.mean_layout.roughness) is None:
+            return []
+        information = self.mean_information(moments, parameters)
+        return list(roughness.lost_df(information, self.mean_layout.n_specific))
+
+    def with_estimated_smoothing(self, moments: Any, parameters: Any) -> Self | None:
+        own, whole = self.mean_layout.roughness, self.layout.roughness
+        if own is None or whole is None:
+            return None
+        mean = self.stand_in(parameters).mean
+        information = self.mean_information(moments, parameters)
+        weights = own.estimated(mean, information, self.layout.n_specific).weights
+        roughness = replace(whole, weights=weights)
+        return replace(self, layout=replace(self.layout, roughness=roughness))
+
+    def with_covariance(self, covariance: Covariance) -> Regression:
+        return replace(self, covariance=covariance)
+
+    def by_response(self, parameters: Any) -> list[tuple[Regression, Any]]:
+        return [(self, parameters)]
+
+    def join(
+        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+    ) -> Block:
+        return parts[0]
+
+    def describe_covariance(self, k: int, effects: str) -> str:
+        (rank, shared, _), (serial, _, proportional) = self.covariance, self.structure
+        kind = effects if rank else "serial noise" if serial else "independent"
+        sharing = (
+            "proportional" if rank and proportional else "shared" if shared else "by cluster"
+        )
+        return kind if k == 1 else f"{kind}, {sharing}"
+
+
+# --- M-steps that are one damped Newton step, in parameters with a row for each cluster.
+
+
+_RIDGE = 1e-13  # for a direction with neither score nor curvature
+_RADIUS = 2.0  # the longest step, in the parameters' units
+# In units of a change that matters: so small that a parameter on its way to infinity is flat.
+ROUGH_ERROR = 0.01
+
+
+class TableParameters(NamedTuple):
+    """Those of the mean, of the distribution, and of deviations; a shared value is repeated."""
+
+    mean: Array
+    auxiliary: Array
+    spread: Array
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls(*(arrays[name] for name in cls._fields))
+
+    @property
+    def table(self) -> Array:
+        """All side by side, (K, d + a + rank)."""
+        return np.hstack(self)
+
+    def take(self, clusters: Array) -> "TableParameters":
+        return TableParameters(*(each[clusters] for each in self))
+
+    def flatten(self, like: "TableParameters") -> Array:
+        return self.table.ravel()
+
+    def unflatten(self, vector: Array) -> "TableParameters":
+        table, d = vector.reshape(len(self.mean), -1), self.mean.shape[1]
+        end = d + self.auxiliary.shape[1]
+        return TableParameters(table[:, :d], table[:, d:end], table[:, end:])
+
+    def arrays(self) -> dict[str, Array]:
+        return self._asdict()
+
+    def moved(self, step: Array) -> "TableParameters":
+        return self.unflatten(self.table + step)
+
+    def pooled(self, is_common: Array) -> "TableParameters":
+        """With one value in each column that is common."""
+        return self.unflatten(np.where(is_common, self.table.mean(axis=0), self.table))
+
+    def full_mean(self, layout: Layout) -> Array:
+        """With a zero for each column that only deviations use, (K, P)."""
+        mean = np.zeros((len(self.mean), layout.dimension))
+        mean[:, : layout.n_fixed] = self.mean
+        return mean
+
+
+def penalised(
+    score: Array, curvature: Array, at: TableParameters, layout: Layout
+) -> tuple[Array, Array]:
+    """The (K, p) score and minus the Hessian, less those of any roughness of the means."""
+    if layout.roughness:
+        size, score, curvature = layout.n_fixed, score.copy(), curvature.copy()
+        score[:, :size], matrix = layout.roughness.penalised(
+            at.full_mean(layout), score[:, :size]
+        )
+        curvature[:, :size, :size] += matrix
+    return score, curvature
+
+
+def promised_gain(
+    moments: Any, previous: TableParameters, updated: TableParameters, layout: Layout
+) -> float:
+    """To first order, from moments that start with the score and the curvature."""
+    score = penalised(moments[0], moments[1], previous, layout)[0]
+    return float(np.vdot(score, updated.table - previous.table))
+
+
+def mean_information(curvature: Array, size: int) -> Array:
+    """The block of the first `size` parameters, with any negative curvature made positive."""
+    values, vectors = np.linalg.eigh(curvature[:, :size, :size])
+    return (vectors * np.abs(values)[:, None]) @ vectors.mT
+
+
+def newton_step(score: Array, curvature: Array, is_common: Array, units: Array) -> Array:
+    """A damped Newton step, (K, p), in which the columns that are common move as one.
+
+    Curvature that is negative counts as positive. Levenberg's damping by the size of the
+    score bounds the step, and fades at the maximum. A parameter whose maximum is at
+    infinity, as under separation, keeps a steady pace until its gains die out.
+    """
+    has_common, average = is_common.any(), np.full(len(score), 1 / len(score))
+    units = np.where(is_common, average @ units, units) if has_common else units
+    score, curvature = score * units, curvature * units[:, None] * units[:, :, None]
+    values, vectors = np.linalg.eigh(curvature)
+    pull = np.where(is_common, average @ score, score) if has_common else score
+    values = np.abs(values) + np.sqrt((pull * pull).sum(axis=1, keepdims=True)) / _RADIUS
+    if not has_common:
+        values += _RIDGE * values.sum(axis=1, keepdims=True) + 1e-100
+        return ((score[:, None] @ vectors / values[:, None]) @ vectors.mT)[:, 0] * units
+    order, step = np.argsort(is_common, kind="stable"), np.empty(score.shape)
+    normal = ((vectors * values[:, None]) @ vectors.mT)[:, order][:, :, order]
+    step[:, order] = solve_stacked(normal, score[:, order], int((~is_common).sum()), average)
+    return step * units

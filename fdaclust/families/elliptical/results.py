@@ -1,0 +1,386 @@
+"""An elliptical model's parameters, and their errors, predictions and report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Columns, Points, StandIn
+from fdaclust.core.normal.statistics import RaggedBlock, Residuals
+from fdaclust.core.results import (
+    Estimate,
+    FreeParameters,
+    LocationScale,
+    Prediction,
+    Predictive,
+    Reporting,
+    Units,
+    normal_nodes,
+    numbered,
+)
+from fdaclust.families.elliptical.noise import (
+    HIGHEST_NU,
+    LOWEST_NU,
+    SerialBlock,
+    Tails,
+    moved_nu,
+    with_differences,
+)
+from fdaclust.families.elliptical.transformation import LEAST_WEIGHT, Transformation
+
+if TYPE_CHECKING:
+    from fdaclust.families.elliptical.model import Elliptical
+if TYPE_CHECKING:
+    from fdaclust.families.elliptical.model import Elliptical
+if TYPE_CHECKING:
+    from fdaclust.families.elliptical.model import Elliptical
+
+
+# --- The parameters of elliptical clusters.
+
+
+class EllipticalParameters(NamedTuple):
+    """Those of the normal part; ν, which may be infinite; and the weights of H, if any."""
+
+    normal: Any
+    nu: float
+    weights: Array
+
+    def take(self, clusters: Array) -> "EllipticalParameters":
+        return EllipticalParameters(self.normal.take(clusters), self.nu, self.weights)
+
+    def flatten(self, like: "EllipticalParameters") -> Array:
+        of_tails = [np.log(self.nu) if self.nu < np.inf else 0]
+        return np.concatenate([self.weights, of_tails, self.normal.flatten(like.normal)])
+
+    def unflatten(self, vector: Array) -> "EllipticalParameters":
+        (normal, nu, weights), size = self, len(self.weights)
+        # A ν that was given never moves, and may lie beyond the limits of an estimate.
+        if nu < np.inf and (change := vector[size] - np.log(nu)):
+            nu = moved_nu(nu, change)
+        if size:
+            weights = np.maximum(vector[:size], LEAST_WEIGHT * weights.max())
+        return EllipticalParameters(normal.unflatten(vector[size + 1 :]), nu, weights)
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = self.normal.arrays() | ({"nu": np.array(self.nu)} if self.nu < np.inf else {})
+        return arrays | ({"weights": self.weights} if self.weights.size else {})
+
+
+# --- The free parameters of an elliptical model.
+
+
+class FreeElliptical(FreeParameters):
+    """Those of the normal part, log ν, and the log weights of H.
+
+    ν is left out if it is given or at a limit; so are the largest weight, and those at 0.
+    """
+
+    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
+        self.model, self.at = model, at
+        self.tails = Tails(at.nu, model.given_nu is None and LOWEST_NU < at.nu < HIGHEST_NU)
+        others = np.argsort(-at.weights)[1:]
+        self._moving = others[at.weights[others] > 1e-3 * at.weights.max(initial=0)]
+        is_common, is_free, units = model.coordinates(at.normal)
+        self.n_normal, more = len(is_common), self.tails.is_free + len(self._moving)
+        is_free, units = (
+            np.pad(x, [(0, 0), (0, more)], constant_values=1) for x in (is_free, units)
+        )
+        is_common = np.append(is_common, np.ones(more, dtype=bool))
+        super().__init__(model.mean_layout, numbered(is_common, is_free), units)
+
+    def moved(self, step: Array) -> EllipticalParameters:
+        table = np.append(step, 0)[self.positions]
+        of_nu, of_weights = np.split(table[0, self.n_normal :], [int(self.tails.is_free)])
+        normal = self.model.normal_moved(self.at.normal, table[:, : self.n_normal])
+        return EllipticalParameters(
+            normal, self.at.nu * np.exp(of_nu.sum()), self._weights(of_weights)
+        )
+
+    def derivatives(self, block: Any, k: int, weights: Array) -> tuple[Array, Array]:
+        """By differences in the few weights of H."""
+        model, at, size = self.model, self.at, len(self._moving)
+
+        def others_at(shift: Array) -> tuple[Array, Array]:
+            curves = model.transformed(block, self._weights(shift))
+            return model.normal_derivatives(curves, at.normal, k, weights, self.tails)
+
+        def density_at(shift: Array) -> Array:
+            own = at.take(np.array([k]))._replace(weights=self._weights(shift))
+            return model.log_density(block, own)[0][0]
+
+        found = others_at(np.zeros(size))
+        if not size:
+            return found
+        return with_differences(found, density_at, lambda h: others_at(h)[0], size, weights)
+
+    def _weights(self, shift: Array) -> Array:
+        """The scale of H is held."""
+        weights, transformation = self.at.weights.copy(), self.model.transformation
+        if not transformation:
+            return weights
+        weights[self._moving] *= np.exp(shift)
+        return weights * transformation.sd(self.at.weights) / transformation.sd(weights)
+
+
+# --- Predictions of an elliptical model.
+
+
+class EllipticalPrediction(Prediction):
+    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
+        self.model, self.at, self.normals = model, at, model.normals(at.normal)
+
+    def predictive(self, k: int, columns: Columns, seen: Any = None) -> Predictive:
+        """With heavy tails, a curve's m points add m degrees of freedom, and tell its scale."""
+        mean, variance, loadings = self.normals.cluster(k)
+        rows, known, df = columns.rows, columns.offset, self.at.nu
+        process = self.model.process(self.at.normal, k)
+        noise = 1 + process.covariance(columns.time, columns.time) if process else np.ones(())
+        if seen is None:
+            centre = rows @ mean
+            square = variance * noise + ((rows @ loadings) ** 2).sum(axis=-1)
+        else:
+            curves = self.model.transformed(seen, self.at.weights)
+            if process:
+                curves, kriged, explained = _kriged(curves, process, columns.time)
+                rows, known = rows - kriged[..., :-1], known + kriged[..., -1]
+                noise = np.maximum(noise - explained, 1)
+            residuals = Residuals(curves, mean, variance, loadings)
+            centre = (rows @ (mean + residuals.deviation)[..., None])[..., 0]
+            shrunk = rows @ residuals.shrinkage
+            square = variance * (noise + (shrunk * rows).sum(axis=-1))
+            # The curve's own points make up for part of any error in the cluster's mean.
+            rows = rows - shrunk @ residuals.gram
+            if df < np.inf:
+                told = df + np.maximum(residuals.distance[:, None], 0)
+                df = df + curves.lengths[:, None]
+                square = square * told / df
+        found = LocationScale(known + centre, np.sqrt(square), rows, _student(df))
+        return Untransformed(found, self._inverse) if self.model.transformation else found
+
+    def own_coefficients(
+        self, block: Any, k: int, rng: np.random.Generator | None = None
+    ) -> Array:
+        (normal, nu, weights), model = self.at, self.model
+        curves = model.whitened(model.transformed(block, weights), normal, k)
+        found = Residuals(curves, *self.normals.cluster(k))
+        if rng is None:
+            return found.coefficients()
+        precision = np.ones(len(curves))
+        if nu < np.inf:
+            precision = rng.chisquare(nu + curves.lengths) / (
+                nu + np.maximum(found.distance, 0)
+            )
+        return found.mean + found.drawn_deviation(np.sqrt(found.variance / precision), rng)
+
+    def random_effects(self, block: Any, k: int, units: Units) -> Array:
+        deviation = self.own_coefficients(block, k) - self.normals.mean[k]
+        return units.scale * deviation @ units.to_terms.T
+
+    def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:
+        known = columns.offset + np.einsum("pn,np->n", columns.design, own)
+        return self.predictive(k, columns._replace(design=0 * columns.design, offset=known))
+
+    def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
+        (mean, variance, loadings), nu, n = self.roots(), self.at.nu, len(labels)
+        groups = labels % len(variance)
+        spread = rng.gamma(nu / 2, 2 / nu, n) ** -0.5 if nu < np.inf else np.ones(n)
+        factors, own = rng.normal(size=(n, loadings.shape[2])) * spread[:, None], mean[labels]
+        for group, each in enumerate(loadings):
+            own[groups == group] += factors[groups == group] @ each.T
+        sd = np.repeat(np.sqrt(variance)[groups] * spread, points.lengths)
+        centre = np.einsum("pn,np->n", points.design, own.repeat(points.lengths, axis=0))
+        y = rng.normal(points.offset + centre, sd)
+        for k in np.unique(labels):
+            if process := self.model.process(self.at.normal, k):
+                series = SerialBlock(points.lengths, points.profile, points.time, y[None])
+                at = np.repeat(labels == k, points.lengths)
+                y[at] += sd[at] * series.take(np.flatnonzero(labels == k)).draw(process, rng)
+        return self._inverse.roughly(y) if self.model.transformation else y
+
+    def roots(self) -> StandIn:
+        """The normals from which curves are drawn."""
+        return self.normals
+
+    @cached_property
+    def _inverse(self) -> "_Inverse":
+        transformation: Any = self.model.transformation
+        floor, weights = self.model.family.limits[0], self.at.weights
+        return _Inverse(transformation, weights, floor, *transformation.table(weights))
+
+
+def _student(df: Any) -> Any:
+    if np.all(df == np.inf):
+        return None
+    from scipy.stats import t
+
+    return t(df)
+
+
+def _kriged(
+    curves: SerialBlock, process: Any, times: Array
+) -> tuple[RaggedBlock, Array, Array]:
+    """The whitened curves, and what their points tell of the process at (n or 1, T) times.
+
+    That is its best prediction from each of the columns [D y], (n, T, P + 1), and the variance
+    that they explain, (n, T).
+    """
+    times, size = np.broadcast_to(times, (len(curves), times.shape[1])), len(curves.stacked)
+    between = process.covariance(np.repeat(times, curves.lengths, axis=0).T, curves.time)
+    own, ahead = np.split(
+        curves.whitened(process, np.vstack([curves.stacked, between]))[0], [size]
+    )
+    products = np.stack([curves.sum_by_curve(ahead * each).T for each in own], axis=-1)
+    return RaggedBlock.of_points(curves, own), products, curves.sum_by_curve(ahead**2).T
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """H⁻¹, from a table of H at the values `y`; no y is below `floor`."""
+
+    transformation: Transformation
+    weights: Array
+    floor: float
+    y: Array
+    transformed: Array
+
+    def forward(self, y: Array) -> Array:
+        return np.interp(y, self.y, self.transformed)
+
+    def roughly(self, transformed: Array) -> Array:
+        return np.maximum(np.interp(transformed, self.transformed, self.y), self.floor)
+
+    def __call__(self, transformed: Array) -> Array:
+        """Newton's steps smooth away the table's corners, which derivatives would show."""
+        target = np.ravel(transformed)
+        y = np.interp(target, self.transformed, self.y)
+        above = np.clip(np.searchsorted(self.y, y), 1, len(self.y) - 1)
+        for _ in range(2):
+            value, slope = (self.weights @ each for each in self.transformation.evaluate(y))
+            y = np.clip(y + (target - value) / slope, self.y[above - 1], self.y[above])
+        return np.maximum(y.reshape(np.shape(transformed)), self.floor)
+
+
+@dataclass(frozen=True)
+class Untransformed:
+    """The distribution of y, from that of H(y)."""
+
+    transformed: LocationScale
+    inverse: _Inverse
+
+    @cached_property
+    def mean(self) -> Array:
+        pairs = zip(*normal_nodes(), strict=True)
+        return np.asarray(
+            sum(w * self.inverse(self.transformed.at_normal_score(z)) for z, w in pairs)
+        )
+
+    @property
+    def linear(self) -> Array:
+        return self.transformed.mean
+
+    @property
+    def sensitivity(self) -> Array:
+        return self.transformed.sensitivity
+
+    def cdf(self, y: Array) -> Array:
+        return self.transformed.cdf(self.inverse.forward(y)) * (y >= self.inverse.floor)
+
+    def quantile(self, share: float) -> Array:
+        return self.inverse(self.transformed.quantile(share))
+
+    def nearest_value(self, y: Array) -> Array:
+        return np.maximum(y, self.inverse.floor)
+
+    def normal_scores(self, y: Array, rng: np.random.Generator) -> Array:
+        return self.transformed.normal_scores(self.inverse.forward(y), rng)
+
+    def widened(self, variance: Array) -> Self:
+        return replace(self, transformed=self.transformed.widened(variance))
+
+
+# --- An elliptical model as a summary shows it.
+
+
+_NOISE = {None: "", "ar1": "AR(1) noise in continuous time", "brownian": "Brownian motion"}
+ROBUST_CENTRE = (
+    "A cluster's curve is a robust centre, in which far curves count little. Where curves are "
+    "skewed it differs from their mean, which family='gaussian' gives."
+)
+
+
+class EllipticalReporting(Reporting):
+    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
+        self.model, self.at = model, at
+        if at.nu < np.inf and not model.transformation:
+            self.statistic, self.footnotes = "centre", (ROBUST_CENTRE,)
+
+    def family(self) -> Any:
+        return self.model.family.with_nu(self.at.nu)
+
+    def describe(self) -> str:
+        model, (serial, uncorrelated, proportional) = self.model, self.model.structure
+        is_heavy, how = self.at.nu < np.inf, "given" if model.given_nu else "estimated"
+        text = f"Student t with nu {how}" if is_heavy else "Gaussian"
+        if model.transformation:
+            text += "," * is_heavy + " after a learned transformation"
+            text += ", on whose scale the estimates are"
+        parts = [_NOISE[serial], "uncorrelated random effects" * uncorrelated]
+        if parts := list(
+            filter(None, [*parts, "G proportional between clusters" * proportional])
+        ):
+            text += f", with {' and '.join(parts)}"
+        text += "; Sigma and Std.Dev. are scales" * is_heavy
+        return "" if text == "Gaussian" else text
+
+    def in_design(self) -> StandIn:
+        return self.model.normals(self.at.normal)
+
+    def transformation(self) -> tuple[Array, Array, Array] | None:
+        found = self.model.transformation
+        return (*found.table(self.at.weights), np.array(found.splines.knots)) if found else None
+
+    def estimates(self, units: Units) -> list[Estimate]:
+        free, rows = FreeElliptical(self.model, self.at), []
+        k, groups = len(free.positions), len(self.model.stand_in(self.at).variance)
+        for group in range(groups):
+            cluster, at = None if groups < k else group, free.positions[group, : free.n_normal]
+            for table, label, value, gradient, related in self._of_cluster(group, units):
+                rows.append(Estimate(table, cluster, label, value, at, gradient, related))
+        if (nu := self.at.nu) < np.inf:
+            at = free.positions[0, free.n_normal :][: free.tails.is_free]
+            rows.append(Estimate("family", None, "nu", nu, at, np.full(len(at), nu)))
+        return rows
+
+    def _of_cluster(self, k: int, units: Units) -> Iterator[tuple[Any, ...]]:
+        """The random effects with their correlations, any process, and the noise.
+
+        A learned G has no named effects. It is given by its principal modes, each as a root
+        mean square over time.
+        """
+        (_, variance, loadings, axes), jacobian = self.model.cluster(self.at.normal, k)
+        first, labels, to_terms = self.model.layout.n_fixed, units.terms, units.to_terms
+        last = first + loadings.shape[1] * axes.shape[1]
+        if not units.are_named:
+            labels = [f"mode {j + 1}" for j in range(loadings.shape[1])]
+            to_terms = np.linalg.svd(loadings)[0].T[: len(labels)] / np.sqrt(units.mean_length)
+        effects = units.scale * to_terms @ loadings
+        sd = np.linalg.norm(effects, axis=1)
+        unit = effects / (sd[:, None] + 1e-300)
+        are_correlated = units.are_named and not self.model.structure.uncorrelated
+        for j, label in enumerate(labels):
+            gradient = units.scale * np.outer(unit[j], to_terms[j] @ axes).ravel()
+            related = {labels[i]: unit[j] @ unit[i] for i in range(j * are_correlated)}
+            yield "variance", label, sd[j], gradient @ jacobian[first:last], related
+        noise, of_log_noise = units.scale * np.sqrt(variance), jacobian[last] / variance / 2
+        if process := self.model.process(self.at.normal, k):
+            label, span = ("AR(1)", 1) if process.rate else ("Brownian, at time 1", units.time)
+            size = noise * np.sqrt(process.ratio / span)
+            yield "variance", label, size, size * (of_log_noise + jacobian[last + 1] / 2), {}
+            if process.rate:
+                reach = units.time / process.rate
+                yield "family", "AR(1) range", reach, -reach * jacobian[last + 2], {}
+        yield "variance", "Residual", noise, noise * of_log_noise, {}

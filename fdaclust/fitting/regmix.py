@@ -1,0 +1,419 @@
+"""`regmix` and its stages, for any number of responses: curves, design, blocks, search."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.control import Control
+from fdaclust.core.blocks import Blocks
+from fdaclust.core.mixture import Collapse, Membership, Mixture
+from fdaclust.core.model import Component, Family, Regression
+from fdaclust.core.normal.completion import DENSE
+from fdaclust.core.structure import Covariance
+from fdaclust.curves import access
+from fdaclust.design.covariates import MembershipDesign, Prior, Subjects
+from fdaclust.design.reduce import ModelData
+from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
+from fdaclust.families.joint.model import Joint
+from fdaclust.fitting.assemble import Fitted, assemble
+from fdaclust.fitting.call import Call, check_times
+from fdaclust.fitting.fit import Fit, JointFit
+from fdaclust.fitting.options import Options
+from fdaclust.fitting.progress import progress_bar
+from fdaclust.fitting.responses import Arranged, Prepared
+from fdaclust.formula.factors import Rows
+from fdaclust.formula.parse import variables_of
+from fdaclust.results.state import State
+from fdaclust.roles.by_curve import Weights, curve_weights
+from fdaclust.search.methods import refit, solve
+from fdaclust.search.problem import Outcome, Problem, Scope
+
+# --- `regmix`: the front door.
+
+
+T = TypeVar("T")
+_OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
+
+
+def regmix(
+    model: Any = None,
+    data: Any = None,
+    *,
+    k: int | Iterable[int] | None = None,
+    method: str = "auto",
+    family: _OrEach[str | Family | None] = None,
+    covariance: _OrEach[str | int | None] = None,
+    shared: _OrEach[bool | str | None] = None,
+    serial: _OrEach[str | None] = None,
+    common: _OrEach[str | None] = None,
+    membership: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    align: Any = None,
+    criterion: str = "auto",
+    start: Any = None,
+    id: str | Sequence[str] | None = None,
+    time: _OrEach[str | None] = None,
+    time_unit: str = "days",
+    seed: int = 0,
+    control: Control | None = None,
+    **unknown: Any,
+) -> Any:
+    """Cluster curves with a mixture of regressions.
+
+    Parameters
+    ----------
+    model
+        A formula, `response ~ terms [+ (terms | id)] [| id]`, or a basis. Without one,
+        as in `regmix(curves)`, each cluster has a smooth mean: `PSpline()`. The result is a
+        `Fit`. A list of formulas gives a `JointFit`, one partition for several responses;
+        `data`, `family`, `covariance`, `shared`, `serial`, `common` and `time` may then be
+        lists too. A response `Surv(time, event)` or `Surv(entry, time, event)` is an event,
+        with a hazard in each cluster; several compete.
+    data
+        `FunctionalData`, a long pandas or Polars table, or a matrix with a row a curve.
+    k
+        The number of clusters, or several to choose from. By default it is found.
+    method
+        "auto" searches over K and the covariance. "em" is the standard EM, and needs
+        `k`. "robust" is Chamroukhi's robust EM, which finds K.
+    family
+        The distribution of curves within a cluster: "gaussian", "t", "poisson",
+        "negbin", "zip", "binomial", "ordinal", "transformed", or an object of `fc.families`. By
+        default it is Gaussian; but if the call names no covariance either, "auto" may choose
+        heavy tails and shrunk covariances. For an event it is "weibull" or "piecewise".
+    covariance
+        How a curve deviates from its cluster, if the formula names no random effects:
+        "independent" (not at all), a rank such as 2, or "full". By default "auto"
+        chooses, and the other methods take "independent".
+    shared
+        Whether all clusters have one covariance and one noise variance. By default
+        "auto" chooses, and the other methods give each cluster its own. "proportional"
+        shares all but a factor on each cluster's random effects.
+    serial
+        Noise that is correlated in continuous time, "ar1" or "brownian", beside the
+        independent noise and any random effects.
+    common
+        Terms whose coefficients are the same in every cluster, as in "~ sex + age".
+        The intercept is among them only if a 1 is written. All terms of an event are common,
+        unless a list names those that are; "0" names none.
+    membership
+        Covariates of a multinomial logit for the proportions, as in "~ sex + age".
+    weights
+        One for each curve: a column's name, a Series by id, or an array in the curves' order.
+    weight_type
+        "frequency" is as if each curve came so many times. "survey" weights are scaled to
+        the effective number of curves, and all errors are sandwich errors. By default whole
+        numbers are frequencies, with a warning if they are large.
+    align
+        "shift", "affine" or "elastic" first aligns the curves in time, as `register` does;
+        or the result of `register`, for its template. New curves are then aligned too.
+    criterion
+        By default, `method="auto"` never crosses a gap, keeps the likelihood's clusters where
+        a plain model fits or they replicate, and else cuts slices. "gaps" counts the groups
+        that gaps separate. "bic", "aic" or "icl" takes that criterion's minimum; other methods
+        use "bic".
+    start
+        For "em": "kmeans", "random", "mixed" (the default, half of each), one label
+        a curve, or a (curve, cluster) matrix of probabilities.
+    id, time
+        The columns that name curves and hold time, where the formula leaves it open.
+        Ids that restart at each site need both columns: `id=["site", "id"]`.
+    time_unit
+        What dates and durations count in: "seconds", "minutes", "hours", "days",
+        "weeks" or "years".
+    seed
+        The same call with the same seed gives the same result.
+    control
+        Tuning; see `Control`.
+
+    Returns
+    -------
+    Fit or JointFit
+        The fitted mixture; a `JointFit` for a list of formulas.
+
+    Examples
+    --------
+    >>> chicks = fc.datasets.load_chickweight()
+    >>> fit = fc.regmix("weight ~ poly(Time, 2)", chicks, k=2, method="em")
+    >>> round(fit.loglik, 1), fit.df
+    (-2699.2, 9)
+    """
+    arguments = dict(locals())
+    state = fit_responses(Call.of(regmix, arguments.pop("unknown"), **arguments))
+    return JointFit(state) if state.subjects.is_joint else Fit(state)
+
+
+# --- The stages of a fit, for any number of responses: curves, design, blocks, search, state.
+
+
+_RESCALINGS = 2  # each gains five digits
+_Tick = Callable[[], object]
+
+
+class Cohort(NamedTuple):
+    """A call's subjects, with their weights and the `rows` of their membership covariates."""
+
+    subjects: Subjects
+    weights: Weights | None
+    membership: MembershipDesign
+    rows: Rows
+
+    @classmethod
+    def of(cls, call: Call) -> "Cohort":
+        curves, terms = [each.curves for each in call.given], call.given[0].spec.membership
+        subjects, weights = Subjects.of(curves, call.tables, call.is_joint), None
+        _warn_of_unlinked(call.given, subjects)
+        if call.weights is not None:
+            id, empty = curves[0].names.id, empty_cells(curves, subjects)
+            weights = curve_weights(
+                call.weights, call.weight_type, call.tables, id, subjects.ids, empty
+            )
+        rows = subjects.rows(curves, variables_of(terms))
+        return cls(subjects, weights, MembershipDesign.learn(terms, rows), rows)
+
+
+def fit_responses(call: Call) -> State:
+    (subjects, weights, membership, rows), given, time_unit = (
+        Cohort.of(call),
+        call.given,
+        call.time_unit,
+    )
+    prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)
+    with progress_bar("Reading the curves", options.control.progress, unit=None):
+        pairs = zip(given, subjects.places, strict=True)
+        responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
+        if call.registration:
+            # Aligned features are sharp, and a basis that blurs them would hide the clusters.
+            responses = [each.refined_for(0, time_unit) for each in responses]
+    check_times(responses)
+    with progress_bar("regmix", options.control.progress) as bar:
+        stage = _Stage(options, subjects, prior, bar.update)
+        searched = stage.search(responses)
+        for _ in range(_RESCALINGS):
+            if (rescaled := _unswamped(searched)) == searched.responses:
+                break
+            searched = stage.search(rescaled)
+        final = searched
+        if (
+            finer := _refined(searched, time_unit)
+        ) != searched.responses and options.method == "auto":
+            final = stage.refit(finer, searched)
+        elif finer != searched.responses:
+            final = searched = stage.search(finer)
+    state = assemble(call.text, options, final, searched, membership, weights)
+    return replace(state, registration=call.registration)
+
+
+class _Stage(NamedTuple):
+    """What stays the same when the responses are read in another way."""
+
+    options: Options
+    subjects: Subjects
+    prior: Prior
+    tick: _Tick
+
+    def search(self, responses: list[Prepared]) -> Fitted:
+        component, scope = _model_of(responses, self.subjects.is_joint, self.tick)
+        model, data = self._joined(responses, component)
+        return Fitted(
+            responses,
+            data,
+            _search(self.options, scope, model, data.blocks, data.observed, self.tick),
+        )
+
+    def refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
+        """Keep the number of clusters and the covariance, and start from the clusters found."""
+        old, used = earlier.outcome.solution, earlier.used
+        component: Component
+        if self.subjects.is_joint and old.model.covariance.shrunk:
+            component = product_of([each.component for each in responses], responses)
+        elif self.subjects.is_joint:
+            component = _model_of(responses, True, self.tick)[0]
+        else:
+            ((own, _),) = old.model.component.by_response(old.parameters.components)
+            covariance = own.covariance._replace(shrunk=False)
+            component = own.family.component(
+                responses[0].design.layout, covariance, own.structure
+            )
+        model, data = self._joined(responses, component)
+        scope, rng = (
+            Scope.only((old.k,), component.covariance),
+            np.random.default_rng(self.options.seed),
+        )
+        problem = Problem.of(
+            model, data.blocks.where(used), scope, "auto", self.options.control, rng, self.tick
+        )
+        with suppress(Collapse):
+            return Fitted(
+                responses, data, refit(problem, earlier.outcome, earlier.posterior[:, used])
+            )
+        return earlier
+
+    def _joined(
+        self, responses: list[Prepared], component: Component
+    ) -> tuple[Mixture, ModelData]:
+        curves, parts = [r.given.curves for r in responses], [r.reduced for r in responses]
+        data = ModelData.of(self.subjects, curves, parts, self.prior, component)
+        return Mixture(component, self.prior.membership), data
+
+
+def _model_of(
+    responses: list[Prepared], is_joint: bool, tick: _Tick
+) -> tuple[Component, Scope]:
+    """The model at which the search starts, and what it may vary."""
+    scopes = [each.scope for each in responses]
+    if not is_joint:
+        first = Covariance(scopes[0].ranks[0], scopes[0].sharing[0])
+        return responses[0].component.with_covariance(first), scopes[0]
+    parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
+    joint = product_of(parts, responses)
+    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(
+        may_shrink=may_correlate(responses),
+        has_open_responses=any(each.is_open for each in scopes),
+        may_slice=all(each.may_slice for each in scopes),
+    )
+    return joint, scope
+
+
+def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
+    scales = np.array([each.size for each in responses])
+    if may_correlate(responses):
+        # In their joint components, a response must not count more for having more points.
+        lengths = np.array([each.design.layout.mean_length for each in responses])
+        scales *= np.sqrt(lengths / lengths.min())
+    return Joint.of(parts, scales.tolist(), [each.design.scale for each in responses])
+
+
+def may_correlate(responses: list[Prepared]) -> bool:
+    """Whether there are several, all dense, in time alone and left to the default."""
+    layouts = (each.design.layout for each in responses)
+    are_dense = all(each.mean_length >= DENSE and not each.has_covariates for each in layouts)
+    return len(responses) > 1 and are_dense and all(r.scope.may_shrink for r in responses)
+
+
+def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
+    """A response's model, with any open rank and smoothness chosen from it alone."""
+    component = response.component.with_covariance(Covariance(scope.ranks[0], scope.sharing[0]))
+    if len(scope.ranks) == 1 and not component.layout.roughness:
+        return component
+    options, (blocks, observed, _) = response.given.options, response.reduced
+    screens = options.control.screen_outliers and options.method == "auto" and scope.is_open
+    control = replace(options.control, screen_outliers=screens)
+    options = replace(options, method="auto", criterion="auto", start="mixed", control=control)
+    alone = Scope((1,) if control.max_k == 1 else (), scope.ranks, scope.sharing[:1])
+    model = Mixture(component, Membership.constant())
+    chosen: Any = _search(options, alone, model, blocks, observed, tick).solution.model
+    return chosen.component
+
+
+def _unswamped(fitted: Fitted) -> list[Prepared]:
+    if fitted.outcome.wild is None or not fitted.outcome.wild.any():
+        return fitted.responses
+    fit = fitted.outcome.verdicts[0].solution
+    models = fit.model.component.by_response(fit.parameters.components)
+    return [
+        r.unswamped(*own, fit.curves) for r, own in zip(fitted.responses, models, strict=True)
+    ]
+
+
+def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
+    """Wild curves have no say in it."""
+    if not any(each.design.fixed.penalties for each in fitted.responses):
+        return fitted.responses
+    wild, fit, found = fitted.outcome.wild, fitted.outcome.solution, []
+    counts = fitted.used if wild is None else fitted.used & ~wild
+    labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
+    models = fit.model.component.by_response(fit.parameters.components)
+    for each, (model, _), places in zip(
+        fitted.responses, models, fitted.data.subjects.places, strict=True
+    ):
+        own, rank = np.where(each.reduced.observed, labels[places], -1), model.covariance.rank
+        is_smooth = each.design.fixed.penalties and own.max() >= 0
+        found.append(each.refined(own, range(rank, rank + 1), time_unit) if is_smooth else each)
+    return found
+
+
+def _search(
+    options: Options, scope: Scope, model: Mixture, blocks: Blocks, observed: Array, tick: _Tick
+) -> Outcome:
+    """Run the call's method. Its flags of wild curves cover all of `blocks`."""
+    counts = observed
+    if model.membership.weights is not None:
+        # Curves of weight 0 would still steer the starts and the splits.
+        counts = counts & (blocks.collect(model.membership.weights_of) > 0)
+    data = blocks.where(counts)
+    if scope.ks and scope.ks[0] > len(data):
+        raise ModelError(
+            f"k={scope.ks[0]} is more than the {counted(len(data), 'curve')}. Lower it."
+        )
+    if options.criterion == "gaps" and model.component.layout.has_specific_covariates:
+        raise ModelError(
+            "criterion='gaps' cannot tell a gap between clusters from one that a covariate "
+            "makes within them. Drop it; or for one response, move covariates to common=."
+        )
+    start = options.start
+    if not isinstance(start, str):
+        if start.shape[1] != len(observed):
+            raise ModelError(
+                f"start covers {start.shape[1]:,} curves, but there are "
+                f"{len(observed):,}. Give one label or row for each curve."
+            )
+        start = start[:, counts]
+    problem = Problem.of(
+        model,
+        data,
+        scope._replace(ks=tuple(k for k in scope.ks if k <= len(data))),
+        options.criterion,
+        options.control,
+        np.random.default_rng(options.seed),
+        tick,
+    )
+    try:
+        outcome = solve(problem, options.method, start)
+    except Collapse:
+        remedy = "a smaller k, shared=True, or " if options.ks not in ((), (1,)) else ""
+        raise ModelError(
+            "No fit was found: at every start a cluster emptied, or had too few points "
+            f"for its {model.component.layout.n_specific} coefficients and its variance. "
+            f"Use {remedy}a smaller basis."
+        ) from None
+    wild, left_out = (_over_all(each, counts) for each in (outcome.wild, outcome.left_out))
+    return outcome._replace(wild=wild, left_out=left_out)
+
+
+def _over_all(flags: Array | None, counts: Array) -> Array | None:
+    """Flags of the curves that count, extended to all."""
+    if flags is None:
+        return None
+    every = np.zeros(len(counts), dtype=bool)
+    every[counts] = flags
+    return every
+
+
+def empty_cells(curves: Sequence[Any], subjects: Subjects) -> Array:
+    """Which subjects are cells of lazy arrays without a value."""
+    found = np.ones(len(subjects.ids), dtype=bool)
+    for each, places in zip(curves, subjects.places, strict=True):
+        found[places] &= (
+            access.is_lazy(each) and np.isnan(access.matrix(each)).all(axis=1).compute()
+        )
+    return found
+
+
+def _warn_of_unlinked(given: Sequence[Arranged], subjects: Subjects) -> None:
+    """Only curves that have two responses tie their clusters to each other."""
+    counts = np.bincount(np.concatenate(subjects.places))
+    for each, places in zip(given, subjects.places, strict=True):
+        if len(given) > 1 and counts[places].max() == 1:
+            warn(
+                f"No curve has both {each.curves.names.value!r} and another response, so its "
+                "clusters cannot be matched with theirs. Check that the tables write ids "
+                f"alike; its first is {listing(each.curves.ids[:1])}.",
+                DataWarning,
+            )
+            return

@@ -1,0 +1,351 @@
+"""Find the groups that gaps separate: places where the curves thin out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import combinations
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fdaclust._typing import Array
+from fdaclust.core.blocks import Block, LeastSquares
+from fdaclust.core.em import Dendrogram, cross_table, from_labels
+from fdaclust.core.linalg import squared_distances
+from fdaclust.core.mixture import Mixture
+from fdaclust.core.normal.coefficients import Coefficients, expected_coefficients, lacking
+from fdaclust.core.normal.statistics import apply
+from fdaclust.core.structure import Layout, Parameters, smallest_cluster
+
+# --- Whether a gap parts two sets of curves.
+
+
+LEVEL = 0.05  # of significance
+CONTACT = 0.3  # two sets touch if their border is this share as crowded as a cut through one
+NEIGHBOURS = 30  # of a typical curve, within what counts as near
+
+
+class Strictness(NamedTuple):
+    """A gap has under the share `depth` of the sparser side's density.
+
+    The share `ridge` of the variance is added in every direction, so slight ones count little.
+    """
+
+    depth: float
+    ridge: float
+
+
+STRICT = Strictness(0.7, 0.05)
+LENIENT = Strictness(1.0, 0.01)  # for curves whose missing points fill gaps and blur directions
+
+
+class Group:
+    """Some of the curves."""
+
+    def __init__(self, values: Array, members: Array) -> None:
+        self.members, self.values = members, values[members]
+        self.centre = self.values.mean(axis=0)
+        self.deviations = self.values - self.centre
+        self.covariance = self.deviations.T @ self.deviations / len(members)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+
+def places(
+    curves: Coefficients,
+    first: Group,
+    second: Group,
+    floor: float = 0,
+    ridge: float = STRICT.ridge,
+) -> Array:
+    """Where each curve lies on the discriminant line from one centre, 0, to the other, 1.
+
+    A line that was fitted to a curve would push it toward its own side, and open a gap in
+    any cloud. So each curve is left out of the centres and the covariance that place it.
+    """
+    members, sizes = np.r_[first.members, second.members], [len(first), len(second)]
+    side, share = np.repeat([[0, 1], 1 / (np.array(sizes) - 1)], sizes, axis=1)[..., None]
+    covariance = (first.covariance + second.covariance) / 2
+    covariance += (ridge * covariance.trace() + floor + 1e-12) * np.eye(len(covariance))
+    own = np.vstack([first.deviations, second.deviations])
+    origin = first.centre - (1 - side) * share * own
+    line = second.centre - side * share * own - origin
+    _, gram, cross, noise = curves.take(members)
+    inverse = np.linalg.inv(covariance @ gram + noise * np.eye(len(covariance)))
+    weights, pull = apply(inverse, line), apply(inverse, own)
+    seen_own, seen_line = apply(gram, own), apply(gram, line)
+    # Sherman and Morrison's formula takes the curve out of the covariance.
+    leverage = np.minimum(share[:, 0] / 2 * np.vecdot(pull, seen_own), 0.999)
+    weights += (share[:, 0] / 2 * np.vecdot(pull, seen_line) / (1 - leverage))[:, None] * pull
+    return np.vecdot(weights, cross - apply(gram, origin)) / (
+        np.vecdot(weights, seen_line) + 1e-300
+    )
+
+
+def relative_density(first: Array, second: Array, blur: float = 0) -> float:
+    """A rough upper confidence limit for the least density between two samples' medians.
+
+    It is relative to the density in the central 80% of the sparser sample. Spacings are
+    about exponential, so the ratio of two mean spacings has an F distribution. Windows of
+    1, 2, 4... spacings are tried, each at a level that allows for how many fit side by side.
+    """
+    from scipy.special import fdtri
+
+    both = np.sort(np.r_[first, second])
+    between = both[(np.median(first) <= both) & (both <= np.median(second))]
+    if len(between) < 2:
+        return np.inf
+    counts = 2 ** np.arange(int(np.log2(len(between) - 1)) + 1)
+    widest = np.array([(between[count:] - between[:-count]).max() for count in counts])
+    level, limits = LEVEL * counts / len(between), []
+    for sample in (first, second):
+        core = np.sort(sample)[len(sample) // 10 : len(sample) - len(sample) // 10]
+        spacing = np.hypot(np.ptp(core), 2 * blur) / (len(core) - 1)
+        limits.append(spacing * fdtri(2 * counts, 2 * len(core) - 2, 1 - level))
+    return float((np.max(limits, axis=0) * counts / (widest + 1e-300)).min())
+
+
+def are_apart(
+    curves: Coefficients,
+    strictness: Strictness,
+    floor: float,
+    fewest: int,
+    first: Group,
+    second: Group,
+) -> bool:
+    """Whether the curves thin out between two groups, and do not join them round a bend.
+
+    One shape at many delays is a bent continuum, which any straight line sees as two heaps.
+    """
+    if min(len(first), len(second)) < fewest:
+        return False
+    lower, upper = np.split(
+        places(curves, first, second, floor, strictness.ridge), [len(first)]
+    )
+    blur = np.sqrt(floor / (np.sum((first.centre - second.centre) ** 2) + 1e-300))
+    if not relative_density(lower, upper, blur) < strictness.depth:
+        return False
+    return not _are_in_contact(first.values, second.values)
+
+
+def _are_in_contact(first: Array, second: Array) -> bool:
+    """Whether the border of two clouds is about as crowded as a cut through the denser."""
+    first, second = (each[:: -(-len(each) // 3000)] for each in (first, second))  # for memory
+    rank, radii = min(NEIGHBOURS, len(first) // 2, len(second) // 2), []
+    for cloud in (first, second):
+        some = squared_distances(cloud[:: 1 + len(cloud) // 100], cloud)
+        radii.append(np.median(np.partition(some, rank)[:, rank]))
+
+    def crowd(one: Array, other: Array) -> int:
+        are_near = squared_distances(one, other) < min(radii)
+        return min(are_near.any(axis=0).sum(), are_near.any(axis=1).sum())
+
+    if not (border := crowd(first, second)):
+        return False
+    denser = first if radii[0] < radii[1] else second
+    along = np.linalg.svd(denser - denser.mean(axis=0), full_matrices=False)[0][:, 0]
+    return border > CONTACT * crowd(*np.array_split(denser[along.argsort()], 2))
+
+
+# --- Find the groups that gaps separate.
+#
+# Ward's tree cuts the curves into clearly too many pieces. Pieces are then joined, cheapest
+# first, unless a gap parts them, until a gap parts every pair that is left.
+
+
+PIECES, PIECE_SIZE = 100, 10  # the most pieces, and their mean size in curves
+RESOLUTION = 0.01  # of the variance within pieces; a finer gap would not show in a plot
+INCOMPLETE = 0.1  # curves are so if they lack this share of the average information
+BROAD = 1 / 3  # of the squared distance to the next group; compact groups have less variance
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Each curve's group, from 0, and its expected coefficients, (n, P)."""
+
+    labels: Array
+    values: Array
+
+    @classmethod
+    def of(cls, block: Block, layout: Layout, n: int) -> Self:
+        """Of the first n curves. Any others count in the tests, but get no label."""
+        curves = expected_coefficients(block.least_squares, layout)
+        labels = np.unique(find_groups(curves)[:n], return_inverse=True)[1]
+        return cls(labels, curves.values[:n])
+
+    def refined(self, block: LeastSquares, layout: Layout) -> "Grouping":
+        """Where curves lack much, search each group again by what its own curves tell."""
+        labels = self.labels.copy()
+        if self.count == 1 or lacking(np.linalg.eigvalsh(block.gram)).mean() <= INCOMPLETE:
+            return self
+        for group in range(self.count):
+            members = np.flatnonzero(labels == group)
+            curves = expected_coefficients(own := block.take(members), layout)
+            within = Grouping(find_groups(curves, LENIENT), curves.values).refined(own, layout)
+            labels[members] = np.where(within.labels, within.labels + labels.max(), group)
+        return Grouping(labels, self.values)
+
+    @cached_property
+    def centres(self) -> Array:
+        members = from_labels(self.labels, self.count)
+        return members @ self.values / members.sum(axis=1, keepdims=True)
+
+    @property
+    def squares(self) -> Array:
+        """Each curve's squared distance from its group's centre."""
+        return np.sum((self.values - self.centres[self.labels]) ** 2, axis=1)
+
+    @cached_property
+    def are_compact(self) -> bool:
+        """Whether there are several groups, far narrower than the way to their neighbours."""
+        if self.count == 1:
+            return False
+        nearest = np.sort(squared_distances(self.centres, self.centres))[:, 1]
+        return bool(self.squares.sum() < BROAD * nearest[self.labels].sum())
+
+    @cached_property
+    def tree(self) -> Dendrogram:
+        return Dendrogram(self.values)
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def coarsened(self, count: int) -> "Grouping":
+        """With the cheapest pairs of groups joined, until at most `count` are left."""
+        groups = [
+            Group(self.values, np.flatnonzero(self.labels == g)) for g in range(self.count)
+        ]
+        labels = _join(self.values, groups, lambda *_: False, count)
+        return Grouping(labels, self.values)
+
+
+def groups_of_clusters(clusters: Array, groups: Array, k: int) -> Array:
+    """The group of each of k clusters, from both labels of every curve.
+
+    A cluster that holds much of two groups ties them together.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    count = groups.max() + 1
+    both = cross_table(clusters, groups, max(k, count))[:k, :count]
+    holds = (both > 0) & (2 * both >= np.minimum.outer(both.max(axis=1), both.max(axis=0)))
+    return connected_components(holds @ holds.T)[1]
+
+
+def crosses_a_gap(clusters: Array, groups: Array) -> bool:
+    """Whether the clusters tie some groups together; both are labels of the same curves."""
+    count = len(np.unique(groups))
+    if count == 1:
+        return False
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    return bool(groups_of_clusters(clusters, groups, clusters.max() + 1).max() + 1 < count)
+
+
+def as_fitted(
+    model: Mixture, parameters: Parameters, block: Block
+) -> tuple[Coefficients, Array]:
+    """Unprepared curves as a fit expects them, and their labels.
+
+    They are scaled so that its average cluster is round, which shows gaps in directions of
+    little variance. The shrunk model has found those not to be trusted.
+    """
+    normals = model.component.unprepared_stand_in(parameters.components)
+    posterior = model.posterior(model.component.prepare(block), parameters)
+    curves = expected_coefficients(block.least_squares, (normals, posterior))
+    if not model.covariance.shrunk:
+        curves = curves.whitened(np.average(normals.covariances(), 0, posterior.sum(axis=1)))
+    return curves, posterior.argmax(axis=0)
+
+
+def groups_of_fit(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    """Each cluster's group: two share one if a chain of clusters without gaps joins them."""
+    from scipy.sparse.csgraph import connected_components
+
+    curves, labels = as_fitted(model, parameters, block)
+    kept, _ = _without_copies(curves.values)
+    curves, members = curves.take(kept), from_labels(labels[kept], parameters.k)
+    # A cluster too small to be tested would touch all others, so it joins the nearest.
+    sizes = members.sum(axis=1)
+    large = np.flatnonzero(sizes >= min(_fewest(len(kept)), sizes.max()))
+    centres = members @ curves.values / np.maximum(sizes, 1)[:, None]
+    home = squared_distances(centres, centres[large]).argmin(axis=1)
+    clusters, is_gap = _with_test(curves, from_labels(home[labels[kept]], len(large)), STRICT)
+    touch = np.zeros((len(large), len(large)), dtype=bool)
+    for a, b in combinations(clusters, 2):
+        touch[a, b] = not is_gap(clusters[a], clusters[b])
+    return connected_components(touch)[1][home]
+
+
+def find_groups(curves: Coefficients, strictness: Strictness = STRICT) -> Array:
+    """Each curve's group, from 0."""
+    kept, copies = _without_copies(curves.values)
+    if len(kept) < 2 * _fewest(len(kept)):
+        return np.zeros(len(copies), dtype=int)
+    curves, count = curves.take(kept), int(np.clip(len(kept) // PIECE_SIZE, 4, PIECES))
+    pieces, is_gap = _with_test(curves, Dendrogram(curves.values, 3000).cut(count), strictness)
+    return _join(curves.values, list(pieces.values()), is_gap)[copies]
+
+
+def _with_test(
+    curves: Coefficients, partition: Array, strictness: Strictness
+) -> tuple[dict[int, Group], Callable[[Group, Group], bool]]:
+    """The pieces of a (K, n) partition that have curves, and the test for a gap among them."""
+    n, rows = len(curves.values), enumerate(partition)
+    pieces = {k: Group(curves.values, np.flatnonzero(row)) for k, row in rows if row.any()}
+    floor = RESOLUTION * sum(np.sum(each.deviations**2) for each in pieces.values()) / n
+    return pieces, partial(are_apart, curves, strictness, floor, _fewest(n))
+
+
+def _fewest(n: int) -> int:
+    """The least size of a group among n curves. Two would have no spread to judge by."""
+    return max(smallest_cluster(n), 3)
+
+
+def _without_copies(values: Array) -> tuple[Array, Array]:
+    """The positions of the curves to test, and the place of every curve among those.
+
+    Scores and counts repeat by their nature, and the steps between them are no gaps. So
+    copies count only far from other curves, as the flat lines of dead sensors lie.
+    """
+    from scipy.spatial import KDTree
+
+    _, first, place, counts = np.unique(values.round(9), True, True, True, axis=0)
+    order = first.argsort()  # the curves' own, which no rotation of the basis changes
+    first, place, counts = first[order], order.argsort()[place.ravel()], counts[order]
+    if counts.max() > 2 and len(first) > 1:
+        nearest = KDTree(values[first]).query(values[first], 2)[0][:, 1]
+        more = (np.minimum(counts, NEIGHBOURS) - 1) * (nearest > 2 * np.median(nearest))
+        first = np.r_[first, first.repeat(more)]
+    return first, place
+
+
+def _join(
+    values: Array,
+    groups: list[Group],
+    is_gap: Callable[[Group, Group], bool],
+    least: int = 1,
+) -> Array:
+    """Join the cheapest pair that is not apart, again and again; then label the curves."""
+    centres, sizes = np.array([g.centre for g in groups]), np.array([len(g) for g in groups])
+
+    def costs(i: int) -> Array:
+        """Ward's: what joining group i to each other would add to the sum of squares."""
+        squares = np.sum((centres - centres[i]) ** 2, axis=1) / (1 / sizes + 1 / sizes[i])
+        return np.where([j in left and j != i for j in range(len(groups))], squares, np.inf)
+
+    left = dict(enumerate(groups))
+    untested = np.array([costs(i) for i in left])
+    while len(left) > least and untested.min() < np.inf:
+        a, b = divmod(int(untested.argmin()), len(groups))
+        untested[a, b] = untested[b, a] = np.inf
+        if not is_gap(left[a], left[b]):
+            left[a] = Group(values, np.r_[left[a].members, left.pop(b).members])
+            centres[a], sizes[a] = left[a].centre, len(left[a])
+            untested[a] = untested[:, a] = costs(a)
+            untested[b] = untested[:, b] = np.inf
+    labels = np.empty(len(values), dtype=int)
+    for number, group in enumerate(left.values()):
+        labels[group.members] = number
+    return labels
