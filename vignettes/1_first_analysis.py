@@ -44,9 +44,9 @@ print(
 #
 # ## Three groups, as a description
 #
-# Bands can still be a useful summary of one population. `method="em"` fits the classical model of
+# Bands can still sum up one population. `method="em"` fits the classical model of
 # flexmix and of group-based trajectories, in which a cluster is a mean curve plus noise.
-# The summary rightly warns that such bands of 50 chicks would fall otherwise in another sample.
+# The summary rightly warns that another 50 chicks would fall into other bands.
 
 # %%
 fit = fc.regmix("weight ~ bs(Time, df=5)", chicks, k=3, method="em")

@@ -16,6 +16,7 @@ from fdaclust.core.model import Component, Regression
 from fdaclust.core.structure import Covariance
 from fdaclust.design.reduce import ModelData
 from fdaclust.errors import DataError, ModelError, check_count, listing, suggestion
+from fdaclust.families.default import for_prediction
 from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
 from fdaclust.fitting.progress import progress_bar
@@ -26,7 +27,6 @@ from fdaclust.roles.by_curve import one_each
 from fdaclust.search.choice import MOST_EVIDENCE
 from fdaclust.search.methods import one_blas_thread, smoothed_for
 from fdaclust.search.problem import Problem
-from fdaclust.search.table import for_prediction
 
 # --- The known class of each curve.
 

@@ -174,7 +174,6 @@ _FEWEST_SAMPLED = 30  # curves of a rare class
 _FINALISTS = 2  # models that are tried with subclasses
 _FURTHER = (1, 2, 4, 8, 16, 32)  # subclasses, over all classes
 _WORTH = 0.005  # of the loss: less is no reason for a more complex model
-_COARSER = 1e4  # the tolerance of a shrunk model, whose last digits no prediction shows
 _FAR = 1.5  # times the misfit that one held-out curve in a hundred passes
 
 
@@ -230,9 +229,8 @@ def fit_classes(
 
     left_out = (known < 0) & (not best.uses_unlabelled)
     rule = validation.fitted(best, best.model.component.prepare(sample))
-    control = problem.control
-    if best.model.covariance.shrunk:
-        control = replace(control, tol=_COARSER * control.tol)
+    tol = best.model.component.tolerance_factor * problem.control.tol
+    control = replace(problem.control, tol=tol)
     problem = replace(problem, data=problem.data.where(~left_out), control=control)
     solution = problem.converge(rule.model, rule.parameters)
     limits = _FAR * np.maximum(np.quantile(validation.misfits(best), 0.99, axis=1), 1)

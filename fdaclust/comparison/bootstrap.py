@@ -225,7 +225,7 @@ class _FixedDesign(NamedTuple):
             (m.family, m.covariance, m.structure) for m in (self.model, other.model)
         )
         is_same = np.array_equal(self.points.design, other.points.design)
-        return is_same and not self.model.covariance.shrunk and one == another
+        return is_same and self.model.unlearned() is self.model and one == another
 
     def draw(self, truth: Drawn, rng: np.random.Generator) -> Array:
         return self.scale * truth.prediction.simulate(self.points, truth.labels[self.seen], rng)
@@ -259,9 +259,7 @@ def check_nested(null: State, alternative: State) -> None:
 
 def _check_distributions(null: ResponseState, alternative: ResponseState) -> None:
     small, large = null.component, alternative.component
-    if small.covariance.shrunk != large.covariance.shrunk or not _covariance_is_nested(
-        small, large, null.k
-    ):
+    if not large.includes_covariance_of(small, null.k):
         kinds = [
             describe_covariance(each.component, each.design, each.k)
             for each in (null, alternative)
@@ -276,21 +274,6 @@ def _check_distributions(null: ResponseState, alternative: ResponseState) -> Non
             f"The null's family, {small.family!r}, is no special case of the alternative's, "
             f"{large.family!r}. Fit both with one family."
         )
-
-
-def _covariance_is_nested(small: Regression, large: Regression, k: int) -> bool:
-    """Of a null with k clusters. A shrunk model's rank is learned, and so no constraint."""
-    rank, shared, shrunk = small.covariance
-    serial, uncorrelated, proportional = small.structure
-    shares_more = large.covariance.shared and (
-        not shared or (proportional and not large.structure.proportional)
-    )
-    return (
-        (rank <= large.covariance.rank or shrunk)
-        and (k == 1 or not shares_more)
-        and serial in (None, large.structure.serial)
-        and (uncorrelated or not large.structure.uncorrelated)
-    )
 
 
 def _check_terms(null: ResponseState, alternative: ResponseState) -> None:

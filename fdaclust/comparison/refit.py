@@ -124,7 +124,7 @@ class Refit:
     def __call__(self, block: Block, rng: np.random.Generator) -> Solution:
         """Fit curves as they were read, so that a shrunk model is learned anew."""
         scope = Scope.only((self.k,), self.model.covariance)
-        model = self.model.with_covariance(self.model.covariance._replace(shrunk=False))
+        model = replace(self.model, component=self.model.component.unlearned())
         criterion = "auto" if self.method == "auto" else "bic"
         problem = Problem.of(model, Blocks([block]), scope, criterion, self.control, rng)
         return solve(problem, self.method, self.start).solution

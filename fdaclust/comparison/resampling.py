@@ -17,11 +17,11 @@ from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.slices import SlicedMixture
 from fdaclust.core.structure import Parameters
 from fdaclust.errors import check_count
+from fdaclust.families.default import learned_again
 from fdaclust.fitting.partition import Partition
 from fdaclust.roles.by_curve import Weights
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.search.replication import sliced_anew
-from fdaclust.search.table import with_shrinkage
 
 
 def stability(
@@ -63,7 +63,8 @@ def stability(
     counted = state.used & (state.counts > 0)
     refit, block, maxima = Refit.of(state), as_read(state, counted), None
     # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
-    by_gaps = refit.model.covariance.shrunk and state.record.kept_because == "distinct_groups"
+    is_rough = refit.model.component.standard_errors == "robust"
+    by_gaps = is_rough and state.record.kept_because == "distinct_groups"
     if state.slices:
         refit = replace(refit, model=state.training.model)
     elif not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
@@ -106,8 +107,10 @@ class _Maxima:
         block = model.component.prepare(resampled)
         weights = model.membership.weights_of(resampled)
         start = self.parameters[(self.objectives[:, drawn] @ weights).argmax()]
-        if model.covariance.shrunk:
-            posterior, model = model.posterior(block, start), with_shrinkage(model, resampled)
+        component = learned_again(model.component, resampled)
+        if component is not model.component:
+            posterior = model.posterior(block, start)
+            model = replace(model, component=component)
             block = model.component.prepare(resampled)
             start = model.start(block, posterior)
         return challenged(climb(model, block, start), block, rng)

@@ -212,7 +212,7 @@ class Mixture:
 
     def prepared(self, data: Blocks) -> Blocks:
         """Blocks as they were read, in the form that this model fits."""
-        return data.transformed(self.component.prepare) if self.covariance.shrunk else data
+        return self.component.prepared(data)
 
     def labels(self, block: Block, parameters: Parameters) -> Array:
         """The likeliest cluster of each curve of a block as it was read, from 0."""

@@ -142,6 +142,14 @@ class Searching(ABC):
         """The form in which this model fits a block that was read for its family."""
         return block
 
+    def prepared(self, data: Blocks) -> Blocks:
+        """`prepare`, for all blocks."""
+        return data
+
+    def gap_metric(self, normals: StandIn, sizes: Array) -> Array | None:
+        """The covariance to whiten by, so that gaps show in directions of little variance."""
+        return np.average(normals.covariances(), 0, sizes)
+
     def unprepared_stand_in(self, parameters: Any) -> StandIn:
         """`stand_in`, for blocks as they were read."""
         return self.stand_in(parameters)
@@ -158,6 +166,13 @@ class Searching(ABC):
 
 class Component(Fitting, Searching):
     """The model of any number of responses."""
+
+    standard_errors: ClassVar[str] = "observed"  # or "robust", for a mere working likelihood
+    tolerance_factor: ClassVar[float] = 1.0  # by which EM may stop sooner, if only to predict
+
+    def unlearned(self) -> "Component":
+        """Without the settings that it learned from its curves, and so fit for any others."""
+        return self
 
     def at_entry(self, block: Any) -> Block | None:
         """With delayed entry, what made these curves enter: that they had no event before."""
@@ -192,6 +207,10 @@ class Component(Fitting, Searching):
     def describe_covariance(self, k: int, effects: str) -> str:
         """As in 'rank 2, shared'; `effects` is what the formula would call its deviations."""
 
+    def explain_covariance(self, k: int, effects: str) -> str:
+        """The same for the reader of a summary; empty if the family says it all."""
+        return self.describe_covariance(k, effects)
+
     def explain_deviations(self) -> str:
         """What a user must be told if the search chose to let curves deviate."""
         return ""
@@ -222,6 +241,10 @@ class Regression(Component):
 
     @abstractmethod
     def with_covariance(self, covariance: Covariance) -> "Regression": ...
+
+    @abstractmethod
+    def includes_covariance_of(self, other: "Regression", k: int) -> bool:
+        """Whether that of another model with k clusters is a special case of this one's."""
 
     @abstractmethod
     def prediction(self, parameters: Any) -> Prediction: ...

@@ -78,6 +78,21 @@ class OneResponse(Regression):
     ) -> Block:
         return parts[0]
 
+    def includes_covariance_of(self, other: Regression, k: int) -> bool:
+        if self.covariance.shrunk != other.covariance.shrunk:
+            return False
+        if other.structure.serial not in (None, self.structure.serial):
+            return False
+        if self.structure.uncorrelated and not other.structure.uncorrelated:
+            return False
+        # A shrunk model's rank is learned, and so no constraint.
+        if other.covariance.rank > self.covariance.rank and not self.covariance.shrunk:
+            return False
+        if k == 1 or not self.covariance.shared:
+            return True
+        has_more_factors = other.structure.proportional and not self.structure.proportional
+        return other.covariance.shared and not has_more_factors
+
     def describe_covariance(self, k: int, effects: str) -> str:
         (rank, shared, _), (serial, _, proportional) = self.covariance, self.structure
         kind = effects if rank else "serial noise" if serial else "independent"

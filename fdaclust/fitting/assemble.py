@@ -124,7 +124,7 @@ def assemble(
         ),
         penalty=tuple(float(step.entropy_weight) for step in solution.steps),
         starts=outcome.starts,
-        has_sandwich_errors=component.covariance.shrunk or slices is not None,
+        has_sandwich_errors=component.standard_errors == "robust" or slices is not None,
         groups=() if outcome.groups is None else tuple(outcome.groups[order].tolist()),
     )
     kept = []

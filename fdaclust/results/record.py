@@ -186,11 +186,8 @@ def describe_covariance(component: Component, design: Design, k: int) -> str:
 
 def explain_covariance(component: Component, design: Design, k: int) -> str:
     """`describe_covariance` for a reader, where that is a label for a table."""
-    rank, _, shrunk = component.covariance
-    if shrunk:
-        return "by cluster, drawn toward a common one" if k > 1 else ""
-    components = counted(rank, "principal component")
-    return component.describe_covariance(
+    components = counted(component.covariance.rank, "principal component")
+    return component.explain_covariance(
         k, "random effects" if len(design.random) else components
     )
 

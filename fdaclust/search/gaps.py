@@ -246,16 +246,13 @@ def crosses_a_gap(clusters: Array, groups: Array) -> bool:
 def as_fitted(
     model: Mixture, parameters: Parameters, block: Block
 ) -> tuple[Coefficients, Array]:
-    """Unprepared curves as a fit expects them, and their labels.
-
-    They are scaled so that its average cluster is round, which shows gaps in directions of
-    little variance. The shrunk model has found those not to be trusted.
-    """
+    """Unprepared curves as a fit expects them, in its metric; and their labels."""
     normals = model.component.unprepared_stand_in(parameters.components)
     posterior = model.posterior(model.component.prepare(block), parameters)
     curves = expected_coefficients(block.least_squares, (normals, posterior))
-    if not model.covariance.shrunk:
-        curves = curves.whitened(np.average(normals.covariances(), 0, posterior.sum(axis=1)))
+    metric = model.component.gap_metric(normals, posterior.sum(axis=1))
+    if metric is not None:
+        curves = curves.whitened(metric)
     return curves, posterior.argmax(axis=0)
 
 

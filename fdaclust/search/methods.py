@@ -16,6 +16,7 @@ from fdaclust.core.mixture import Collapse, Mixture
 from fdaclust.core.robust import run_robust
 from fdaclust.core.slices import SlicedMixture, Slices
 from fdaclust.core.structure import Covariance, Layout
+from fdaclust.families.default import in_new_basis
 from fdaclust.families.shrunk.learn import robust_population, within_deviations
 from fdaclust.search.auto import fit_auto
 from fdaclust.search.choice import SEVERAL
@@ -31,7 +32,6 @@ from fdaclust.search.problem import (
     standing,
 )
 from fdaclust.search.replication import Slicer
-from fdaclust.search.table import with_shrinkage
 
 # --- Run a method by its name.
 
@@ -64,8 +64,8 @@ def refit(problem: Problem, earlier: Outcome, posterior: Array) -> Outcome:
     with one_blas_thread():
         if problem.model.component.layout.roughness:
             problem = _with_first_smoothing(problem)
-        if old.covariance.shrunk:
-            problem = replace(problem, model=with_shrinkage(problem.model, problem.sample, old))
+        component = in_new_basis(old.component, problem.model.component, problem.sample)
+        problem = replace(problem, model=replace(problem.model, component=component))
         if isinstance(old, SlicedMixture):
             outcome = _sliced_again(_loosely(problem), old.slices, posterior)
         else:

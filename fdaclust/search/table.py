@@ -1,24 +1,17 @@
 """The candidate models, and the best fit found for each at each K."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution, from_labels
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.model import Component
-from fdaclust.core.normal.completion import DENSE, Completion, completed
-from fdaclust.core.structure import Covariance, Structure
-from fdaclust.families.joint.correlated import Correlated
-from fdaclust.families.joint.model import Joint, JointBlock
-from fdaclust.families.shrunk.learn import has_plain_noise, learn, variants
-from fdaclust.families.shrunk.model import Shrunk, ShrunkStudent
+from fdaclust.core.normal.completion import Completion, completed
+from fdaclust.core.structure import Covariance
+from fdaclust.families.default import noise_is_white, shrunk_model
 from fdaclust.search.choice import (
     LEAST_REPLICATION,
     LITTLE_DRAWN,
@@ -77,10 +70,10 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
     if scope.may_shrink and len(sample) >= 6:
         with suppress(Collapse):
             groups = grouping.labels if grouping.are_compact else None
-            component = _shrunk(model.component, sample, groups, None)
+            component = shrunk_model(model.component, sample, groups)
             family, rank = component.family, component.covariance.rank
             rough = grouping.tree.cut(min(2 * SEVERAL, 1 + len(sample) // 20))
-            if not (scope.sharing and _has_plain_noise(sample, family, rough)):
+            if not (scope.sharing and noise_is_white(sample, component, rough)):
                 found = []
             shrunk, ranks = replace(model, component=component), range(rank, rank + 1)
             excess = np.median(grouping.squares) / (len(family.span) * family.white)
@@ -91,44 +84,6 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
                 )
             )
     return found
-
-
-def with_shrinkage(model: Mixture, block: Block, like: Mixture | None = None) -> Mixture:
-    """The shrunk model of these curves, or one `like` another in a new basis."""
-    own = model.with_covariance(model.covariance._replace(shrunk=False)).component
-    return replace(model, component=_shrunk(own, block, None, like and like.component))
-
-
-def for_prediction(plain: list[Component], block: Block, known: Array) -> list[Component]:
-    """What the default classifier compares. Sparse curves may need a plain model's penalty."""
-    model, layout = plain[0], plain[0].layout
-    if layout.has_covariates:
-        return plain
-    shrunk = _of_families(model, block, partial(variants, layout=layout, known=known))
-    return [*plain[: 1 if block.lengths.mean() >= DENSE else None], *shrunk]
-
-
-def _shrunk(model: Component, block: Block, groups: Array | None, like: Any) -> Shrunk:
-    return _of_families(model, block, lambda b: [learn(b, model.layout, groups, like).family])[
-        0
-    ]
-
-
-def _of_families(
-    model: Component, block: Block, families: Callable[[Any], list[Any]]
-) -> list[Any]:
-    if isinstance(model, Joint):
-        return Correlated.learn(model, block, families)
-    return [
-        Shrunk(each, model.layout, each.covariance, Structure()) for each in families(block)
-    ]
-
-
-def _has_plain_noise(block: Block, family: ShrunkStudent, groups: Array) -> bool:
-    if not isinstance(block, JointBlock):
-        return has_plain_noise(block, family, groups)
-    pairs = zip(block.parts, block.seen, strict=True)
-    return all(has_plain_noise(part, None, groups[:, seen]) for part, seen in pairs if part)
 
 
 def on_a_grid(problem: Problem) -> Completion | None:

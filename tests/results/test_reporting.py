@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 import fdaclust as fc
 from tests.families.outcomes import two_clusters
 from tests.helpers import lines, on_unit_grid, splines
-from tests.test_joint import FORMULAS, OPTIONS, crossed
+from tests.families.test_joint import FORMULAS, OPTIONS, crossed
 
 T = np.array([0.13, 0.42, 0.87])
 

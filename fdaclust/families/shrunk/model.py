@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import VARIANCE_FLOOR, Composite, StandIn
+from fdaclust.core.blocks import VARIANCE_FLOOR, Blocks, Composite, StandIn
 from fdaclust.core.linalg import identity
 from fdaclust.core.model import Family, Regression
 from fdaclust.core.normal import grid, ragged, steps
@@ -324,6 +324,9 @@ class ShrunkStudent(Family):
 class Shrunk(ClosedForm):
     """The t model of the scores, with an M-step of its own."""
 
+    standard_errors = "robust"
+    tolerance_factor = 1e4  # no prediction shows its last digits
+
     @cached_property
     def mean_layout(self) -> Layout:  # type: ignore[override]
         span, axes = self.family.span, self.family.axes
@@ -349,6 +352,18 @@ class Shrunk(ClosedForm):
     def prepare(self, block: Any) -> ScoreBlock:
         parts = split(block, self.family.centre, self.family.span)
         return ScoreBlock(block, parts.scores, log_remainder(parts, self.family.noise))
+
+    def prepared(self, data: Blocks) -> Blocks:
+        return data.transformed(self.prepare)
+
+    def unlearned(self) -> Regression:
+        return self.with_covariance(self.covariance._replace(shrunk=False))
+
+    def gap_metric(self, normals: StandIn, sizes: Array) -> None:
+        """Directions of little variance have been found not to be trusted."""
+
+    def explain_covariance(self, k: int, effects: str) -> str:
+        return "by cluster, drawn toward a common one" if k > 1 else ""
 
     def transformed(self, block: ScoreBlock, weights: Array) -> Any:
         return block.least_squares
