@@ -1,5 +1,6 @@
 """The few kinds of array that columns become, and the numbers that times become."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -180,6 +181,11 @@ def as_times(column: Any, name: str) -> tuple[Array, dict[str, Any]]:
             return plain(pd.to_datetime(pd.Series(values), format="ISO8601"))
         except (TypeError, ValueError):
             raise DataError(f"{error} For dates, use pd.to_datetime first.") from None
+
+
+def are_words(values: list[Any]) -> bool:
+    """Whether there are some, all text without a digit, and so no misspelt numbers."""
+    return bool(values) and all(isinstance(x, str) and not re.search(r"\d", x) for x in values)
 
 
 # --- Map dates and durations to the numbers that a model sees, and back.

@@ -1,6 +1,5 @@
 """Read a response's values, and check them against its family."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,6 +12,7 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import CACHED_VALUES, Block, Columns, Points, concatenate
 from fdaclust.core.model import Family, Levels, Regression
 from fdaclust.curves import FunctionalData, access, columns
+from fdaclust.curves.columns import are_words
 from fdaclust.design.design import Design
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
@@ -268,8 +268,3 @@ def better_family(values: Array) -> tuple[str, str] | None:
         where = " and ".join(f"{end:g}" for end in heaped.values())
         return f"is heaped at {where}", f"family=fc.families.Censored({limits})"
     return None
-
-
-def are_words(values: list[Any]) -> bool:
-    """Whether there are some, all text without a digit, and so no misspelt numbers."""
-    return bool(values) and all(isinstance(x, str) and not re.search(r"\d", x) for x in values)

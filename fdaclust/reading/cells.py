@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.design.response import are_words
+from fdaclust.curves.columns import are_words
 from fdaclust.errors import DataWarning, FileFormatError, listing, suggestion, warn
 from fdaclust.formula.factors import level_name
 from fdaclust.roles.time import ID_NAMES, fold

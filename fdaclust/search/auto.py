@@ -329,7 +329,8 @@ def _is_worth(table: Table, candidate: Candidate, choice: Choice, top: int) -> b
     if not problem.by_rule:
         return bool(pace > 0)
     gains = Gains.of(own, n)
-    if problem.may_slice and not (candidate.is_plain or choice.model_fits):
+    model_fits = candidate.is_plain or choice.model_fits or table.has_noise_alone
+    if problem.may_slice and not model_fits:
         gains = gains.allowing_for_misfit(n)
     return not gains.have_run_out()
 

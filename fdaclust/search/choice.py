@@ -151,7 +151,8 @@ class Evidence(NamedTuple):
     """What is known beside the table of fits to n curves.
 
     Gaps separate so many `groups`. If those are compact and no model fits, they are cut into
-    at `most` so many clusters. The fits of `unsteady` did not replicate.
+    at `most` so many clusters. The fits of `unsteady` did not replicate. If the typical curve
+    `has_noise_alone`, heavy tails come from a few others, and there is no misfit to allow for.
     """
 
     n: int
@@ -159,6 +160,7 @@ class Evidence(NamedTuple):
     most: float = inf
     may_slice: bool = False
     unsteady: Collection[Row] = ()
+    has_noise_alone: bool = False
 
 
 def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> Choice:
@@ -180,7 +182,8 @@ def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> 
             return Choice(gains.worthwhile()[-1], own, gains, model_fits=True)
         if evidence.most == evidence.groups:
             return Choice(evidence.groups, own)
-        gains = gains.allowing_for_misfit(n)
+        if not evidence.has_noise_alone:
+            gains = gains.allowing_for_misfit(n)
     fewest, *more = gains.worthwhile()
     more = [k for k in more if k <= evidence.most]
     steady = [k for k in more if best_at(own, k) not in evidence.unsteady]

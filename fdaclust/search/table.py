@@ -120,13 +120,10 @@ class Table:
             )
         if not self.allowed():
             raise Collapse(np.zeros(1, dtype=int))
+        self.has_noise_alone = self.candidates[-1].has_noise_alone
         # A cut within a compact group must show in a plot, unless curves differ by noise alone.
         self._most = np.inf
-        if (
-            problem.may_slice
-            and grouping.are_compact
-            and not self.candidates[-1].has_noise_alone
-        ):
+        if problem.may_slice and grouping.are_compact and not self.has_noise_alone:
             self._most = self.slicer().count()
 
     def allowed(self) -> dict[Row, Neighbourhood]:
@@ -141,6 +138,7 @@ class Table:
             most=self._most,
             may_slice=self.problem.may_slice,
             unsteady=self.unsteady(),
+            has_noise_alone=self.has_noise_alone,
         )
         return choose(list(self.allowed()), evidence, self.problem.criterion)
 

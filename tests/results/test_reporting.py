@@ -10,8 +10,8 @@ from scipy.interpolate import BSpline
 
 import fdaclust as fc
 from tests.families.outcomes import two_clusters
-from tests.helpers import lines, on_unit_grid, splines
 from tests.families.test_joint import FORMULAS, OPTIONS, crossed
+from tests.helpers import lines, on_unit_grid, splines
 
 T = np.array([0.13, 0.42, 0.87])
 
