@@ -72,6 +72,7 @@ def scores(values, truth, peers):
         "k-means": ari(truth, by_silhouette(values)),
         **{name: peer(name, values, truth, range(1, 10)) for name in peers},
         "K given: default": ari(truth, fit(BASIS, values, k=k).labels),
+        "K given: no basis": ari(truth, fit("y ~ s(t)", values, k=k).labels),
         "K given: k-means": ari(truth, k_means(values, k)),
         "K given: Ward": ari(truth, ward(values, k)),
     }

@@ -30,7 +30,7 @@ class Control:
         Beyond this many curves, starts and the search use a random sample of this
         size, and EM then finishes on all curves.
     screen_outliers
-        Whether `method="auto"` chooses its model without wild curves.
+        Whether `method="auto"` chooses its model without outlying curves.
     progress
         Whether long jobs show progress; by default, on a terminal or in a notebook.
 

@@ -11,7 +11,7 @@ import xarray as xr
 from fdaclust.analysis.components import FPCA
 from fdaclust.classes.classifier import Classifier
 from fdaclust.errors import FileFormatError
-from fdaclust.fitting.fit import Fit, JointFit
+from fdaclust.fitting.fit import as_fit
 from fdaclust.fitting.registration import Registration
 from fdaclust.storage import FORMAT_VERSION, curves, fits
 from fdaclust.storage.curves import decode_registration
@@ -70,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 return curves.decode_curves(stored, description["curves"], source)
             current = upgrade(stored, description, version, source)
             state = fits.decode_fit(current, description, source)
-            fit = JointFit(state) if state.subjects.is_joint else Fit(state)
+            fit = as_fit(state)
             return _resting_on(fit, description)
     except FileFormatError:
         raise

@@ -91,7 +91,7 @@ def test_the_paper_s_vignette_runs_without_the_fetched_data(tmp_path, monkeypatc
 
 
 def test_the_readme_s_session_runs_as_typed(capsys):
-    with pytest.warns(fc.DataWarning, match="6 wild curves"):
+    with pytest.warns(fc.DataWarning, match="6 outlying curves"):
         run_python_of(ROOT / "README.md")
     (shown,) = OUTPUT.findall((ROOT / "README.md").read_text("utf-8"))
     assert_same_output(shown, capsys.readouterr().out)

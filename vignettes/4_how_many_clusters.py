@@ -127,7 +127,7 @@ side_by_side(basis, uneven)
 side_by_side("weight ~ bs(Time, df=5)", fc.datasets.load_chickweight())
 
 # %% [markdown]
-# ## Wild curves
+# ## Outlying curves
 #
 # A few broken recordings would otherwise take a cluster. The default gives them little
 # weight, says so, and keeps the real cluster of 3%.

@@ -18,7 +18,7 @@ from fdaclust.control import Control
 from fdaclust.core.blocks import Block
 from fdaclust.errors import DataWarning, counted, listing, warn
 from fdaclust.fitting.call import Call
-from fdaclust.fitting.fit import Fit, JointFit
+from fdaclust.fitting.fit import as_fit
 from fdaclust.results.arrays import over_curves
 from fdaclust.results.render import Report
 from fdaclust.search.methods import one_blas_thread
@@ -281,6 +281,6 @@ def classify(
     """
     call = Call.of(classify, {}, **locals())
     state, found, tuning = fit_known(call, classes, subclasses)
-    mixture = JointFit(state) if call.is_joint else Fit(state)
+    mixture = as_fit(state)
     shares = None if priors is None else prior_shares(priors, found.names)
     return Classifier(mixture, found.names, tuning, shares)

@@ -90,7 +90,7 @@ def bootstrap_lrt(
     if not same_data(small, large):
         raise ModelError(
             "The two fits must count the same curves and response. Fit both to the same "
-            "rows, with Control(screen_outliers=False) if wild curves differ."
+            "rows, with Control(screen_outliers=False) if outlying curves differ."
         )
     if any(map(access.is_lazy, small.curves + large.curves)):
         raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")

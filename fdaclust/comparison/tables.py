@@ -68,7 +68,7 @@ def compare(*fits: Partition | Iterable[Partition] | Mapping[Any, Partition]) ->
         warn(
             "These fits differ in their response or in the curves that they count, so "
             "their criteria cannot be compared. Fit the same rows, with "
-            "Control(screen_outliers=False) if wild curves differ.",
+            "Control(screen_outliers=False) if outlying curves differ.",
             FitWarning,
         )
     elif len(set(map(_where_probabilities, states))) > 1:
@@ -194,7 +194,7 @@ def choose_basis(
     """Choose among formulas or bases, such as several degrees or numbers of knots.
 
     `by="cv"` ranks by `cv`, minus twice the log-likelihood of held-out curves, at each
-    model's own K and covariance. Other options go to `regmix`. A curve that is wild
+    model's own K and covariance. Other options go to `regmix`. A curve that is outlying
     under any model counts under none.
 
     Parameters

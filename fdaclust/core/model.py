@@ -125,7 +125,7 @@ class Searching(ABC):
         return None
 
     def with_heavy_tails(self) -> "Component | None":
-        """The nearest model in which wild curves get little weight; it may be this one."""
+        """The nearest model in which outlying curves get little weight; it may be this one."""
         return None
 
     def quicker(self) -> "Component | None":
@@ -155,7 +155,7 @@ class Searching(ABC):
         return self.stand_in(parameters)
 
     def screened(self, data: Blocks) -> list[Blocks]:
-        """The responses in which distance shows a curve to be wild; it may have no points."""
+        """The responses in which distance shows a curve to be outlying; it may have no points."""
         return []
 
     def distances(self, block: Any, parameters: Any) -> tuple[Array, Array]:

@@ -144,7 +144,7 @@ def assemble(
         component=component,
         path=(*(step.parameters for step in solution.steps[:-1]), parameters),
         record=record,
-        wild=outcome.wild,
+        outlying=outcome.outlying,
         set_aside=outcome.left_out,
         known=known,
         slices=slices,
@@ -162,13 +162,13 @@ def doubts(
     solution: Solution, outcome: Outcome, options: Options, ids: Array
 ) -> dict[str, type[FdaclustWarning]]:
     """Each sentence with its kind. The clusters of `solution` are in their final order."""
-    wild, set_aside = outcome.wild, outcome.left_out
+    outlying, set_aside = outcome.outlying, outcome.left_out
     notes: dict[str, type[FdaclustWarning]] = {}
-    if wild is not None and set_aside is not None and wild.any():
+    if outlying is not None and set_aside is not None and outlying.any():
         text = (
             f"{'Set aside' if set_aside.any() else 'Gave little weight to'} "
-            f"{counted(int(wild.sum()), 'wild curve')}, far from all others: "
-            f"{listing(ids[wild])}. See .outliers; to let them count like any other, "
+            f"{counted(int(outlying.sum()), 'outlying curve')}, far from all others: "
+            f"{listing(ids[outlying])}. See .outliers; to let them count like any other, "
             "use Control(screen_outliers=False)."
         )
         notes[text] = DataWarning

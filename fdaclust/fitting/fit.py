@@ -16,7 +16,7 @@ from fdaclust.results import events, prediction, tables
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.inference import normal_quantile
 from fdaclust.results.means import Means, as_settings, over_covariates
-from fdaclust.results.state import ResponseState
+from fdaclust.results.state import ResponseState, State
 
 # --- The results that concern one response.
 
@@ -496,3 +496,8 @@ class JointFit(Partition):
             first = next(having, "event")
             raise AttributeError(f"Each response has its own: fit.responses[{first!r}].{name}.")
         raise AttributeError(f"A fit of several responses has no attribute {name!r}.")
+
+
+def as_fit(state: State) -> Fit | JointFit:
+    """A call that listed its responses gets a `JointFit`, even for one."""
+    return JointFit(state) if state.subjects.is_joint else Fit(state)

@@ -23,7 +23,7 @@ from fdaclust.results.record import criteria_table, format_df, selection_note
 from fdaclust.results.render import Report
 from fdaclust.results.state import State
 from fdaclust.results.summary import Summary
-from fdaclust.search.outliers import wild_in_any
+from fdaclust.search.outliers import outlying_in_any
 from fdaclust.storage import save
 
 # --- What all public results have in common.
@@ -157,13 +157,13 @@ class Partition(View):
 
     @property
     def outliers(self) -> xr.DataArray:
-        """Whether each curve is wild, that is, far from all other curves in some response.
+        """Whether each curve is outlying, that is, far from all other curves in some response.
 
         The default method chooses its model without them. They then get little weight;
         or, if the call names a Gaussian covariance or several responses, none. They are
         always labelled.
         """
-        return over_curves(self._state.subjects.ids, self._wild, "outlier")
+        return over_curves(self._state.subjects.ids, self._outlying, "outlier")
 
     @property
     def loglik(self) -> float:
@@ -426,13 +426,13 @@ class Partition(View):
         return self._state.training.posterior()
 
     @cached_property
-    def _wild(self) -> Array:
+    def _outlying(self) -> Array:
         state = self._state
-        if state.wild is not None:
-            return state.wild
-        wild = np.zeros(len(state.used), dtype=bool)
+        if state.outlying is not None:
+            return state.outlying
+        outlying = np.zeros(len(state.used), dtype=bool)
         used = state.training.data.blocks.where(state.used)
-        wild[state.used] = wild_in_any(
+        outlying[state.used] = outlying_in_any(
             state.component.screened(used) or [used], np.random.default_rng(0)
         )
-        return wild
+        return outlying

@@ -21,7 +21,7 @@ from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
 from fdaclust.families.joint.model import Joint
 from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
-from fdaclust.fitting.fit import Fit, JointFit
+from fdaclust.fitting.fit import as_fit
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.responses import Arranged, Prepared
@@ -145,7 +145,7 @@ def regmix(
     """
     arguments = dict(locals())
     state = fit_responses(Call.of(regmix, arguments.pop("unknown"), **arguments))
-    return JointFit(state) if state.subjects.is_joint else Fit(state)
+    return as_fit(state)
 
 
 # --- The stages of a fit, for any number of responses: curves, design, blocks, search, state.
@@ -312,7 +312,7 @@ def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
 
 
 def _unswamped(fitted: Fitted) -> list[Prepared]:
-    if fitted.outcome.wild is None or not fitted.outcome.wild.any():
+    if fitted.outcome.outlying is None or not fitted.outcome.outlying.any():
         return fitted.responses
     fit = fitted.outcome.verdicts[0].solution
     models = fit.model.component.by_response(fit.parameters.components)
@@ -322,11 +322,11 @@ def _unswamped(fitted: Fitted) -> list[Prepared]:
 
 
 def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
-    """Wild curves have no say in it."""
+    """Outlying curves have no say in it."""
     if not any(each.design.fixed.penalties for each in fitted.responses):
         return fitted.responses
-    wild, fit, found = fitted.outcome.wild, fitted.outcome.solution, []
-    counts = fitted.used if wild is None else fitted.used & ~wild
+    outlying, fit, found = fitted.outcome.outlying, fitted.outcome.solution, []
+    counts = fitted.used if outlying is None else fitted.used & ~outlying
     labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
     models = fit.model.component.by_response(fit.parameters.components)
     for each, (model, _), places in zip(
@@ -341,7 +341,7 @@ def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
 def _search(
     options: Options, scope: Scope, model: Mixture, blocks: Blocks, observed: Array, tick: _Tick
 ) -> Outcome:
-    """Run the call's method. Its flags of wild curves cover all of `blocks`."""
+    """Run the call's method. Its flags of outlying curves cover all of `blocks`."""
     counts = observed
     if model.membership.weights is not None:
         # Curves of weight 0 would still steer the starts and the splits.
@@ -382,8 +382,10 @@ def _search(
             f"for its {model.component.layout.n_specific} coefficients and its variance. "
             f"Use {remedy}a smaller basis."
         ) from None
-    wild, left_out = (_over_all(each, counts) for each in (outcome.wild, outcome.left_out))
-    return outcome._replace(wild=wild, left_out=left_out)
+    outlying, left_out = (
+        _over_all(each, counts) for each in (outcome.outlying, outcome.left_out)
+    )
+    return outcome._replace(outlying=outlying, left_out=left_out)
 
 
 def _over_all(flags: Array | None, counts: Array) -> Array | None:

@@ -197,7 +197,7 @@ class Prepared:
         return float(np.sqrt(np.divide(*np.sum(sums, axis=0)))) or 1.0
 
     def unswamped(self, model: Regression, parameters: Any, sizes: Array) -> "Prepared":
-        """Standardised by fitted clusters, if wild values such as 1e9 have set the scale."""
+        """Standardised by fitted clusters, if outlying values such as 1e9 have set the scale."""
         if model.stand_in(parameters).variance.max() >= _SWAMPED:
             return self
         mean, variance, _ = model.unprepared_stand_in(parameters)

@@ -39,7 +39,7 @@ def plot_clusters(
     scale: str = "response",
     curves: bool | None = None,
 ) -> Any:
-    """Curves by cluster, with their means and ranges; wild curves are grey."""
+    """Curves by cluster, with their means and ranges; outlying curves are grey."""
     k, labels = state.k, state.used_labels
     if panels is None and ax is None and k > _MOST_OVERLAID:
         # Callers expect one Axes, from which to reach the figure.
@@ -89,10 +89,10 @@ def plot_clusters(
     elif len(chosen) < state.observed.sum():
         title += f", with {len(chosen)} of {len(state.data):,} curves"
     label_response(axes[0], state, title + _reference(state), shown.label)
-    wild = labels[chosen] == 0
-    if wild.any() and has_lines:
-        axes[0].set_ylim(axes[0].get_ylim())  # wild curves may leave the frame
-        lines.draw(axes[0], wild, style.GREY, linestyle="--", alpha=0.4, zorder=0)
+    outlying = labels[chosen] == 0
+    if outlying.any() and has_lines:
+        axes[0].set_ylim(axes[0].get_ylim())  # outlying curves may leave the frame
+        lines.draw(axes[0], outlying, style.GREY, linestyle="--", alpha=0.4, zorder=0)
     _legend(axes[0], sizes, int((state.observed & ~state.used).sum()))
     return axes[0]
 
@@ -373,12 +373,12 @@ def _keep_outer_labels(axes: Any, is_own_grid: bool) -> None:
             each.set_xlabel("")
 
 
-def _legend(ax: Axes, sizes: Array, n_wild: int) -> None:
+def _legend(ax: Axes, sizes: Array, n_outlying: int) -> None:
     styles = [style.line_style(index) for index in range(len(sizes))]
     names = [f"{index + 1} ({size:,})" for index, size in enumerate(sizes)]
-    if n_wild:
+    if n_outlying:
         styles.append({"color": style.GREY, "linestyle": "--", "linewidth": 0.7})
-        names.append(f"wild ({n_wild:,})")
+        names.append(f"outlying ({n_outlying:,})")
     style.legend(ax, styles, names, "Cluster (size)")
 
 

@@ -65,8 +65,8 @@ def _facts(state: State) -> Section:
         facts.append(Paragraph(_describe_replication(index), "Replication"))
         if index < LEAST_REPLICATION:
             facts.append(Paragraph(_CAUTION, "Caution"))
-    if state.wild is not None and state.wild.any():
-        ids = state.subjects.ids[state.wild]
+    if state.outlying is not None and state.outlying.any():
+        ids = state.subjects.ids[state.outlying]
         is_left_out = state.set_aside is not None and state.set_aside.any()
         fate = "labelled, but left out of the fit" if is_left_out else "given little weight"
         text = f"{counted(len(ids), 'curve')} far from all others, {fate}: {listing(ids, 3)}"

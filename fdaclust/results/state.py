@@ -111,7 +111,7 @@ class ResponseData(NamedTuple):
 class State:
     """All that is saved of a fit: a partition of some subjects, and their responses.
 
-    `path` holds the parameters at each row of the history. `wild` flags the curves that a
+    `path` holds the parameters at each row of the history. `outlying` flags the curves that a
     screen found, and `set_aside` those that the likelihood leaves out; both are None if none
     ran. With a `registration`, the curves have its new times. A classifier has `known` classes.
     If the clusters are `slices`, those set each curve's posterior. `already_read` spares
@@ -125,7 +125,7 @@ class State:
     component: Component
     path: tuple[Parameters, ...]
     record: Record
-    wild: Array | None
+    outlying: Array | None
     set_aside: Array | None
     registration: Alignment | None = None
     known: Known | None = None
@@ -345,6 +345,15 @@ class ResponseState:
     @classmethod
     def all_of(cls, fit: State) -> dict[str, "ResponseState"]:
         return {name: cls(fit, r) for r, name in enumerate(fit.names)}
+
+    @classmethod
+    def events_of(cls, fit: State) -> dict[str, "ResponseState"]:
+        return {name: each for name, each in cls.all_of(fit).items() if each.design.event}
+
+    @classmethod
+    def curves_of(cls, fit: State) -> dict[str, "ResponseState"]:
+        """The responses that are measured over time, and so are no events."""
+        return {name: each for name, each in cls.all_of(fit).items() if not each.design.event}
 
     @property
     def data(self) -> FunctionalData:

@@ -28,7 +28,7 @@ from fdaclust.search.choice import (
 )
 from fdaclust.search.gaps import Grouping, groups_of_clusters, groups_of_fit
 from fdaclust.search.moves import count_starts
-from fdaclust.search.outliers import Envelope, wild_in_any
+from fdaclust.search.outliers import Envelope, outlying_in_any
 from fdaclust.search.problem import (
     BY_SPREAD,
     LIGHT_TAILS,
@@ -44,14 +44,14 @@ from fdaclust.search.problem import (
 )
 from fdaclust.search.table import Candidate, Table, on_a_grid
 
-# --- The default method: search on a sample without wild curves, then fit all curves.
+# --- The default method: search on a sample without outlying curves, then fit all curves.
 
 
-_FALSE_ALARM = 0.01  # the chance that a sample true to the model has a wild curve
+_FALSE_ALARM = 0.01  # the chance that a sample true to the model has an outlying curve
 
 
 def fit_auto(problem: Problem) -> Outcome:
-    """Wild curves never help to choose the model.
+    """Outlying curves never help to choose the model.
 
     They are then given little weight if heavy tails are allowed, and else left out. A
     call that names its model, or asks for one cluster, counts them like any other.
@@ -62,27 +62,27 @@ def fit_auto(problem: Problem) -> Outcome:
         return _search(problem)
     if not problem.control.screen_outliers or not (scope.is_open or scope.has_open_responses):
         return _search_and_finish(problem)
-    wild = wild_in_any(responses, problem.rng)
+    outlying = outlying_in_any(responses, problem.rng)
     if problem.model.membership.weights is not None:
         # A curve that stands for enough others to make a cluster is not alone.
         weights = problem.data.collect(problem.model.membership.weights_of)
-        wild &= weights < max(smallest_cluster(round(weights.sum())), 2)
-    screened = problem.without(wild)
-    outcome = _search_and_finish(screened)._replace(n_screened=int(wild.sum()))
-    solution, left_out = outcome.solution, np.zeros(len(wild), dtype=bool)
-    if not wild.any():
-        return outcome._replace(wild=wild, left_out=left_out)
+        outlying &= weights < max(smallest_cluster(round(weights.sum())), 2)
+    screened = problem.without(outlying)
+    outcome = _search_and_finish(screened)._replace(n_screened=int(outlying.sum()))
+    solution, left_out = outcome.solution, np.zeros(len(outlying), dtype=bool)
+    if not outlying.any():
+        return outcome._replace(outlying=outlying, left_out=left_out)
     model, start = solution.model, solution.parameters
     envelope = Envelope(solution, screened.sample, _FALSE_ALARM)
-    wild[wild] = ~problem.data.where(wild).collect(envelope.holds)
-    if wild.any() and (heavy := model.component.with_heavy_tails()) is not model.component:
+    outlying[outlying] = ~problem.data.where(outlying).collect(envelope.holds)
+    if outlying.any() and (heavy := model.component.with_heavy_tails()) is not model.component:
         if heavy and scope.may_have_heavy_tails:
             model = replace(model, component=heavy)
             start = start._replace(components=heavy.from_stand_in(solution.stand_in))
         else:
-            left_out = wild
+            left_out = outlying
     final = replace(problem, data=problem.data.where(~left_out)).converge(model, start)
-    return outcome._replace(solution=final, wild=wild, left_out=left_out)
+    return outcome._replace(solution=final, outlying=outlying, left_out=left_out)
 
 
 def _search(problem: Problem) -> Outcome:

@@ -24,16 +24,16 @@ _REFERENCE = 1000  # curves that serve as neighbours
 _LANDMARKS = 32
 
 
-def wild_in_any(responses: list[Blocks], rng: np.random.Generator) -> Array:
-    """Flag the curves that are wild in some response, among those that have it."""
-    wild = np.zeros(len(responses[0]), dtype=bool)
+def outlying_in_any(responses: list[Blocks], rng: np.random.Generator) -> Array:
+    """Flag the curves that are outlying in some response, among those that have it."""
+    outlying = np.zeros(len(responses[0]), dtype=bool)
     for data in responses:
         seen = data.collect(lambda block: block.lengths > 0)
-        wild[seen] |= _find_wild(data.where(seen), rng)
-    return wild
+        outlying[seen] |= _find_outlying(data.where(seen), rng)
+    return outlying
 
 
-def _find_wild(data: Blocks, rng: np.random.Generator) -> Array:
+def _find_outlying(data: Blocks, rng: np.random.Generator) -> Array:
     """Flag the curves that lie far from their nearest neighbours, and form no group."""
     if len(data) < _FEWEST:
         return np.zeros(len(data), dtype=bool)
@@ -43,18 +43,18 @@ def _find_wild(data: Blocks, rng: np.random.Generator) -> Array:
     distinct = isolation[isolation > _EXACT]
     usual = _EXACT
     if len(distinct) >= _FEWEST:
-        # The second holds where more than a tenth of the curves are wild.
+        # The second holds where more than a tenth of the curves are outlying.
         usual = min(np.quantile(distinct, 0.9), _WILD * np.quantile(distinct, 0.75))
     landmarks = _spread_out(reference, isolation <= usual) if len(data) > _REFERENCE else None
-    wild = data.collect(partial(_is_far, fits, landmarks, neighbours, usual))
-    if wild.sum() >= neighbours:
-        far, ordinary_fits = data.where(wild), fits[isolation <= _WILD * usual]
+    outlying = data.collect(partial(_is_far, fits, landmarks, neighbours, usual))
+    if outlying.sum() >= neighbours:
+        far, ordinary_fits = data.where(outlying), fits[isolation <= _WILD * usual]
         far_fits = far.sample(_REFERENCE, rng).least_squares.own_fits
         many = int(np.ceil(_FEW * len(data) * len(far_fits) / len(far)))
-        wild[wild] = ~far.collect(
+        outlying[outlying] = ~far.collect(
             partial(_has_group, far_fits, ordinary_fits, neighbours, many, usual)
         )
-    return wild
+    return outlying
 
 
 class Envelope:

@@ -143,7 +143,7 @@ class Verdict(NamedTuple):
 class Outcome(NamedTuple):
     """The final solution on all curves but those `left_out`, and how it was chosen.
 
-    `verdicts` starts with the chosen model. `wild` and `left_out` are None if no screen
+    `verdicts` starts with the chosen model. `outlying` and `left_out` are None if no screen
     ran. `capped` is the largest K allowed, if a larger one was better.
     `is_overdispersed` says that a negative binomial fits Poisson counts better.
     `is_completed` says that the models were compared on curves with their gaps filled in.
@@ -157,7 +157,7 @@ class Outcome(NamedTuple):
     solution: Solution
     verdicts: list[Verdict]
     choice: Choice | None = None
-    wild: Array | None = None
+    outlying: Array | None = None
     left_out: Array | None = None
     capped: int = 0
     is_overdispersed: bool = False

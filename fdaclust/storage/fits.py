@@ -53,7 +53,7 @@ def encode_fit(state: State) -> tuple[_Variables, dict[str, Any]]:
     by_curve = {
         "labels": state.labels,
         "set_aside": state.set_aside,
-        "wild": state.wild,
+        "wild": state.outlying,
         "weights": state.weights and state.weights.values,
         "classes": state.known and state.known.of_curves,
     }
@@ -160,7 +160,7 @@ def decode_fit(stored: xr.Dataset, description: dict[str, Any], path: Path) -> S
         component=component,
         path=steps,
         record=Record(**told),
-        wild=_flags(stored, "fit_wild"),
+        outlying=_flags(stored, "fit_wild"),
         set_aside=_flags(stored, "fit_set_aside"),
         known=saved.get("classes")
         and Known(stored["fit_classes"].values, np.array(saved["classes"])),

@@ -174,11 +174,11 @@ def test_a_covariate_beside_a_large_random_intercept_converges_quickly():
 
 
 @pytest.mark.parametrize("code", [500, 1e9])
-def test_a_curve_that_is_wild_in_one_response_is_set_aside(code):
+def test_a_curve_that_is_outlying_in_one_response_is_set_aside(code):
     frame, call = crossed(), {"family": OPTIONS["family"]}
     clean = fc.regmix(FORMULAS, frame[frame["id"] != 20], **call)
     frame.loc[(frame["id"] == 20) & (frame["t"] > 0.5), "y"] += code
-    with pytest.warns(fc.DataWarning, match="Set aside 1 wild curve"):
+    with pytest.warns(fc.DataWarning, match="Set aside 1 outlying curve"):
         fit = fc.regmix(FORMULAS, frame, **call)
     assert np.flatnonzero(fit.outliers).tolist() == [20]
     assert (fit.k, fit.loglik) == pytest.approx((4, clean.loglik), abs=0.01)

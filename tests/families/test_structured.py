@@ -166,11 +166,11 @@ def test_brownian_motion_has_no_negative_times():
         fc.regmix("y ~ t", lines().assign(t=lambda d: d["t"] - 1), serial="brownian")
 
 
-def test_serial_noise_goes_with_wild_curves_and_a_sampled_search():
+def test_serial_noise_goes_with_outlying_curves_and_a_sampled_search():
     frame = wandering(60)
     frame.loc[frame["id"] == 1, "y"] *= 100
     control = fc.Control(sample_size=40, max_k=2)
-    with pytest.warns(fc.DataWarning, match="wild"):
+    with pytest.warns(fc.DataWarning, match="outlying"):
         fit = fc.regmix("y ~ t + (1 | id)", frame, serial="ar1", control=control)
     assert np.flatnonzero(fit.outliers).tolist() == [1]
 

@@ -34,10 +34,10 @@ def test_nu_is_found_quickly_for_short_and_long_curves(nu, m):
     assert "Student t with nu estimated" in str(fit.summary())
 
 
-def test_wild_curves_hardly_move_the_estimates():
+def test_outlying_curves_hardly_move_the_estimates():
     frame = lines(100, gap=0)
-    wild = frame.assign(y=frame["y"] + 500 * (frame["id"] < 4))
-    clean, fit = (fc.regmix("y ~ t + (t | id)", f, k=1, family="t") for f in (frame, wild))
+    outlying = frame.assign(y=frame["y"] + 500 * (frame["id"] < 4))
+    clean, fit = (fc.regmix("y ~ t + (t | id)", f, k=1, family="t") for f in (frame, outlying))
     assert np.all(np.abs(fit.params - clean.params) < clean.bse)
 
 

@@ -41,7 +41,7 @@ def test_a_mean_stays_among_curves_that_vary_in_its_own_shape(family):
     assert np.abs(fit.mean_curves(T).values[0] - y.mean(axis=0)).max() < 0.5
 
 
-@pytest.mark.filterwarnings("ignore:.* wild curve")
+@pytest.mark.filterwarnings("ignore:.* outlying curve")
 def test_bands_stay_near_the_data_where_few_curves_are_seen():
     patients = fc.datasets.load_pbcseq()
     fit = fc.regmix("albumin ~ s(year)", patients, k=2, family="gaussian", shared=False)
@@ -116,7 +116,7 @@ def test_levels_can_be_overlaid(bent):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore:.* wild curve")
+@pytest.mark.filterwarnings("ignore:.* outlying curve")
 def test_far_clusters_have_the_errors_of_their_own_curves():
     rng, t, is_high = np.random.default_rng(0), np.arange(6.0), np.arange(200)[:, None] < 80
     scatter = rng.normal(0, 2, (200, 1)) + rng.normal(0, 0.1, (200, 6))

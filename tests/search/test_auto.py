@@ -113,28 +113,28 @@ def test_hitting_the_largest_k_is_a_warning(options):
 
 @pytest.mark.parametrize("kind", ["noise", "spike", "shift", "missing code"])
 @pytest.mark.parametrize("covariance", [None, "independent"])
-def test_wild_curves_are_flagged_and_a_small_cluster_is_kept(kind, covariance):
+def test_outlying_curves_are_flagged_and_a_small_cluster_is_kept(kind, covariance):
     values, truth = splines([300, 185, 15], spread=3)
-    rng, wild = np.random.default_rng(1), np.arange(500) % 50 == 0
-    values[wild] += {
+    rng, outlying = np.random.default_rng(1), np.arange(500) % 50 == 0
+    values[outlying] += {
         "noise": rng.normal(0, 10, (10, 30)),
         "spike": 40 * np.eye(30)[::3],
         "shift": rng.uniform(15, 60, (10, 1)) * rng.choice([-1, 1], (10, 1)),
         "missing code": 1e9 * np.eye(30)[::3],
     }[kind]
-    with pytest.warns(fc.DataWarning, match="(little weight to|Set aside) 10 wild curves"):
+    with pytest.warns(fc.DataWarning, match="(little weight to|Set aside) 10 outlying curves"):
         fit = fc.regmix(BASIS, on_unit_grid(values), covariance=covariance)
-    np.testing.assert_array_equal(fit.outliers, wild)
-    assert same_partition(truth[~wild], fit.labels[~wild])
+    np.testing.assert_array_equal(fit.outliers, outlying)
+    assert same_partition(truth[~outlying], fit.labels[~outlying])
     assert fit.sigma.values == pytest.approx(1, abs=0.05)
     # Heavy tails let every curve count; a Gaussian model that the call names cannot.
-    counted = ~wild if covariance else slice(None)
+    counted = ~outlying if covariance else slice(None)
     assert fit.loglik == pytest.approx(fit.log_density(fit.data)[counted].sum())
     assert fit.family.name == ("gaussian" if covariance else "t")
 
 
 @pytest.mark.parametrize("quiet", [0, 0.2])
-def test_small_noisy_clusters_beside_a_quiet_majority_are_not_wild(quiet):
+def test_small_noisy_clusters_beside_a_quiet_majority_are_not_outlying(quiet):
     rng, t = np.random.default_rng(0), np.arange(10.0)
     truth = np.repeat([0, 1, 2], [950, 50, 20])
     values = rng.normal(
@@ -146,18 +146,18 @@ def test_small_noisy_clusters_beside_a_quiet_majority_are_not_wild(quiet):
     assert not fit.outliers.any()
 
 
-def test_an_eighth_of_wild_curves_do_not_hide_the_clusters():
+def test_an_eighth_of_outlying_curves_do_not_hide_the_clusters():
     values, truth = splines([30, 30])
     values[np.arange(8), np.arange(8)] = -999
-    with pytest.warns(fc.DataWarning, match="8 wild curves"):
+    with pytest.warns(fc.DataWarning, match="8 outlying curves"):
         fit = fc.regmix(BASIS, on_unit_grid(values))
     assert same_partition(truth[8:], fit.labels[8:])
 
 
-def test_a_wild_curve_may_alone_hold_a_level():
+def test_an_outlying_curve_may_alone_hold_a_level():
     frame = crossing().assign(g=lambda f: np.where(f["id"] == 0, "rare", "usual"))
     frame.loc[3, "y"] = 1e9
-    with pytest.warns(fc.DataWarning, match="1 wild curve"):
+    with pytest.warns(fc.DataWarning, match="1 outlying curve"):
         fit = fc.regmix("y ~ t", frame, membership="~ g")
     assert fit.sigma.values == pytest.approx([0.3, 0.3], abs=0.05)
 
@@ -175,7 +175,7 @@ def test_several_rare_clusters(rare, spread, given):
     assert (chosen["k"], chosen["loglik"]) == (fit.k, fit.loglik)
 
 
-def test_other_methods_flag_wild_curves_and_keep_them():
+def test_other_methods_flag_outlying_curves_and_keep_them():
     values, _ = splines([50, 50])
     values[7] *= 20
     for options in [{"k": 1}, {"k": 1, "method": "em"}]:

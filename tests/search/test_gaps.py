@@ -23,7 +23,7 @@ def skewed_groups(sizes, seed=0, kept=1.0):
 
 
 def quietly(*arguments, **options):
-    with ignoring(fc.DataWarning):  # a few skewed curves are wild
+    with ignoring(fc.DataWarning):  # a few skewed curves are outlying
         return fc.regmix(*arguments, **options)
 
 
