@@ -1,15 +1,33 @@
-"""All that estimation knows of the data: points, blocks, and their Gaussian stand-in."""
+"""All that estimation knows of the data.
+
+`Points` are curves as they were observed. A family reduces them to a `Block`, which holds what
+it needs: sufficient statistics, or the points themselves. `Blocks` is a whole data set, and
+every sum over curves is a `map` over it.
+
+Every block can also present its curves as `LeastSquares`, and every model its clusters as
+normals, a `StandIn`. Starts and splits are proposed on those two, whatever the family. They
+need only be rough, as EM then fits the family itself.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from fdaclust._typing import Array
 
-# --- Curves as their points: what every model is given to make its blocks from.
+BLOCK_SIZE = 8_192  # curves
+CACHED_VALUES = 65_536  # the most numbers in a temporary that stays in the CPU's cache
+VARIANCE_FLOOR = 1e-10  # of the pooled variance; below it, rounding rules the sums
+
+T = TypeVar("T")
+# A block of the type that one family makes and reads, and that the core does not know.
+AnyBlock: TypeAlias = Any
+
+
+# Points
 
 
 class Columns(NamedTuple):
@@ -33,7 +51,7 @@ class Columns(NamedTuple):
         """D, (..., P)."""
         return np.moveaxis(self.design, 0, -1)
 
-    def take(self, points: Any) -> "Columns":
+    def take(self, points: Array | slice | int | Sequence[int]) -> "Columns":
         """Those at any index of the last axis."""
         return Columns(*(each[..., points] for each in self))
 
@@ -55,8 +73,11 @@ class Ragged:
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
         """Several sets of curves as one."""
-        every = ([getattr(b, each.name) for b in blocks] for each in fields(cls))
-        return cls(*(np.concatenate(each, axis=-1) for each in every))
+        joined = []
+        for field in fields(cls):
+            arrays = [getattr(block, field.name) for block in blocks]
+            joined.append(np.concatenate(arrays, axis=-1))
+        return cls(*joined)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -68,18 +89,20 @@ class Ragged:
 
     def sum_by_curve(self, values: Array) -> Array:
         """Sum (..., N) values within curves, to (..., n)."""
-        seen = self.lengths > 0
-        if seen.all():
+        has_points = self.lengths > 0
+        if has_points.all():
             return np.add.reduceat(values, self.starts, axis=-1)
         sums = np.zeros((*values.shape[:-1], len(self)))
-        sums[..., seen] = np.add.reduceat(values, self.starts[seen], axis=-1)
+        sums[..., has_points] = np.add.reduceat(values, self.starts[has_points], axis=-1)
         return sums
 
     def take(self, positions: Array) -> Self:
         """The curves at these positions."""
         lengths = self.lengths[positions]
-        shift = self.starts[positions] - (np.cumsum(lengths) - lengths)
-        return self._part(positions, np.repeat(shift, lengths) + np.arange(lengths.sum()))
+        new_starts = np.cumsum(lengths) - lengths
+        shifts = self.starts[positions] - new_starts
+        points = np.repeat(shifts, lengths) + np.arange(lengths.sum())
+        return self._part(positions, points)
 
     def pieces(self, size: int) -> list[Self]:
         """Runs of at most `size` curves each."""
@@ -89,11 +112,12 @@ class Ragged:
 
     def run(self, start: int, stop: int) -> Self:
         """The curves from `start` up to `stop`, without a copy."""
-        ends = (self.lengths[:end].sum() for end in (start, stop))
-        return self._part(slice(start, stop), slice(*ends))
+        points = slice(self.lengths[:start].sum(), self.lengths[:stop].sum())
+        return self._part(slice(start, stop), points)
 
     def _part(self, curves: Array | slice, points: Array | slice) -> Self:
-        values = (getattr(self, each.name)[..., points] for each in fields(self)[2:])
+        point_fields = fields(self)[2:]
+        values = (getattr(self, field.name)[..., points] for field in point_fields)
         return type(self)(self.lengths[curves], self.profile[curves], *values)
 
 
@@ -120,12 +144,7 @@ class Points(Ragged):
         )
 
 
-# --- A Gaussian stand-in for any family, on which starts and splits are proposed.
-#
-# Proposals need only be rough, as EM then fits the family itself.
-
-
-VARIANCE_FLOOR = 1e-10  # of the pooled variance; below it, rounding rules the sums
+# The Gaussian stand-in
 
 
 class StandIn(NamedTuple):
@@ -198,15 +217,7 @@ def own_rss(curves: LeastSquares) -> Array:
     return curves.square - np.einsum("np,pn->n", curves.own_fits, curves.cross)
 
 
-# --- Curves in blocks: all that estimation knows of the data.
-#
-# A family decides what a block holds: sufficient statistics, or the points themselves.
-
-
-T = TypeVar("T")
-
-BLOCK_SIZE = 8_192  # curves
-CACHED_VALUES = 65_536  # the most numbers in a temporary that stays in the CPU's cache
+# Blocks
 
 
 class Block(Protocol):
@@ -237,20 +248,27 @@ class Block(Protocol):
         """Several blocks as one."""
 
 
-def concatenate(blocks: Sequence[Any]) -> Any:
+def concatenate(blocks: Sequence[AnyBlock]) -> AnyBlock:
     """Blocks of one kind, or arrays with an entry a curve, as one."""
     if isinstance(blocks[0], np.ndarray):
         return np.concatenate(blocks)
-    return blocks[0] if len(blocks) == 1 else type(blocks[0]).join(blocks)
+    if len(blocks) == 1:
+        return blocks[0]
+    return type(blocks[0]).join(blocks)
 
 
 class Composite:
-    """A block that is a dataclass of parts with the same curves, the first with lengths."""
+    """A block that is a dataclass of parts with the same curves, the first with lengths.
+
+    A part is a block, or an array with an entry for each curve.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
-        every = zip(*(block._parts for block in blocks), strict=True)
-        return cls(*(concatenate(each) for each in every))
+        by_field = zip(*(block._parts for block in blocks), strict=True)
+        return cls(*(concatenate(parts) for parts in by_field))
 
     def __len__(self) -> int:
         return len(self._parts[0])
@@ -274,15 +292,14 @@ class Composite:
     def run(self, start: int, stop: int) -> Self:
         """The curves from `start` up to `stop`, without a copy."""
         parts = (
-            p[start:stop] if isinstance(p, np.ndarray) else p.run(start, stop)
-            for p in self._parts
+            part[start:stop] if isinstance(part, np.ndarray) else part.run(start, stop)
+            for part in self._parts
         )
         return type(self)(*parts)
 
     @cached_property
-    def _parts(self) -> list[Any]:
-        own: Any = self
-        return [getattr(self, each.name) for each in fields(own)]
+    def _parts(self) -> list[AnyBlock]:
+        return [getattr(self, field.name) for field in fields(self)]
 
 
 def masked(block: Block, keep: Array) -> Block:
@@ -293,7 +310,7 @@ def masked(block: Block, keep: Array) -> Block:
 class Blocks:
     """Blocks of curves in memory. A subclass may keep them elsewhere."""
 
-    def __init__(self, blocks: Sequence[Any], sizes: Sequence[int] = ()) -> None:
+    def __init__(self, blocks: Sequence[AnyBlock], sizes: Sequence[int] = ()) -> None:
         self.blocks = list(blocks)
         self.sizes = list(sizes) or [len(block) for block in blocks]
 
@@ -319,7 +336,8 @@ class Blocks:
         chosen = np.zeros(len(self), dtype=bool)
         chosen[positions] = True
         joined = concatenate(self.map(masked, chosen))
-        return joined.take(np.argsort(np.argsort(positions)))
+        ranks = np.argsort(np.argsort(positions))
+        return joined.take(ranks)
 
     def where(self, keep: Array) -> "Blocks":
         """The curves for which `keep` holds."""
@@ -337,7 +355,7 @@ class Blocks:
 
     @property
     def handles(self) -> Sequence[Any]:
-        """What stands for each block in `derived`."""
+        """What stands for each block in `derived`: itself, or a task that makes it."""
         return self.blocks
 
     def derived(self, calls: Sequence[tuple[Any, ...]], sizes: Sequence[int]) -> "Blocks":
@@ -353,12 +371,14 @@ class Blocks:
         """At most `size` curves. Draws follow `order`, so shuffling changes none."""
         if size >= len(self):
             return self.gather(self.order)
-        return self.gather(self.order[np.sort(rng.choice(len(self), size, False))])
+        drawn = rng.choice(len(self), size, replace=False)
+        return self.gather(self.order[np.sort(drawn)])
 
     def _split(self, *per_curve: Array) -> list[tuple[Array, ...]]:
+        """For each block, its slices of the arrays."""
         ends = np.cumsum(self.sizes)
         return [
-            tuple(each[..., end - size : end] for each in per_curve)
+            tuple(array[..., end - size : end] for array in per_curve)
             for size, end in zip(self.sizes, ends, strict=True)
         ]
 
@@ -366,7 +386,7 @@ class Blocks:
         self, function: Callable[..., T], arguments: Sequence[tuple[Array, ...]]
     ) -> list[T]:
         pairs = zip(self.blocks, arguments, strict=True)
-        return [function(block, *each) for block, each in pairs]
+        return [function(block, *slices) for block, slices in pairs]
 
 
 def _signature(block: Block) -> Array:

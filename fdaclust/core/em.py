@@ -1,96 +1,36 @@
-"""The standard EM (the paper's Algorithm 1), its starts, and how far apart its clusters end."""
+"""The standard EM, which is the paper's Algorithm 1, and the partitions from which it starts.
+
+    E-step    τ_ik = π_k f_k(y_i) / Σ_h π_h f_h(y_i)                    `Mixture.expect`
+    M-step    π_k = mean of τ_ik;  f_k maximises Σ_i τ_ik log f_k(y_i)  `Mixture.maximise`
+
+`run_em` alternates the two. What it raises, the *objective*, is the log-likelihood less any
+penalty of the component. It adds three things to the paper's loop: every second step is
+lengthened by extrapolation; a step that lowers the objective, as a Newton step may, is
+shortened; and now and then the means take a step of their own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks, StandIn, own_rss, weak_ridge
+from fdaclust.core.blocks import Block, Blocks, LeastSquares, StandIn, own_rss, weak_ridge
 from fdaclust.core.mixture import Collapse, Expectation, Mixture
 from fdaclust.core.structure import Parameters, criterion
 
-# --- Starting partitions. Every start is a (K, n) posterior matrix.
-
-
-def from_labels(labels: Array, k: int) -> Array:
-    """A hard partition as a posterior."""
-    return (labels == np.arange(k)[:, None]).astype(float)
-
-
-def cross_table(first: Array, second: Array, k: int, weights: Array | None = None) -> Array:
-    """The counts of each pair of labels from 0 to k - 1, (k, k)."""
-    return np.bincount(first * k + second, weights, minlength=k * k).reshape(k, k)
-
-
-def random_start(block: Block, k: int, rng: np.random.Generator) -> Array:
-    """Deal the curves into k groups of equal size."""
-    return from_labels(rng.permutation(len(block)) % k, k)
-
-
-def kmeans_start(block: Block, k: int, rng: np.random.Generator) -> Array:
-    """Greedy k-means++ seeding, then a few of Lloyd's iterations.
-
-    Distances are taken at each curve's own times, which no library's k-means does.
-    """
-    curves = block.least_squares
-    fits, n = curves.own_fits, len(curves)
-    size = fits.shape[1]
-    own = own_rss(curves)
-    centres = [fits[rng.integers(n)]]
-    nearest = curves.rss(np.array(centres))[0]
-    for _ in range(k - 1):
-        weights = np.maximum(nearest - own, 0) + 1e-12
-        trials = fits[rng.choice(n, 2 + int(np.log(k)), p=weights / weights.sum())]
-        closer = np.minimum(curves.rss(trials), nearest)
-        best = closer.sum(axis=1).argmin()
-        centres.append(trials[best])
-        nearest = closer[best]
-
-    means, gram = np.array(centres), curves.gram.reshape(-1, size**2)
-    damping = weak_ridge(curves) * np.eye(size)
-    posterior = from_labels(curves.rss(means).argmin(axis=0), k)
-    for _ in range(3):
-        weights = posterior if len(gram) == n else posterior.sum(axis=1, keepdims=True)
-        normal = (weights @ gram).reshape(k, *damping.shape) + damping
-        means = np.linalg.solve(normal, (posterior @ curves.cross.T)[..., None])[..., 0]
-        posterior = from_labels(curves.rss(means).argmin(axis=0), k)
-    return posterior
-
-
-class Dendrogram:
-    """Ward's tree of (n, d) points. Of many points it holds some, and the rest follow."""
-
-    def __init__(self, points: Array, most: int = 1000) -> None:
-        from scipy.cluster.hierarchy import linkage
-
-        self._points, self._some = points, points[:: -(-len(points) // most)]
-        self._merges = linkage(self._some, "ward")
-
-    def cut(self, k: int) -> Array:
-        """The partition into k groups, as a posterior."""
-        from scipy.cluster.hierarchy import fcluster
-
-        groups = from_labels(fcluster(self._merges, k, "maxclust") - 1, k)
-        if len(self._some) == len(self._points):
-            return groups
-        centres = groups @ self._some / np.maximum(groups.sum(axis=1, keepdims=True), 1)
-        distances = (centres * centres).sum(axis=1) - 2 * self._points @ centres.T
-        return from_labels(distances.argmin(axis=1), k)
-
-
-# --- The standard EM (the paper's Algorithm 1), with steps lengthened or shortened.
-
-
-_ROUNDING = 1e-12  # relative
-_HALVINGS = 10
+_ROUNDING = 1e-12  # a fall by this share of the objective is no fall
+_HALVINGS = 10  # of a step that falls
 _LEVEL = 0.01  # of the log-likelihood, which is a step of a tenth of a standard error
 _MEAN_STEP_EVERY = 5  # iterations
-_ON_A_SAMPLE, _READINGS = 12, 6  # iterations in a run on a sample, and such runs
 _FIRST_LEAP = 4.0  # the longest extrapolation, until one has succeeded
+_SHORTEST_LEAP = 1.5  # a shorter one is not worth its extra E-step
+_ITERATIONS_ON_SAMPLE = 12  # between two readings of all curves
+_MOST_READINGS = 6  # of all curves, after the first
 
 
 class Ending(Enum):
@@ -139,10 +79,13 @@ class Solution:
     def df(self) -> float:
         """The effective number of parameters."""
         lost = self.model.lost_df(self.expected, self.parameters)
-        return self.model.n_parameters(self.k) - (float(lost.sum()) if lost.size else 0)
+        if lost.size == 0:
+            return self.model.n_parameters(self.k)
+        return self.model.n_parameters(self.k) - float(lost.sum())
 
     @cached_property
     def curves(self) -> Array:
+        """The expected number of curves in each cluster, (K,)."""
         return self.expected.curves
 
     @cached_property
@@ -164,6 +107,20 @@ class Solution:
         return criterion(name, self.loglik, self.df, self.n, self.expected.entropy)
 
 
+class _Iterate(NamedTuple):
+    """Parameters, and the E-step at them."""
+
+    parameters: Parameters
+    expected: Expectation
+
+    @property
+    def objective(self) -> float:
+        return self.expected.objective
+
+
+# Algorithm 1
+
+
 def run_em(
     model: Mixture,
     data: Blocks,
@@ -175,51 +132,191 @@ def run_em(
     expected: Expectation | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
-    """Raise the log-likelihood less the component's penalty; may raise `Collapse`.
+    """Run EM from `parameters`, whose E-step may be given as `expected`; may raise `Collapse`.
 
     It has converged when the gradient is small, and a whole step gains less than `tol` or
-    changes the objective by no more than rounding. A step that falls is halved until it
-    rises. After `plain` iterations, every second one is extrapolated, if that is better.
+    changes the objective by no more than rounding. The first `plain` iterations are never
+    extrapolated. `tick` is called after each iteration.
     """
-    expected = expected or model.expect(data, parameters)
-    steps = [Step(parameters, expected.objective)]
-    extrapolator, ending = _Squarem(model, data), Ending.OUT_OF_ITERATIONS
+    if expected is None:
+        expected = model.expect(data, parameters)
+    current = _Iterate(parameters, expected)
+    steps = [Step(current.parameters, current.objective)]
+    squarem = _Squarem(model, data)
+    ending = Ending.OUT_OF_ITERATIONS
+
     while len(steps) <= max_iter and ending is Ending.OUT_OF_ITERATIONS:
-        updated = model.maximise(expected, parameters)
-        is_level = partial(_is_level, model, expected, parameters, updated, tol)
-        ahead = len(steps) - plain
-        leap = None
-        if ahead > 0 and ahead % 2 == 0:
-            leap = extrapolator.leap(steps[-2], steps[-1], updated)
-        updated, reached = leap or (updated, model.expect(data, updated))
-        if not np.isfinite(reached.objective):
-            raise Collapse(np.array([expected.curves.argmin()]))
-        fall = expected.objective - reached.objective
-        if fall <= _ROUNDING * abs(expected.objective):
-            # A slow plain step gains little however far the maximum is, so judge a pair.
-            recent = steps[-2 if ahead > 1 else -1].objective
-            if reached.objective - recent < tol * (1 if ahead > 1 else 1e-3) and is_level():
+        iteration = len(steps)
+        is_accelerating = iteration > plain + 1
+
+        # The M-step, and the E-step at its result or at an extrapolation beyond.
+        maximised = model.maximise(current.expected, current.parameters)
+        new = None
+        if is_accelerating and (iteration - plain) % 2 == 0:
+            new = squarem.leap(steps[-2], steps[-1], maximised)
+        if new is None:
+            new = _Iterate(maximised, model.expect(data, maximised))
+        if not np.isfinite(new.objective):
+            raise Collapse(np.array([current.expected.curves.argmin()]))
+
+        # Take the step, stay where we are, or take a part of it.
+        fall = current.objective - new.objective
+        if fall <= _ROUNDING * abs(current.objective):
+            gains_little = _gains_little(steps, new.objective, tol, is_accelerating)
+            if gains_little and _is_level(model, current, maximised, tol):
                 ending = Ending.CONVERGED
-        elif (
-            fall <= model.component.rounding_error(expected.moments, parameters.components)
-            and is_level()
-        ):
+        elif _is_rounding(model, current, fall) and _is_level(model, current, maximised, tol):
             ending = Ending.CONVERGED
             break
-        elif shorter := _shorten(model, data, steps[-1], updated):
-            updated, reached = shorter
         else:
-            ending = Ending.STALLED
-            break
-        parameters, expected = updated, reached
-        is_due = ending is Ending.CONVERGED or len(steps) % _MEAN_STEP_EVERY == 0
-        if is_due and (moved := model.mean_step(data, parameters)):
-            reached = model.expect(data, moved)
-            if reached.objective > expected.objective + tol:
-                parameters, expected, ending = moved, reached, Ending.OUT_OF_ITERATIONS
-        steps.append(Step(parameters, expected.objective))
+            new = _shortened(model, data, current, new.parameters)
+            if new is None:
+                ending = Ending.STALLED
+                break
+        current = new
+
+        # Means that only crawl can pass for converged.
+        if ending is Ending.CONVERGED or iteration % _MEAN_STEP_EVERY == 0:
+            better = _with_better_means(model, data, current, tol)
+            if better is not None:
+                current = better
+                ending = Ending.OUT_OF_ITERATIONS
+
+        steps.append(Step(current.parameters, current.objective))
         tick()
-    return Solution(model, parameters, expected, ending, tuple(steps))
+
+    return Solution(model, current.parameters, current.expected, ending, tuple(steps))
+
+
+def resume(
+    solution: Solution,
+    data: Blocks,
+    *,
+    tol: float,
+    max_iter: int,
+    plain: int = 1,
+    tick: Callable[[], object] = lambda: None,
+) -> Solution:
+    """Carry on from a solution on the same data, keeping its history."""
+    later = run_em(
+        solution.model,
+        data,
+        solution.parameters,
+        expected=solution.expected,
+        tol=tol,
+        max_iter=max_iter,
+        plain=plain,
+        tick=tick,
+    )
+    return replace(later, steps=solution.steps + later.steps[1:])
+
+
+def _gains_little(
+    steps: Sequence[Step], objective: float, tol: float, is_accelerating: bool
+) -> bool:
+    """Whether `objective` is hardly better than the last steps.
+
+    A slow plain step gains little however far the maximum is. So it is judged together with
+    the extrapolated step beside it, or else far more strictly.
+    """
+    if is_accelerating:
+        return objective - steps[-2].objective < tol
+    return objective - steps[-1].objective < tol * 1e-3
+
+
+def _is_level(model: Mixture, at: _Iterate, maximised: Parameters, tol: float) -> bool:
+    """Whether the gradient promises little more than `tol` along the M-step."""
+    gain = model.component.promised_gain(
+        at.expected.moments, at.parameters.components, maximised.components
+    )
+    return abs(gain) < _LEVEL + 10 * tol
+
+
+def _is_rounding(model: Mixture, at: _Iterate, fall: float) -> bool:
+    """Whether a fall of the objective is within the error with which it is computed."""
+    return fall <= model.component.rounding_error(at.expected.moments, at.parameters.components)
+
+
+def _shortened(
+    model: Mixture, data: Blocks, origin: _Iterate, target: Parameters
+) -> _Iterate | None:
+    """The first of the points 1/2, 1/4... of the way to `target` that beats `origin`."""
+    start = origin.parameters.flatten(like=target)
+    step = target.flatten(like=target) - start
+    for halvings in range(1, _HALVINGS + 1):
+        parameters = target.unflatten(start + step / 2**halvings)
+        expected = model.expect(data, parameters)
+        if expected.objective > origin.objective:
+            return _Iterate(parameters, expected)
+    return None
+
+
+def _with_better_means(
+    model: Mixture, data: Blocks, current: _Iterate, tol: float
+) -> _Iterate | None:
+    """After a step in the means alone, if the model has one and it gains more than `tol`."""
+    parameters = model.mean_step(data, current.parameters)
+    if parameters is None:
+        return None
+    expected = model.expect(data, parameters)
+    if expected.objective > current.objective + tol:
+        return _Iterate(parameters, expected)
+    return None
+
+
+# Acceleration
+
+
+class _Squarem:
+    """Varadhan and Roland's (2008) squared extrapolation, with its adaptive bound."""
+
+    def __init__(self, model: Mixture, data: Blocks) -> None:
+        self.model = model
+        self.data = data
+        self.longest = _FIRST_LEAP
+
+    def leap(self, first: Step, second: Step, third: Parameters) -> _Iterate | None:
+        """Extrapolate three successive iterates, and take one EM step from there.
+
+        Returns None if the leap would be short, or ends below the second iterate.
+        """
+        iterates = [first.parameters, second.parameters, third]
+        guess, length = _extrapolated(iterates, self.longest)
+        if length < _SHORTEST_LEAP:
+            return None
+        landed = self._step_from(guess)
+        if landed is None or not second.objective <= landed.objective < np.inf:
+            self.longest = max(2.0, length / 4)
+            return None
+        if length == self.longest:
+            self.longest *= 4
+        return landed
+
+    def _step_from(self, guess: Parameters) -> _Iterate | None:
+        """One EM step; None if the guess is so far off that it fails."""
+        try:
+            with np.errstate(all="ignore"):
+                parameters = self.model.maximise(self.model.expect(self.data, guess), guess)
+                return _Iterate(parameters, self.model.expect(self.data, parameters))
+        except (Collapse, np.linalg.LinAlgError):
+            return None
+
+
+def _extrapolated(iterates: Sequence[Parameters], longest: float) -> tuple[Parameters, float]:
+    """x0 + 2 a r + a² v, and the length a = |r| / |v|, held between 1 and `longest`.
+
+    r and v are the first and second differences of three iterates, so a = 1 gives the last.
+    """
+    last = iterates[2]
+    x0, x1, x2 = (each.flatten(like=last) for each in iterates)
+    r = x1 - x0
+    v = x2 - 2 * x1 + x0
+    length = np.sqrt(r @ r / (v @ v + 1e-300))
+    length = min(max(length, 1), longest)
+    return last.unflatten(x0 + 2 * length * r + length**2 * v), length
+
+
+# Very many curves
 
 
 def approach(
@@ -230,93 +327,42 @@ def approach(
     It runs on a large sample, whose sums stand in for the *change* in those of all curves
     (Chen et al. 2018). It has converged when a whole run gains less than `tol`.
     """
-    parameters = run_em(model, sample, start, tol=1, max_iter=_ON_A_SAMPLE).parameters
-    whole, times = model.expect(data, parameters), len(data) / len(sample)
-    steps, ending = [Step(parameters, whole.objective)], Ending.OUT_OF_ITERATIONS
-    while len(steps) <= _READINGS and ending is Ending.OUT_OF_ITERATIONS:
-        rest, moved = whole.plus(model.expect(sample, parameters), -times), parameters
-        for _ in range(_ON_A_SAMPLE // 3):
-            iterates = [moved]
-            for _ in range(2):
-                moved = model.maximise(rest.plus(model.expect(sample, moved), times), moved)
-                iterates.append(moved)
-            moved = _extrapolated(iterates, _FIRST_LEAP)[0]
-        moved = model.maximise(rest.plus(model.expect(sample, moved), times), moved)
-        if not (gain := (reached := model.expect(data, moved)).objective - whole.objective) > 0:
+    parameters = run_em(model, sample, start, tol=1, max_iter=_ITERATIONS_ON_SAMPLE).parameters
+    current = _Iterate(parameters, model.expect(data, parameters))
+    steps = [Step(current.parameters, current.objective)]
+    ending = Ending.OUT_OF_ITERATIONS
+
+    while len(steps) <= _MOST_READINGS and ending is Ending.OUT_OF_ITERATIONS:
+        parameters = _run_on_sample(model, sample, current, len(data) / len(sample))
+        new = _Iterate(parameters, model.expect(data, parameters))
+        gain = new.objective - current.objective
+        if not gain > 0:
             break
-        parameters, whole, ending = moved, reached, Ending.CONVERGED if gain < tol else ending
-        steps.append(Step(parameters, whole.objective))
-    return Solution(model, parameters, whole, ending, tuple(steps))
+        if gain < tol:
+            ending = Ending.CONVERGED
+        current = new
+        steps.append(Step(current.parameters, current.objective))
+
+    return Solution(model, current.parameters, current.expected, ending, tuple(steps))
 
 
-def _extrapolated(iterates: Sequence[Parameters], longest: float) -> tuple[Parameters, float]:
-    """Three successive iterates continued, and the length of that step; 1 gives the last."""
-    x0, x1, x2 = (each.flatten(like=iterates[2]) for each in iterates)
-    change, bend = x1 - x0, x2 - 2 * x1 + x0
-    length = min(max(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1), longest)
-    return iterates[2].unflatten(x0 + 2 * length * change + length**2 * bend), length
+def _run_on_sample(model: Mixture, sample: Blocks, start: _Iterate, times: float) -> Parameters:
+    """Accelerated EM from an iterate on all curves, which are `times` as many as the sample."""
+    correction = start.expected.plus(model.expect(sample, start.parameters), -times)
+
+    def em_step(parameters: Parameters) -> Parameters:
+        expected = correction.plus(model.expect(sample, parameters), times)
+        return model.maximise(expected, parameters)
+
+    parameters = start.parameters
+    for _cycle in range(_ITERATIONS_ON_SAMPLE // 3):
+        once = em_step(parameters)
+        twice = em_step(once)
+        parameters, _ = _extrapolated([parameters, once, twice], _FIRST_LEAP)
+    return em_step(parameters)
 
 
-def _is_level(
-    model: Mixture, expected: Expectation, at: Parameters, updated: Parameters, tol: float
-) -> bool:
-    """Whether the gradient promises little more than `tol` along the step to `updated`."""
-    gain = model.component.promised_gain(expected.moments, at.components, updated.components)
-    return abs(gain) < _LEVEL + 10 * tol
-
-
-def resume(solution: Solution, data: Blocks, **options: Any) -> Solution:
-    """Carry on from a solution on the same data, keeping its history."""
-    model, parameters, known = solution.model, solution.parameters, solution.expected
-    later = run_em(model, data, parameters, expected=known, **options)
-    return replace(later, steps=solution.steps + later.steps[1:])
-
-
-def _shorten(
-    model: Mixture, data: Blocks, origin: Step, target: Parameters
-) -> tuple[Parameters, Expectation] | None:
-    """The first of the points 1/2, 1/4... of the way to `target` that beats `origin`."""
-    start = origin.parameters.flatten(like=target)
-    step = target.flatten(like=target) - start
-    for halvings in range(1, _HALVINGS + 1):
-        parameters = target.unflatten(start + step / 2**halvings)
-        expected = model.expect(data, parameters)
-        if expected.objective > origin.objective:
-            return parameters, expected
-    return None
-
-
-class _Squarem:
-    """Varadhan and Roland's (2008) squared extrapolation, with its adaptive bound."""
-
-    def __init__(self, model: Mixture, data: Blocks) -> None:
-        self.model, self.data, self.longest = model, data, _FIRST_LEAP
-
-    def leap(
-        self, first: Step, second: Step, third: Parameters
-    ) -> tuple[Parameters, Expectation] | None:
-        """Extrapolate three successive iterates, then take one EM step from there."""
-        guess, length = _extrapolated(
-            [first.parameters, second.parameters, third], self.longest
-        )
-        if length < 1.5:
-            return None
-        try:
-            with np.errstate(all="ignore"):
-                stepped = self.model.maximise(self.model.expect(self.data, guess), guess)
-                expected = self.model.expect(self.data, stepped)
-            improved = second.objective <= expected.objective < np.inf
-        except (Collapse, np.linalg.LinAlgError):
-            improved = False
-        if not improved:
-            self.longest = max(2.0, length / 4)
-            return None
-        if length == self.longest:
-            self.longest *= 4
-        return stepped, expected
-
-
-# --- How far apart the clusters of a solution are, and in what.
+# How far apart the clusters are
 
 
 def contrasts(solution: Solution) -> tuple[Array, Array]:
@@ -325,16 +371,101 @@ def contrasts(solution: Solution) -> tuple[Array, Array]:
     The first is the Mahalanobis distance d between the means. Bhattacharyya's distance
     is d² / 8 plus the second, which comes from the covariances.
     """
-    mean, variance, _ = solution.stand_in
-    k, size = mean.shape
-    variance = variance * np.ones(k)
-    covariance = solution.stand_in.covariances()
-    pooled = (covariance[:, None] + covariance) / 2
-    difference = (mean[:, None] - mean)[..., None]
-    squares = (difference.mT @ np.linalg.solve(pooled, difference)).reshape(k, k)
-    beyond = solution.expected.points.sum() / solution.n - size
-    volume = np.linalg.slogdet(pooled)[1] + beyond * np.log(
-        np.add.outer(variance, variance) / 2
-    )
-    spread = (volume - np.add.outer(np.diag(volume), np.diag(volume)) / 2) / 2
-    return np.sqrt(np.maximum(squares, 0)), spread
+    normals = solution.stand_in
+    k, size = normals.mean.shape
+    covariances = normals.covariances()
+    pooled = (covariances[:, None] + covariances) / 2
+    difference = (normals.mean[:, None] - normals.mean)[..., None]
+    squared_distance = (difference.mT @ np.linalg.solve(pooled, difference)).reshape(k, k)
+
+    # Beyond the span of the design, a curve has only noise.
+    residual_df = solution.expected.points.sum() / solution.n - size
+    noise = normals.variance * np.ones(k)
+    pooled_noise = np.add.outer(noise, noise) / 2
+    log_determinant = np.linalg.slogdet(pooled)[1] + residual_df * np.log(pooled_noise)
+    of_each = np.diag(log_determinant)
+    from_covariances = (log_determinant - np.add.outer(of_each, of_each) / 2) / 2
+    return np.sqrt(np.maximum(squared_distance, 0)), from_covariances
+
+
+# Starting partitions, each as a (K, n) posterior
+
+
+def from_labels(labels: Array, k: int) -> Array:
+    """A hard partition as a posterior."""
+    return (labels == np.arange(k)[:, None]).astype(float)
+
+
+def cross_table(first: Array, second: Array, k: int, weights: Array | None = None) -> Array:
+    """The counts of each pair of labels from 0 to k - 1, (k, k)."""
+    return np.bincount(first * k + second, weights, minlength=k * k).reshape(k, k)
+
+
+def random_start(block: Block, k: int, rng: np.random.Generator) -> Array:
+    """Deal the curves into k groups of equal size."""
+    return from_labels(rng.permutation(len(block)) % k, k)
+
+
+def kmeans_start(block: Block, k: int, rng: np.random.Generator) -> Array:
+    """Greedy k-means++ seeding, then a few of Lloyd's iterations.
+
+    Distances are taken at each curve's own times, which no library's k-means does.
+    """
+    curves = block.least_squares
+    means = _kmeans_seeds(curves, k, rng)
+    size = means.shape[1]
+    grams = curves.gram.reshape(-1, size**2)
+    ridge = weak_ridge(curves) * np.eye(size)
+
+    posterior = from_labels(curves.rss(means).argmin(axis=0), k)
+    for _ in range(3):
+        if len(grams) == len(curves):
+            gram_sums = posterior @ grams
+        else:  # all curves have one design
+            gram_sums = posterior.sum(axis=1, keepdims=True) @ grams
+        cross_sums = posterior @ curves.cross.T
+        normal = gram_sums.reshape(k, size, size) + ridge
+        means = np.linalg.solve(normal, cross_sums[..., None])[..., 0]
+        posterior = from_labels(curves.rss(means).argmin(axis=0), k)
+    return posterior
+
+
+def _kmeans_seeds(curves: LeastSquares, k: int, rng: np.random.Generator) -> Array:
+    """The fits of k curves, (k, P); each is the best of a few drawn far from those before."""
+    n = len(curves)
+    fits = curves.own_fits
+    least_rss = own_rss(curves)
+    n_trials = 2 + int(np.log(k))
+
+    seeds = [fits[rng.integers(n)]]
+    nearest_rss = curves.rss(np.array(seeds))[0]
+    for _ in range(k - 1):
+        weights = np.maximum(nearest_rss - least_rss, 0) + 1e-12
+        trials = fits[rng.choice(n, n_trials, p=weights / weights.sum())]
+        rss_by_trial = np.minimum(curves.rss(trials), nearest_rss)
+        best = rss_by_trial.sum(axis=1).argmin()
+        seeds.append(trials[best])
+        nearest_rss = rss_by_trial[best]
+    return np.array(seeds)
+
+
+class Dendrogram:
+    """Ward's tree of up to `most` of (n, d) points; the others join the nearest group."""
+
+    def __init__(self, points: Array, most: int = 1000) -> None:
+        from scipy.cluster.hierarchy import linkage
+
+        self._points = points
+        self._leaves = points[:: ceil(len(points) / most)]
+        self._merges = linkage(self._leaves, "ward")
+
+    def cut(self, k: int) -> Array:
+        """The partition into k groups, as a posterior."""
+        from scipy.cluster.hierarchy import fcluster
+
+        groups = from_labels(fcluster(self._merges, k, "maxclust") - 1, k)
+        if len(self._leaves) == len(self._points):
+            return groups
+        centres = groups @ self._leaves / np.maximum(groups.sum(axis=1, keepdims=True), 1)
+        distances = (centres * centres).sum(axis=1) - 2 * self._points @ centres.T
+        return from_labels(distances.argmin(axis=1), k)

@@ -63,49 +63,64 @@ class Information:
         The former includes any roughness, so that errors allow for the bias of smoothing.
         """
         observed, squared_scores = np.sum(data.map(self._of_block), axis=0)
-        own = slice(self.free.size)
-        observed[own, own] += self.free.roughness_information()
+        of_component = slice(self.free.size)
+        observed[of_component, of_component] += self.free.roughness_information()
         return (observed + observed.T) / 2, squared_scores
 
     def _of_block(self, block: Block) -> Array:
-        zero = np.zeros((2, self.size, self.size))
-        return sum(map(self._of_curves, block.pieces(_ROWS)), zero)
+        """Both matrices, (2, size, size)."""
+        total = np.zeros((2, self.size, self.size))
+        for piece in block.pieces(_ROWS):
+            total += self._of_curves(piece)
+        return total
 
     def _of_curves(self, block: Block) -> Array:
         observed, scores = self._derivatives(block)
-        if entry := self.model.component.at_entry(block):
+        at_entry = self.model.component.at_entry(block)
+        if at_entry:
             # The chance of entering divides the likelihood, and is a mixture too.
-            of_entry = self._derivatives(entry)
-            observed, scores = observed - of_entry[0], scores - of_entry[1]
-        counts = self.model.membership.weights_of(block)
-        squared = (scores.T * counts ** (1 + self.is_survey)) @ scores
-        return np.array([observed, squared])[:, :-1, :-1]
+            observed_at_entry, scores_at_entry = self._derivatives(at_entry)
+            observed = observed - observed_at_entry
+            scores = scores - scores_at_entry
+        weights = self.model.membership.weights_of(block)
+        if self.is_survey:
+            weights = weights**2
+        squared_scores = (scores.T * weights) @ scores
+        return np.array([observed, squared_scores])[:, :-1, :-1]
 
     def _derivatives(self, block: Block) -> tuple[Array, Array]:
-        """The observed information of these curves, and each one's score."""
-        model, parameters = self.model, self.parameters
-        posterior = model.posterior(block, parameters)
+        """The observed information of these curves, and each one's score s_i.
+
+        Both have a spare last slot, in which fixed parameters land, as their position is -1.
+        """
+        model = self.model
+        posterior = model.posterior(block, self.parameters)
         counts = model.membership.weights_of(block)
         x = model.membership.covariates(block) * np.ones((len(block), 1))
-        # Fixed parameters have position -1, so they land in a spare last slot.
         observed = np.zeros((self.size + 1, self.size + 1))
         scores = np.zeros((len(block), self.size + 1))
-        for k in range(parameters.k):
+
+        for k in range(self.parameters.k):
             members = np.flatnonzero(posterior[k] > _NEGLIGIBLE)
             if members.size == 0:
                 continue
-            own, weights = self.free.positions[k], (posterior[k] * counts)[members]
+            weights = (posterior[k] * counts)[members]
             score, curvature = self.free.derivatives(block.take(members), k, weights)
-            observed[np.ix_(own, own)] += curvature
-            every, score = np.r_[own, self.logits[k]], np.hstack([score, x[members]])
-            if model.infers_labels:
-                observed[np.ix_(every, every)] -= (score.T * weights) @ score
-            scores[np.ix_(members, every)] += posterior[k, members, None] * score
-        if model.infers_labels:
+            of_density = self.free.positions[k]
+            observed[np.ix_(of_density, of_density)] += curvature  # -τ_ik H_ik
+
+            with_logits = np.r_[of_density, self.logits[k]]
+            score = np.hstack([score, x[members]])
+            if model.infers_labels:  # -τ_ik s_ik s_ik'
+                observed[np.ix_(with_logits, with_logits)] -= (score.T * weights) @ score
+            scores[np.ix_(members, with_logits)] += posterior[k, members, None] * score
+        if model.infers_labels:  # +s_i s_i'
             observed += (scores.T * counts) @ scores
 
-        prior = np.exp(model.membership.log_prior(block, parameters.logits))
-        prior, logits = prior * np.ones(len(block)), self.logits.ravel()
+        # The part of log π_ik that is the same for every k.
+        log_prior = model.membership.log_prior(block, self.parameters.logits)
+        prior = np.exp(log_prior) * np.ones(len(block))
+        logits = self.logits.ravel()
         observed[np.ix_(logits, logits)] += logit_information(prior, x, counts)
         scores[:, logits] -= (prior.T[:, :, None] * x[:, None]).reshape(len(x), -1)
         return observed, scores

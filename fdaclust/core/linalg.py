@@ -1,4 +1,11 @@
-"""Numerical steps that the families share, and roughness penalties with their weights."""
+"""Numerical steps that the families share, and the roughness penalties that they solve with.
+
+The M-step for the means is one linear system for all clusters, as they may have coefficients
+in common. Each cluster's unknowns are its *local* ones, and then the *common* ones.
+
+A smooth term adds (λ / 2) |R μ_k + e|² to that problem for each cluster, or once if it is
+common. It is a normal prior, and λ maximises the likelihood with the means integrated out.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,10 +16,93 @@ import numpy as np
 
 from fdaclust._typing import Array
 
-# --- Small numerical steps that the families share.
+_RIDGE = 1e-12  # of the mean of a diagonal
+_LEEWAY = 1e8  # λ stays within this factor of the information, where it has had its effect
 
 
-_RIDGE = 1e-12
+# The linear system of all clusters
+
+
+def solve_stacked(
+    normal: Array, target: Array, n_local: int, weights: Array, penalty: Array | None = None
+) -> Array:
+    """Minimise Σ_k w_k (x_k' N_k x_k - 2 b_k' x_k), where all x_k have the same last entries.
+
+    `normal` is (K, d, d) and `target` (K, d); the first `n_local` entries of x_k are
+    local. A cluster whose curves all end early leaves directions undetermined: a
+    tiny ridge sets them to 0, the pooled fit. Any `penalty` is added to `normal`.
+    """
+    size = normal.shape[-1]
+    normal = _regularised(normal, penalty)
+    if n_local == size:
+        return np.linalg.solve(normal, target[..., None])[..., 0]
+    corner = np.tensordot(weights, normal[:, n_local:, n_local:], 1)
+    return _solve_by_elimination(normal[:, :n_local], corner, target, weights)
+
+
+def solve_bordered(rows: Array, corner: Array, target: Array, penalty: Array) -> Array:
+    """`solve_stacked` with equal weights, and without a common block for each cluster.
+
+    That saves memory where the common entries are many. `rows` has the local rows of each N_k,
+    and `corner` the sum of their common blocks.
+    """
+    k, n_local, _ = rows.shape
+    local = slice(n_local)
+    common = slice(n_local, None)
+    rows = rows.copy()
+    rows[..., local] = _regularised(rows[..., local], penalty[local, local])
+    if not corner.size:
+        return np.linalg.solve(rows, target[..., None])[..., 0]
+    rows[..., common] += penalty[local, common]
+    corner = _regularised(corner[None], k * penalty[common, common])[0]
+    return _solve_by_elimination(rows, corner, target, np.ones(k))
+
+
+def _solve_by_elimination(rows: Array, corner: Array, target: Array, weights: Array) -> Array:
+    """The common entries from their Schur complement, and then each cluster's local ones."""
+    k, n_local, _ = rows.shape
+    n_common = len(corner)
+    # The target rides along as the last column.
+    border = np.concatenate([rows[..., n_local:], target[:, :n_local, None]], axis=2)
+    solved = np.linalg.solve(rows[..., :n_local], border)
+    weighted = (weights[:, None, None] * border[..., :-1]).reshape(k * n_local, n_common)
+    explained = weighted.T @ solved.reshape(k * n_local, n_common + 1)
+
+    complement = corner - explained[:, :-1]
+    common = np.linalg.solve(complement, weights @ target[:, n_local:] - explained[:, -1])
+    solution = np.empty(target.shape)
+    solution[:, n_local:] = common
+    solution[:, :n_local] = solved[..., -1] - solved[..., :-1] @ common
+    return solution
+
+
+def stacked_inverse(normal: Array, n_local: int, penalty: Array) -> Array:
+    """Each x_k's block, (K, d, d), in the inverse of `solve_stacked`'s whole system."""
+    normal = _regularised(normal, penalty)
+    local = slice(n_local)
+    common = slice(n_local, None)
+    local_inverse = np.zeros(normal.shape)
+    local_inverse[:, local, local] = np.linalg.inv(normal[:, local, local])
+    # How each x_k follows a change in the common entries.
+    follow = np.eye(normal.shape[1])[:, common] - local_inverse @ normal[..., common]
+    complement = (normal[:, common] @ follow).sum(axis=0)
+    return local_inverse + follow @ np.linalg.inv(complement) @ follow.mT
+
+
+def _regularised(normal: Array, penalty: Array | None) -> Array:
+    """(K, d, d) matrices plus a tiny ridge and any penalty."""
+    size = normal.shape[-1]
+    normal = normal.copy()
+    diagonal = normal.reshape(len(normal), -1)[:, :: size + 1]  # a view
+    diagonal += _RIDGE / size * diagonal.sum(axis=1, keepdims=True) + 1e-100
+    if penalty is None:
+        return normal
+    # A penalty that dwarfs the data would round away the directions that it leaves free.
+    diagonal += np.finfo(float).eps * np.trace(penalty, axis1=-2, axis2=-1)[..., None]
+    return normal + penalty
+
+
+# Small steps
 
 
 @cache
@@ -23,73 +113,6 @@ def identity(size: int) -> Array:
     return matrix
 
 
-def solve_stacked(
-    normal: Array, target: Array, n_local: int, weights: Array, penalty: Array | None = None
-) -> Array:
-    """Minimise Σ_k w_k (x_k' N_k x_k - 2 b_k' x_k), where all x_k share their tail.
-
-    `normal` is (K, d, d) and `target` (K, d); the first `n_local` entries of x_k are
-    its own. A cluster whose curves all end early leaves directions undetermined: a
-    tiny ridge sets them to 0, the pooled fit. Any `penalty` is added to `normal`.
-    """
-    size = normal.shape[-1]
-    normal = _regularised(normal, penalty)
-    if n_local == size:
-        return np.linalg.solve(normal, target[..., None])[..., 0]
-    corner = np.tensordot(weights, normal[:, n_local:, n_local:], 1)
-    return _eliminated(normal[:, :n_local], corner, target, weights)
-
-
-def solve_bordered(rows: Array, corner: Array, target: Array, penalty: Array) -> Array:
-    """`solve_stacked` with equal weights, for a long tail, of which one block then serves.
-
-    `rows` has the first rows of each N_k, and `corner` the sum of their blocks for the tail.
-    """
-    (k, n_local, _), rows = rows.shape, rows.copy()
-    own, tail = slice(n_local), slice(n_local, None)
-    rows[..., own] = _regularised(rows[..., own], penalty[own, own])
-    if not corner.size:
-        return np.linalg.solve(rows, target[..., None])[..., 0]
-    rows[..., tail] += penalty[own, tail]
-    corner = _regularised(corner[None], k * penalty[tail, tail])[0]
-    return _eliminated(rows, corner, target, np.ones(k))
-
-
-def _eliminated(rows: Array, corner: Array, target: Array, weights: Array) -> Array:
-    """The tail from its Schur complement, and then each cluster's own entries."""
-    k, n_local, _ = rows.shape
-    border = np.concatenate([rows[..., n_local:], target[:, :n_local, None]], axis=2)
-    local = np.linalg.solve(rows[..., :n_local], border)
-    weighted = (weights[:, None, None] * border[..., :-1]).reshape(k * n_local, len(corner))
-    taken = weighted.T @ local.reshape(k * n_local, len(corner) + 1)
-    solution = np.empty(target.shape)
-    solution[:, n_local:] = tail = np.linalg.solve(
-        corner - taken[:, :-1], weights @ target[:, n_local:] - taken[:, -1]
-    )
-    solution[:, :n_local] = local[..., -1] - local[..., :-1] @ tail
-    return solution
-
-
-def stacked_inverse(normal: Array, n_local: int, penalty: Array) -> Array:
-    """Each x_k's block, (K, d, d), in the inverse of `solve_stacked`'s whole system."""
-    normal, own, tail = _regularised(normal, penalty), slice(n_local), slice(n_local, None)
-    inverse = np.zeros(normal.shape)
-    inverse[:, own, own] = np.linalg.inv(normal[:, own, own])
-    follow = np.eye(normal.shape[1])[:, tail] - inverse @ normal[..., tail]
-    return inverse + follow @ np.linalg.inv((normal[:, tail] @ follow).sum(axis=0)) @ follow.mT
-
-
-def _regularised(normal: Array, penalty: Array | None) -> Array:
-    normal, size = normal.copy(), normal.shape[-1]
-    diagonal = normal.reshape(len(normal), -1)[:, :: size + 1]
-    diagonal += _RIDGE / size * diagonal.sum(axis=1, keepdims=True) + 1e-100
-    if penalty is None:
-        return normal
-    # A penalty that dwarfs the data would round away the directions that it leaves free.
-    diagonal += np.finfo(float).eps * np.trace(penalty, axis1=-2, axis2=-1)[..., None]
-    return normal + penalty
-
-
 def sweep(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     """Overwrite (g, r, r, n) matrices A with A⁻¹, and (K, r, n) vectors b with A⁻¹b.
 
@@ -98,7 +121,8 @@ def sweep(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     multiplying it by the inverse would lose all precision when there is little noise.
     """
     groups, rank, _, n = matrices.shape
-    form, pivots = np.zeros(vectors.shape[::2]), np.empty((rank, groups, n))
+    form = np.zeros(vectors.shape[::2])
+    pivots = np.empty((rank, groups, n))
     update = np.empty(matrices.shape)
     for j, pivot in enumerate(pivots):
         np.maximum(matrices[:, j, j], 1e-30, out=pivot)
@@ -110,11 +134,14 @@ def sweep(matrices: Array, vectors: Array) -> tuple[Array, Array]:
         matrices[:, :, j] = 0
         matrices[:, j, j] = 1
         row = matrices[:, j] / pivot[:, None]
-        matrices -= np.multiply(column[:, :, None], row[:, None], out=update)
+        np.multiply(column[:, :, None], row[:, None], out=update)
+        matrices -= update
         matrices[:, j] = row
     # Logarithms are slow, and a product of a few pivots cannot overflow.
-    products = (pivots[j : j + 8].prod(axis=0) for j in range(0, rank, 8))
-    return form, sum((np.log(each) for each in products), np.zeros((groups, n)))
+    log_determinant = np.zeros((groups, n))
+    for j in range(0, rank, 8):
+        log_determinant += np.log(pivots[j : j + 8].prod(axis=0))
+    return form, log_determinant
 
 
 def inverse_root(matrices: Array) -> Array:
@@ -146,20 +173,25 @@ def square_along(values: Array, along: Array) -> tuple[Array, Array]:
 
     With A = Z'Z and c = Z'y, that is the square of y's projection on Z, and its dimension.
     """
-    counts = values > 1e-10 * values[:, -1:]
-    return (counts * along**2 / np.where(counts, values, 1)).sum(axis=1), counts.sum(axis=1)
+    is_positive = values > 1e-10 * values[:, -1:]
+    squares = is_positive * along**2 / np.where(is_positive, values, 1)
+    return squares.sum(axis=1), is_positive.sum(axis=1)
 
 
 def squared_distances(first: Array, second: Array) -> Array:
     """Between the rows of (n, d) and (m, d) points, (n, m)."""
     centre = first.mean(axis=0)  # far from the origin, the products would cancel
-    first, second = first - centre, second - centre
+    first = first - centre
+    second = second - centre
     return np.vecdot(first, first)[:, None] + np.vecdot(second, second) - 2 * first @ second.T
 
 
 def by_length(function: Callable[[Array], Array], m: Array) -> Array:
     """A costly function of the curves' lengths, which take few values; (n,) or (1,)."""
-    low, high = (int(m.min()), int(m.max())) if len(m) else (0, 0)
+    if len(m) == 0:
+        return function(m)
+    low = int(m.min())
+    high = int(m.max())
     if high - low >= len(m):
         return function(m)
     if high == low:
@@ -167,16 +199,7 @@ def by_length(function: Callable[[Array], Array], m: Array) -> Array:
     return function(np.arange(low, high + 1.0))[m.astype(int) - low]
 
 
-# --- Roughness penalties on the clusters' means, and how their weights are estimated.
-#
-# A smooth term adds (λ / 2) |R μ_k + e|² for each cluster, or once if it is common. It is
-# a normal prior, and λ maximises the likelihood with the means integrated out.
-#
-# Where curves deviate from their mean, moving that mean costs little likelihood, so a penalty
-# would push it away from its curves. It is therefore left free in those directions.
-
-
-_LEEWAY = 1e8  # λ stays within this factor of the information, where it has had its effect
+# Roughness penalties
 
 
 class SmoothTerm(NamedTuple):
@@ -190,10 +213,11 @@ class SmoothTerm(NamedTuple):
     def of(cls, root: Array, offset: Array, is_common: bool) -> "SmoothTerm":
         """With independent rows, and the largest singular value divided out."""
         left, values, right = np.linalg.svd(root, full_matrices=False)
-        kept, unit = values > 1e-10 * values[0], values[0]
-        return cls(
-            values[kept, None] * right[kept] / unit, offset @ left[:, kept] / unit, is_common
-        )
+        largest = values[0]
+        kept = values > 1e-10 * largest
+        root = values[kept, None] * right[kept] / largest
+        offset = offset @ left[:, kept] / largest
+        return cls(root, offset, is_common)
 
     def blind_to(self, directions: Array) -> "SmoothTerm":
         """With the least penalty that a move along the (P, q) orthonormal directions allows."""
@@ -232,21 +256,31 @@ class Roughness:
 
     def quadratic(self, k: int) -> tuple[Array, Array]:
         """Λ, (P, P), and b, (P,), such that one of k clusters bears μ'Λμ / 2 + b'μ."""
-        pairs = [
-            (w * t.share(k) * t.root.T, t)
-            for w, t in zip(self.weights, self.terms, strict=True)
-        ]
-        matrix = np.sum([a @ t.root for a, t in pairs], axis=0)
-        linear = np.sum([a @ t.offset for a, t in pairs], axis=0)
-        return matrix if self.ridge is None else matrix + self.ridge, linear
+        matrices = []
+        vectors = []
+        for weight, term in zip(self.weights, self.terms, strict=True):
+            weighted = weight * term.share(k) * term.root.T
+            matrices.append(weighted @ term.root)
+            vectors.append(weighted @ term.offset)
+        matrix = np.sum(matrices, axis=0)
+        if self.ridge is not None:
+            matrix = matrix + self.ridge
+        return matrix, np.sum(vectors, axis=0)
 
     def blind_to(self, directions: Array) -> "Roughness":
-        return replace(self, terms=tuple(each.blind_to(directions) for each in self.terms))
+        """Leave the means free in the directions in which curves deviate from them.
+
+        Moving a mean there costs little likelihood, so a penalty would push it away from its
+        curves.
+        """
+        return replace(self, terms=tuple(term.blind_to(directions) for term in self.terms))
 
     def penalised(self, mean: Array, score: Array) -> tuple[Array, Array]:
         """A (K, d) score at (K, P) means, less the penalty's; and the penalty's Hessian."""
-        (matrix, linear), size = self.quadratic(len(mean)), score.shape[1]
-        return score - (mean @ matrix + linear)[:, :size], matrix[:size, :size]
+        size = score.shape[1]
+        matrix, linear = self.quadratic(len(mean))
+        gradient = mean @ matrix + linear
+        return score - gradient[:, :size], matrix[:size, :size]
 
     def lost_df(self, information: Array, n_specific: int) -> Array:
         """λ tr(V R'R) by term and cluster, where V is the means' penalised covariance.
@@ -254,13 +288,12 @@ class Roughness:
         `information` is that of each cluster's first d coefficients, (K, d, d).
         """
         k, size, _ = information.shape
-        covariance = stacked_inverse(
-            information, n_specific, self.quadratic(k)[0][:size, :size]
-        )
-        traces = [
-            ((t.root[:, :size] @ covariance) * t.root[:, :size]).sum(axis=(1, 2)) * t.share(k)
-            for t in self.terms
-        ]
+        matrix, _ = self.quadratic(k)
+        covariance = stacked_inverse(information, n_specific, matrix[:size, :size])
+        traces = []
+        for term in self.terms:
+            root = term.root[:, :size]
+            traces.append(((root @ covariance) * root).sum(axis=(1, 2)) * term.share(k))
         return self.weights[:, None] * traces
 
     def estimated(self, mean: Array, information: Array, n_specific: int) -> "Roughness":
@@ -270,14 +303,17 @@ class Roughness:
         quadratic. Each step sets λ = (rank - lost df) / |Rμ + e|², summed over clusters.
         """
         k, size, _ = information.shape
+        # The right side of the unpenalised normal equations. At the penalised maximum, the
+        # likelihood's gradient equals the penalty's.
         matrix, linear = self.quadratic(k)
-        target = (information @ mean[:, :size, None])[..., 0] + (mean @ matrix + linear)[
-            :, :size
-        ]
-        ranks = np.array([len(t.root) * k * t.share(k) for t in self.terms])
+        gradient = mean @ matrix + linear
+        target = (information @ mean[:, :size, None])[..., 0] + gradient[:, :size]
+        ranks = np.array([len(term.root) * k * term.share(k) for term in self.terms])
         typical = np.trace(information.mean(axis=0)) / size
+
         # From a λ that has flattened the means, the iteration could not come back.
-        current, mean = replace(self, weights=np.minimum(self.weights, typical)), mean.copy()
+        current = replace(self, weights=np.minimum(self.weights, typical))
+        mean = mean.copy()
         for _ in range(50):
             matrix, linear = current.quadratic(k)
             mean[:, :size] = solve_stacked(
@@ -287,19 +323,20 @@ class Roughness:
                 np.ones(k),
                 matrix[:size, :size],
             )
-            left = np.maximum(
-                ranks - current.lost_df(information, n_specific).sum(axis=1), 1e-9
-            )
-            weights = np.clip(
-                left / (self._squares(mean) + 1e-300), typical / _LEEWAY, typical * _LEEWAY
-            )
+            lost_df = current.lost_df(information, n_specific).sum(axis=1)
+            weights = np.maximum(ranks - lost_df, 1e-9) / (self._squares(mean) + 1e-300)
+            weights = np.clip(weights, typical / _LEEWAY, typical * _LEEWAY)
             weights = np.where(ranks > 0, weights, self.weights)
-            current, before = replace(self, weights=weights), current.weights
-            if np.allclose(weights, before, rtol=0.01, atol=0):
+            has_settled = np.allclose(weights, current.weights, rtol=0.01, atol=0)
+            current = replace(self, weights=weights)
+            if has_settled:
                 break
         return current
 
     def _squares(self, mean: Array) -> Array:
-        return np.array(
-            [((mean @ t.root.T + t.offset) ** 2).sum() * t.share(len(mean)) for t in self.terms]
-        )
+        """|Rμ + e|² of each term, summed over the clusters."""
+        squares = []
+        for term in self.terms:
+            roughness = mean @ term.root.T + term.offset
+            squares.append((roughness**2).sum() * term.share(len(mean)))
+        return np.array(squares)

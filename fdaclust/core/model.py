@@ -1,4 +1,15 @@
-"""`Family`, a user's choice of distribution; and `Component`, the model within a cluster."""
+"""What a family must supply: the protocols between the core and `fdaclust.families`.
+
+A `Family` is the user's choice of distribution. It reads a response, and makes the
+`Component`, which is the model of curves within a cluster, f_k(y_i).
+
+    Fitting      what EM needs
+    Searching    what the search for K and the covariance needs
+    Component    both, and what results need of any number of responses
+    Regression   a component of one response, which also reads, predicts and reports it
+
+Only the abstract methods must be written.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +19,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, Blocks, Columns, Points, StandIn
+from fdaclust.core.blocks import AnyBlock, Block, Blocks, Columns, Points, StandIn
 from fdaclust.core.normal import steps
 from fdaclust.core.results import FreeParameters, Prediction, Reporting
 from fdaclust.core.structure import (
@@ -20,14 +31,16 @@ from fdaclust.core.structure import (
 )
 from fdaclust.errors import ModelError
 
-# --- The model of curves within a cluster, as EM and the search see it.
-#
-# A component owns the types of its blocks, parameters and moments, so they are `Any` here.
-# Only the abstract methods must be written.
-
+# Each component chooses the types of these, as of its blocks. The core only hands them back.
+AnyParameters: TypeAlias = Any  # its kind of `FamilyParameters`
+Latent: TypeAlias = Any  # what its densities leave over for its moments
+Moments: TypeAlias = Any  # weighted sums over curves: arrays in nested tuples
 
 # Adds up a function of a block and its (K, n) posterior over all the data.
-Summation: TypeAlias = Callable[[Callable[[Any, Array], Any]], Any]
+Summation: TypeAlias = Callable[[Callable[[AnyBlock, Array], Moments]], Moments]
+
+
+# The component
 
 
 class Drawn(NamedTuple):
@@ -41,41 +54,45 @@ class Fitting(ABC):
     """All that EM needs."""
 
     @abstractmethod
-    def log_density(self, block: Any, parameters: Any) -> tuple[Array, Any]:
+    def log_density(self, block: AnyBlock, parameters: AnyParameters) -> tuple[Array, Latent]:
         """log f_k(y_i), (K, n), and whatever `moments` can reuse."""
 
     @abstractmethod
-    def moments(self, block: Any, posterior: Array, latent: Any) -> tuple[Any, ...]:
+    def moments(self, block: AnyBlock, posterior: Array, latent: Latent) -> tuple[Moments, ...]:
         """The weighted sums over curves that `maximise` needs: arrays in nested tuples."""
 
     @abstractmethod
-    def maximise(self, moments: Any, previous: Any) -> FamilyParameters:
+    def maximise(self, moments: Moments, previous: AnyParameters) -> FamilyParameters:
         """The M-step, or any step uphill: EM shortens one that goes too far."""
 
     @abstractmethod
-    def start(self, block: Any, posterior: Array, near: Any | None) -> FamilyParameters:
+    def start(
+        self, block: AnyBlock, posterior: Array, near: AnyParameters | None
+    ) -> FamilyParameters:
         """Fit a given (K, n) posterior; `near` has as many clusters, but any covariance."""
 
     @abstractmethod
-    def penalty(self, parameters: Any) -> float:
+    def penalty(self, parameters: AnyParameters) -> float:
         """What EM subtracts from the log-likelihood."""
 
     @abstractmethod
-    def rounding_error(self, moments: Any, parameters: Any) -> float:
+    def rounding_error(self, moments: Moments, parameters: AnyParameters) -> float:
         """A bound on the log-likelihood's error, within which a fall is convergence."""
 
-    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
+    def promised_gain(
+        self, moments: Moments, previous: AnyParameters, updated: AnyParameters
+    ) -> float:
         """The gradient times the M-step, if that is a Newton step.
 
         An exact M-step needs none, as it gains little only where the gradient is small.
         """
         return 0.0
 
-    def mean_step(self, parameters: Any, total: Summation) -> FamilyParameters | None:
+    def mean_step(self, parameters: AnyParameters, total: Summation) -> FamilyParameters | None:
         """Better means, if the M-step is slow to move them."""
         return None
 
-    def without_variance(self, parameters: Any) -> Array:
+    def without_variance(self, parameters: AnyParameters) -> Array:
         """Which clusters have their noise held at its floor, (K,) or (1,)."""
         return np.zeros(1, dtype=bool)
 
@@ -91,18 +108,22 @@ class Searching(ABC):
         """The free parameters of k clusters; one that is shrunk counts in part."""
 
     @abstractmethod
-    def lost_df(self, moments: Any, parameters: Any) -> list[Array]:
+    def lost_df(self, moments: Moments, parameters: AnyParameters) -> list[Array]:
         """For each smooth term, the degrees of freedom that it loses in each cluster."""
 
     @abstractmethod
-    def stand_in(self, parameters: Any) -> StandIn:
+    def stand_in(self, parameters: AnyParameters) -> StandIn:
         """The clusters as normals, in the coordinates of its blocks' `least_squares`."""
 
     @abstractmethod
-    def from_stand_in(self, stand_in: StandIn, like: Any | None = None) -> FamilyParameters:
+    def from_stand_in(
+        self, stand_in: StandIn, like: AnyParameters | None = None
+    ) -> FamilyParameters:
         """The nearest parameters; what normals leave open is taken from `like`."""
 
-    def maximise_spread(self, moments: Any, previous: Any, means_of: Any) -> Any | None:
+    def maximise_spread(
+        self, moments: Moments, previous: AnyParameters, means_of: AnyParameters
+    ) -> FamilyParameters | None:
         """The M-step with the means held at those of `means_of`, if it has one."""
         return None
 
@@ -111,16 +132,19 @@ class Searching(ABC):
 
         Near an exact fit the likelihood has high, meaningless peaks.
         """
-        return k * self.layout.n_specific + 0.5, 2 * (
-            self.n_parameters(k) - self.layout.n_common
-        )
+        to_be_bounded = k * self.layout.n_specific + 0.5
+        to_be_trusted = 2 * (self.n_parameters(k) - self.layout.n_common)
+        return to_be_bounded, to_be_trusted
 
     # Neighbouring models
 
     @abstractmethod
-    def with_covariance(self, covariance: Covariance) -> "Component": ...
+    def with_covariance(self, covariance: Covariance) -> "Component":
+        """The same model with another covariance."""
 
-    def with_estimated_smoothing(self, moments: Any, parameters: Any) -> "Component | None":
+    def with_estimated_smoothing(
+        self, moments: Moments, parameters: AnyParameters
+    ) -> "Component | None":
         """With the weights of any roughness estimated around a maximum."""
         return None
 
@@ -128,17 +152,17 @@ class Searching(ABC):
         """The nearest model in which outlying curves get little weight; it may be this one."""
         return None
 
-    def quicker(self) -> "Component | None":
+    def quicker(self) -> Self | None:
         """The same with a cheap approximation of its density, if it has a costly one."""
         return None
 
-    def overdispersed(self) -> "Component | None":
+    def overdispersed(self) -> Self | None:
         """A model of the same blocks whose variance is free, if this one's is not."""
         return None
 
     # Curves as they were read
 
-    def prepare(self, block: Any) -> Block:
+    def prepare(self, block: AnyBlock) -> Block:
         """The form in which this model fits a block that was read for its family."""
         return block
 
@@ -148,17 +172,20 @@ class Searching(ABC):
 
     def gap_metric(self, normals: StandIn, sizes: Array) -> Array | None:
         """The covariance to whiten by, so that gaps show in directions of little variance."""
-        return np.average(normals.covariances(), 0, sizes)
+        return np.average(normals.covariances(), axis=0, weights=sizes)
 
-    def unprepared_stand_in(self, parameters: Any) -> StandIn:
+    def unprepared_stand_in(self, parameters: AnyParameters) -> StandIn:
         """`stand_in`, for blocks as they were read."""
         return self.stand_in(parameters)
 
     def screened(self, data: Blocks) -> list[Blocks]:
-        """The responses in which distance shows a curve to be outlying; it may have no points."""
+        """The responses in which distance can show a curve to be outlying.
+
+        Each has all the curves, of which some may have no points.
+        """
         return []
 
-    def distances(self, block: Any, parameters: Any) -> tuple[Array, Array]:
+    def distances(self, block: AnyBlock, parameters: AnyParameters) -> tuple[Array, Array]:
         """In those responses: curves' squared Mahalanobis distances, (K, n), and lengths."""
         normals = self.unprepared_stand_in(parameters)
         return steps.distances(block.least_squares, normals)[0], block.lengths
@@ -174,30 +201,35 @@ class Component(Fitting, Searching):
         """Without the settings that it learned from its curves, and so fit for any others."""
         return self
 
-    def at_entry(self, block: Any) -> Block | None:
+    def at_entry(self, block: AnyBlock) -> Block | None:
         """With delayed entry, what made these curves enter: that they had no event before."""
         return None
 
     @abstractmethod
-    def free_parameters(self, parameters: Any) -> FreeParameters:
+    def free_parameters(self, parameters: AnyParameters) -> FreeParameters:
         """All that inference needs."""
 
     @abstractmethod
-    def by_response(self, parameters: Any) -> Sequence[tuple["Regression", Any]]:
+    def by_response(
+        self, parameters: AnyParameters
+    ) -> Sequence[tuple["Regression", AnyParameters]]:
         """Each response's model and parameters."""
 
     @abstractmethod
     def join(
-        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+        self, parts: Sequence[AnyBlock], seen: Array, profile: Array, is_complete: bool
     ) -> Block:
         """One block from each response's, which holds the curves that (R, n) `seen` marks.
 
         `is_complete` promises that all curves of the data have all responses.
         """
 
-    def drawn(self, parameters: Any, labels: Array, rng: np.random.Generator) -> list[Drawn]:
+    def drawn(
+        self, parameters: AnyParameters, labels: Array, rng: np.random.Generator
+    ) -> list[Drawn]:
         """What each response is simulated from, once all that they share has been drawn."""
-        return [Drawn(m.prediction(own), labels) for m, own in self.by_response(parameters)]
+        responses = self.by_response(parameters)
+        return [Drawn(model.prediction(estimate), labels) for model, estimate in responses]
 
     @abstractmethod
     def from_arrays(self, arrays: Mapping[str, Array]) -> FamilyParameters:
@@ -230,7 +262,7 @@ class Regression(Component):
     def block_of_grid(
         self, columns: Columns, values: Array, profile: Array, is_orthonormal: bool
     ) -> Block:
-        """The same from the `Columns` of m times, and (n, m) values with NaN for a gap.
+        """The same from the `Columns` of m times, and (n, m) values with NaN if missing.
 
         `is_orthonormal` promises that D_i'D_i = I for every curve of the data.
         """
@@ -247,17 +279,21 @@ class Regression(Component):
         """Whether that of another model with k clusters is a special case of this one's."""
 
     @abstractmethod
-    def prediction(self, parameters: Any) -> Prediction: ...
+    def prediction(self, parameters: AnyParameters) -> Prediction:
+        """What means, forecasts, residuals and simulation need."""
 
     @abstractmethod
-    def reporting(self, parameters: Any) -> Reporting: ...
+    def reporting(self, parameters: AnyParameters) -> Reporting:
+        """What the summary needs."""
 
-    def cumulative_hazard(self, parameters: Any, columns: Columns, times: Array) -> Array:
+    def cumulative_hazard(
+        self, parameters: AnyParameters, columns: Columns, times: Array
+    ) -> Array:
         """Of n subjects, (K, n, T); a response that is no event puts none at risk."""
         return np.zeros((1, len(columns.offset), len(times)))
 
 
-# --- `Family`: a user's choice of distribution. It reads a response, and makes the model of it.
+# The family
 
 
 class Support(NamedTuple):
@@ -314,7 +350,7 @@ class Family(ABC):
     @property
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def support(self) -> Support:
@@ -325,7 +361,7 @@ class Family(ABC):
         """The columns, or arithmetic on them, that it needs as the `bounds` of `Columns`."""
         return ()
 
-    def at(self, columns: Columns) -> "Family":
+    def at(self, columns: Columns) -> Self:
         """With the settings that differ from point to point filled in."""
         return self
 

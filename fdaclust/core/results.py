@@ -1,4 +1,9 @@
-"""What results ask of a fitted model: derivatives, predictions and estimates."""
+"""What results ask of a fitted model, whatever its family.
+
+FreeParameters   coordinates around the estimate, and derivatives, for standard errors
+Reporting        the estimates and the words of a summary
+Prediction       the distribution of a point in a cluster, which is a `Predictive`
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
@@ -9,10 +14,14 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Columns, Points, StandIn
+from fdaclust.core.blocks import AnyBlock, Columns, Points, StandIn
 from fdaclust.core.structure import FamilyParameters, Layout
 
-# --- What inference needs of a model: coordinates around an estimate, and derivatives in them.
+_HALVINGS = 40  # of the interval that holds a quantile
+_NODES = 19  # of a normal quadrature
+
+
+# Standard errors
 
 
 class FreeParameters(ABC):
@@ -24,7 +33,9 @@ class FreeParameters(ABC):
     """
 
     def __init__(self, layout: Layout, positions: Array, units: Array) -> None:
-        self.layout, self.positions, self.units = layout, positions, units
+        self.layout = layout
+        self.positions = positions
+        self.units = units
         self.size = int(positions.max()) + 1
 
     @abstractmethod
@@ -32,7 +43,7 @@ class FreeParameters(ABC):
         """The estimate after a step in these coordinates."""
 
     @abstractmethod
-    def derivatives(self, block: Any, k: int, weights: Array) -> tuple[Array, Array]:
+    def derivatives(self, block: AnyBlock, k: int, weights: Array) -> tuple[Array, Array]:
         """Of log f_k in `positions[k]`.
 
         Returns each curve's score, (n, d), and minus their weighted Hessian, (d, d).
@@ -49,28 +60,32 @@ class FreeParameters(ABC):
 
     def rough_errors(self, sizes: Array) -> Array:
         """The order of each one's standard error, with so many curves in each cluster."""
-        errors = np.zeros(self.size + 1)
+        errors = np.zeros(self.size + 1)  # fixed entries land in the spare last slot
         np.maximum.at(errors, self.positions, self.units / np.sqrt(sizes)[:, None])
         return errors[:-1]
 
     def roughness_information(self) -> Array:
         """The Hessian of the penalty on the means of smooth terms."""
-        found, size = np.zeros((self.size, self.size)), self.layout.n_fixed
-        if roughness := self.layout.roughness:
-            penalty = roughness.quadratic(len(self.positions))[0][:size, :size]
-            for positions in self.positions[:, :size]:
-                found[np.ix_(positions, positions)] += penalty
-        return found
+        hessian = np.zeros((self.size, self.size))
+        if self.layout.roughness is None:
+            return hessian
+        n_fixed = self.layout.n_fixed
+        penalty, _ = self.layout.roughness.quadratic(len(self.positions))
+        for positions in self.positions[:, :n_fixed]:
+            hessian[np.ix_(positions, positions)] += penalty[:n_fixed, :n_fixed]
+        return hessian
 
 
 def numbered(is_common: Array, is_free: Array) -> Array:
     """Positions for the (K, d) entries that are free; a column that `is_common` has one."""
-    counts = is_free & (~is_common | (np.arange(len(is_free)) == 0)[:, None])
-    positions = counts.cumsum().reshape(counts.shape) - 1
-    return np.where(is_free, np.where(is_common, positions[0], positions), -1)
+    is_first_cluster = (np.arange(len(is_free)) == 0)[:, None]
+    is_new = is_free & (~is_common | is_first_cluster)
+    positions = is_new.cumsum().reshape(is_new.shape) - 1
+    positions = np.where(is_common, positions[0], positions)
+    return np.where(is_free, positions, -1)
 
 
-# --- What a summary may ask of a fitted response.
+# The summary
 
 
 class Units(NamedTuple):
@@ -128,7 +143,7 @@ class Reporting(ABC):
 
     @abstractmethod
     def family(self) -> Any:
-        """As a user would write it, with estimated settings filled in."""
+        """The `Family` as a user would write it, with estimated settings filled in."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -155,11 +170,7 @@ class Reporting(ABC):
         return None
 
 
-# --- What prediction needs of a fitted response: the distribution of a point in a cluster.
-
-
-_HALVINGS = 40
-_NODES = 19
+# Prediction
 
 
 class Predictive(Protocol):
@@ -195,7 +206,7 @@ class Prediction(ABC):
     """A response's model at its estimate. Its blocks are those that were read."""
 
     @abstractmethod
-    def predictive(self, k: int, columns: Columns, seen: Any | None = None) -> Predictive:
+    def predictive(self, k: int, columns: Columns, seen: AnyBlock | None = None) -> Predictive:
         """Of observations in cluster k.
 
         Without `seen`, they are of a new curve. With the block `seen`, they are of each of
@@ -204,7 +215,7 @@ class Prediction(ABC):
 
     @abstractmethod
     def own_coefficients(
-        self, block: Any, k: int, rng: np.random.Generator | None = None
+        self, block: AnyBlock, k: int, rng: np.random.Generator | None = None
     ) -> Array:
         """The best prediction of each curve's own coefficients, if it is in cluster k, (n, c).
 
@@ -212,12 +223,12 @@ class Prediction(ABC):
         """
 
     @abstractmethod
-    def random_effects(self, block: Any, k: int, units: Units) -> Array:
+    def random_effects(self, block: AnyBlock, k: int, units: Units) -> Array:
         """Expected given each curve, if it is in cluster k, in the user's terms, (n, terms)."""
 
     @abstractmethod
-    def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:
-        """Of N observations in cluster k, whose curves have the coefficients `own`, (N, c)."""
+    def given_own(self, k: int, columns: Columns, coefficients: Array, /) -> Predictive:
+        """Of N observations in cluster k, whose curves have (N, c) `coefficients`."""
 
     @abstractmethod
     def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
@@ -244,7 +255,8 @@ def bisect(
             break
         middle = (low + high) / 2
         below = cdf(middle) < share
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return nearest_value(high) + 0.0  # never -0.0
 
 
@@ -272,26 +284,32 @@ class LocationScale:
     def cdf(self, y: Array) -> Array:
         from scipy.special import ndtr
 
-        return (self.standard.cdf if self.standard else ndtr)((y - self.mean) / self.scale)
+        z = (y - self.mean) / self.scale
+        return ndtr(z) if self.standard is None else self.standard.cdf(z)
 
     def quantile(self, share: float) -> Array:
         from scipy.special import ndtri
 
-        return self.mean + self.scale * (self.standard.ppf if self.standard else ndtri)(share)
+        z = ndtri(share) if self.standard is None else self.standard.ppf(share)
+        return self.mean + self.scale * z
 
     def normal_scores(self, y: Array, rng: np.random.Generator) -> Array:
         from scipy.special import ndtri
 
         z = (y - self.mean) / self.scale
+        if self.standard is None:
+            return z
         # The lower tail keeps its digits where the upper one rounds to 1.
-        return -np.sign(z) * ndtri(self.standard.cdf(-np.abs(z))) if self.standard else z
+        return -np.sign(z) * ndtri(self.standard.cdf(-np.abs(z)))
 
     def at_normal_score(self, z: float) -> Array:
         """Undo `normal_scores`."""
         from scipy.special import ndtr
 
-        own = -np.sign(z) * self.standard.ppf(ndtr(-abs(z))) if self.standard else z
-        return self.mean + self.scale * own
+        if self.standard is None:
+            return self.mean + self.scale * z
+        quantile = -np.sign(z) * self.standard.ppf(ndtr(-abs(z)))
+        return self.mean + self.scale * quantile
 
     def nearest_value(self, y: Array) -> Array:
         return y

@@ -46,20 +46,23 @@ class Slices(NamedTuple):
 
     def probabilities(self, curves: LeastSquares) -> Array:
         """Of each slice for each curve, (K, n)."""
-        found = self._probabilities_of_groups(curves)[self.groups]
+        probabilities = self._probabilities_of_groups(curves)[self.groups]
         for group, radius in enumerate(self.radii):
-            own = self.groups == group
-            if own.sum() > 1:
+            in_group = self.groups == group
+            if in_group.sum() > 1:
                 residuals = Residuals(curves, *self.normals.cluster(group))
-                found[own] *= _probabilities_of_nearest(residuals, self.centres[own], radius)
-        return np.maximum(found, _TINY)
+                centres = self.centres[in_group]
+                probabilities[in_group] *= _probabilities_of_nearest(residuals, centres, radius)
+        return np.maximum(probabilities, _TINY)
 
     def _probabilities_of_groups(self, curves: LeastSquares) -> Array:
+        """Of each population for each curve, (G, n), by Bayes' rule with t densities."""
         if len(self.shares) == 1:
             return np.ones((1, len(curves)))
         squares, log_determinant, _ = distances(curves, self.normals)
         twice_log_density = -log_determinant - (_NU + curves.lengths) * np.log1p(squares / _NU)
-        return normalise_log(np.log(self.shares)[:, None] + twice_log_density / 2)[0]
+        posterior, _, _ = normalise_log(np.log(self.shares)[:, None] + twice_log_density / 2)
+        return posterior
 
 
 def winsorising_factors(deviations: Array, radius: float) -> Array:
@@ -81,6 +84,7 @@ def _probabilities_of_nearest(residuals: Residuals, centres: Array, radius: floa
     squares = squared_distances(centres, factors * deviations).T
     margins = squares[:, None, :] - squares[:, :, None]
 
+    # The standard error of each margin, from what the points leave unknown of the deviation.
     along_factors = centres @ residuals.loadings
     covariance = along_factors @ residuals.factor_covariance @ along_factors.T
     variance = covariance.diagonal(axis1=1, axis2=2)
@@ -88,7 +92,7 @@ def _probabilities_of_nearest(residuals: Residuals, centres: Array, radius: floa
     errors = 2 * factors[..., None] * np.sqrt(np.maximum(of_difference, 0))
 
     z = margins / (errors + _TINY)
-    z[:, np.eye(len(centres), dtype=bool)] = np.inf
+    z[:, np.eye(len(centres), dtype=bool)] = np.inf  # no centre is its own rival
     chances = ndtr(z.min(axis=2)).T
     return chances / chances.sum(axis=0)
 
@@ -115,8 +119,9 @@ class SlicedMixture(Mixture):
         weighted = self.membership.weighted(block, posterior)
         log_joint, latent = self.component.log_density(block, parameters.components)
         log_joint += self.membership.log_prior(block, parameters.logits)
-        complete = np.vdot(weighted, log_joint)
-        loglik = self.membership.weights_of(block) @ normalise_log(log_joint)[1]
+        complete_loglik = np.vdot(weighted, log_joint)
+        _, loglik_by_curve, _ = normalise_log(log_joint)
+        loglik = self.membership.weights_of(block) @ loglik_by_curve
         entropy = np.vdot(weighted, -np.log(posterior + _TINY))
         return Expectation(
             loglik=float(loglik),
@@ -124,5 +129,5 @@ class SlicedMixture(Mixture):
             points=weighted @ block.lengths,
             weights=self.membership.moments(block, weighted),
             moments=self.component.moments(block, weighted, latent),
-            penalty=float(loglik - complete - entropy),
+            penalty=float(loglik - complete_loglik - entropy),
         )

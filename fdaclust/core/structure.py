@@ -1,4 +1,8 @@
-"""What constrains a model's parameters, the scale on which they live, and their criteria."""
+"""The shape of a model, apart from its family.
+
+`Covariance`, `Structure` and `Layout` constrain the parameters. `Standardisation` sets the
+scale on which they live. `Parameters` holds them, and `criterion` charges for their number.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -12,10 +16,12 @@ from fdaclust._typing import Array
 from fdaclust.core.linalg import Roughness
 from fdaclust.errors import DataError
 
-# --- What constrains a model's parameters: the roles of the columns, and the covariance.
-
-
 SERIAL = ("ar1", "brownian")
+_DEPENDENT = 1e-9  # a unit column this near the span of the others adds nothing
+_CHUNK = 16_384  # rows
+
+
+# Constraints on the parameters
 
 
 class Covariance(NamedTuple):
@@ -41,16 +47,32 @@ class Structure(NamedTuple):
 class Layout:
     """The roles of the P design columns.
 
-    The coefficients of the first `n_specific` differ by cluster, those of the next
-    `n_common` do not, and the rest are zero. A curve's deviation from its cluster lies
-    in the span of the orthonormal columns of `deviation`, (P, q), which `effects` has in
-    the formula's own columns. `roughness` penalises the means of a model with smooth terms;
-    but if curves deviate, not in the span of the orthonormal `unpenalised`.
-    Sparse curves then have a `ridge` for their `Roughness` too.
-    `has_covariates` is False if all columns are specific functions of time. With
-    `has_specific_covariates`, the curves of one cluster may lie apart for their covariates
-    alone. A family's own formula has `n_auxiliary` further columns. With `has_slopes`, the
-    formula names random effects other than an intercept. Curves have `mean_length` points.
+    Attributes
+    ----------
+    n_specific, n_common
+        The first columns have coefficients that differ by cluster, and the next have common
+        ones. Any others serve the random effects alone, and their coefficients are zero.
+    deviation
+        Orthonormal columns, (P, q), that span the random effects: a curve's deviation from its
+        cluster.
+    roughness
+        The penalty on the means, if there are smooth terms.
+    effects
+        The span of `deviation`, as the formula's own columns.
+    unpenalised
+        Orthonormal columns in whose span the means go unpenalised, if curves deviate.
+    ridge
+        What sparse curves that deviate add to their `Roughness`.
+    has_covariates
+        False if all columns are specific functions of time.
+    has_specific_covariates
+        Whether the curves of one cluster may lie apart for their covariates alone.
+    n_auxiliary
+        The number of further columns that a family's own formula has.
+    has_slopes
+        Whether the formula names random effects other than an intercept.
+    mean_length
+        The number of points in the average curve.
     """
 
     n_specific: int
@@ -78,7 +100,9 @@ class Layout:
     def within(self, span: Array) -> "Layout":
         """For an orthonormal span that holds the deviations; a whole one changes nothing."""
         size = span.shape[1]
-        return self if size == self.dimension else Layout(size, 0, span.T @ self.deviation)
+        if size == self.dimension:
+            return self
+        return Layout(size, 0, span.T @ self.deviation)
 
     def n_coefficients(self, k: int) -> int:
         """The free coefficients of k clusters' means."""
@@ -90,11 +114,7 @@ class Layout:
         return bool(np.all(np.abs(self.deviation[self.n_specific :]) < 1e-8))
 
 
-# --- The standardised design and response on which the core works, and the way back.
-
-
-_DEPENDENT = 1e-9  # a unit column this near the span of the others adds nothing
-_CHUNK = 16_384  # rows
+# The standardised design and response
 
 
 class Dependent(ArithmeticError):
@@ -134,38 +154,47 @@ class Standardisation:
     ) -> "Standardisation":
         """Rows occur `counts` times, with mean response `y` and sum of squares `within`."""
         triangle = triangular_factor(matrix, y, counts / n_curves)
-        columns, response = triangle[:, :-1], triangle[:, -1]
-        rotation = np.zeros((matrix.shape[1], n_fixed))
-        rotation[:n_fixed] = inverse_of_independent(columns[:n_fixed, :n_fixed])
-        if matrix.shape[1] > n_fixed:
-            # Random effects may reach outside the span of the fixed ones.
-            norms = np.linalg.norm(columns[:, n_fixed:], axis=0) + 1e-300
-            _, values, right = np.linalg.svd(columns[n_fixed:, n_fixed:] / norms)
-            beyond = (right.T / norms[:, None] / np.maximum(values, _DEPENDENT))[
-                :, values > 100 * _DEPENDENT
-            ]
-            inside = rotation[:n_fixed] @ columns[:n_fixed, n_fixed:] @ beyond
-            rotation = np.hstack([rotation, np.vstack([-inside, beyond])])
+        columns = triangle[:, :-1]
+        response = triangle[:, -1]
+        rotation = _orthonormalising_rotation(columns, n_fixed)
         pooled = np.zeros(rotation.shape[1])
         pooled[:n_fixed] = response[:n_fixed]
 
-        total = counts.sum()
-        residual = (n_curves * response[n_fixed:] @ response[n_fixed:] + within) / total
-        overall = (counts @ (y - counts @ y / total) ** 2 + within) / total
-        if must_vary and not (1e-13 * np.abs(y).max()) ** 2 < overall < np.inf:
+        n_points = counts.sum()
+        unexplained = response[n_fixed:]
+        residual_variance = (n_curves * unexplained @ unexplained + within) / n_points
+        total_variance = (counts @ (y - counts @ y / n_points) ** 2 + within) / n_points
+        if must_vary and not (1e-13 * np.abs(y).max()) ** 2 < total_variance < np.inf:
             raise DataError(
                 "The response is constant (or beyond the range of floats), so there is "
                 "nothing to cluster. Check that it is the right column."
             )
         # When one curve fits all data exactly, the residual is rounding error.
-        scale = float(np.sqrt(max(residual, 1e-10 * overall)))
+        scale = float(np.sqrt(max(residual_variance, 1e-10 * total_variance)))
         deviation = (columns @ rotation).T @ columns[:, deviating]
-        return cls(rotation, pooled, scale, deviation, total / n_curves)
+        return cls(rotation, pooled, scale, deviation, n_points / n_curves)
+
+
+def _orthonormalising_rotation(triangle: Array, n_fixed: int) -> Array:
+    """The map from the columns [fixed, random] to D, given the R of their QR."""
+    rotation = np.zeros((triangle.shape[1], n_fixed))
+    rotation[:n_fixed] = inverse_of_independent(triangle[:n_fixed, :n_fixed])
+    if triangle.shape[1] == n_fixed:
+        return rotation
+
+    # Random effects may reach outside the span of the fixed ones, and then add columns.
+    norms = np.linalg.norm(triangle[:, n_fixed:], axis=0) + 1e-300
+    _, values, right = np.linalg.svd(triangle[n_fixed:, n_fixed:] / norms)
+    directions = right.T / norms[:, None] / np.maximum(values, _DEPENDENT)
+    outside = directions[:, values > 100 * _DEPENDENT]
+    inside = rotation[:n_fixed] @ triangle[:n_fixed, n_fixed:] @ outside
+    return np.hstack([rotation, np.vstack([-inside, outside])])
 
 
 def triangular_factor(matrix: Array, y: Array, weights: Array) -> Array:
     """The square R of a weighted QR of [matrix, y], taken a chunk of rows at a time."""
-    triangle = np.zeros((matrix.shape[1] + 1,) * 2)
+    size = matrix.shape[1] + 1
+    triangle = np.zeros((size, size))
     for start in range(0, len(y), _CHUNK):
         rows = slice(start, start + _CHUNK)
         chunk = np.column_stack([matrix[rows], y[rows]]) * np.sqrt(weights[rows, None])
@@ -179,11 +208,12 @@ def inverse_of_independent(triangle: Array) -> Array:
     unit = triangle / norms
     if np.linalg.svd(unit, compute_uv=False)[-1] < _DEPENDENT:
         lengths = np.abs(np.diag(unit))
-        raise Dependent(int(np.argmax(lengths <= max(lengths.min(), _DEPENDENT))))
+        is_redundant = lengths <= max(lengths.min(), _DEPENDENT)
+        raise Dependent(int(is_redundant.argmax()))
     return np.linalg.inv(unit) / norms[:, None]
 
 
-# --- The parameters of a mixture: those of its family, and those of membership.
+# The parameters of a mixture
 
 
 class FamilyParameters(Protocol):
@@ -222,21 +252,26 @@ class Parameters(NamedTuple):
 
     def unflatten(self, vector: Array) -> "Parameters":
         """Parameters of this shape from a vector like `flatten`'s."""
-        components, logits = vector[: -self.logits.size], vector[-self.logits.size :]
-        return Parameters(
-            self.components.unflatten(components), logits.reshape(self.logits.shape)
-        )
+        components = self.components.unflatten(vector[: -self.logits.size])
+        logits = vector[-self.logits.size :].reshape(self.logits.shape)
+        return Parameters(components, logits)
 
 
-# --- Information criteria, of which lower is better, and the least size of a cluster.
+# Information criteria, and the least size of a cluster
 
 
 def criterion(name: str, loglik: float, df: float, n: int, entropy: float) -> float:
     """AIC = -2 L + 2 df; BIC = -2 L + df log n, for n curves; ICL = BIC + 2 entropy."""
-    value = -2 * loglik + df * (2 if name == "aic" else log(n))
-    return float(value + 2 * entropy if name == "icl" else value)
+    if name == "aic":
+        return float(-2 * loglik + df * 2)
+    bic = -2 * loglik + df * log(n)
+    if name == "icl":
+        return float(bic + 2 * entropy)
+    return float(bic)
 
 
 def smallest_cluster(n: int) -> int:
     """Fewer curves than this are a clump in a tail, whose chance size grows as log n."""
-    return min(max(3, int(log(n))), 8, max(n // 4, 1))
+    clump = min(max(3, int(log(n))), 8)
+    a_quarter = max(n // 4, 1)
+    return min(clump, a_quarter)
