@@ -26,12 +26,10 @@ __all__ = [
 ]
 
 
-# --- The families by the names that `family=` takes.
-
-
+# By the names that `family=` takes.
 FAMILIES: dict[str, type[Family]] = {
-    each.name: each
-    for each in (
+    family.name: family
+    for family in (
         Gaussian,
         Student,
         Poisson,
@@ -62,11 +60,16 @@ def as_family(given: object) -> Family:
 
 
 def is_hazard(given: object) -> bool:
+    """Whether it is the family of an event, or the name of one."""
     return isinstance(given, Hazard) or (isinstance(given, str) and given in HAZARDS)
 
 
 def as_hazard(given: object) -> Family:
     """The family of an event, from its name or as it is; by default Weibull's."""
-    if given is not None and not is_hazard(given):
+    if given is None:
+        return Weibull()
+    if not is_hazard(given):
         raise ModelError(f"The family of Surv() is 'weibull' or 'piecewise', not {given!r}.")
-    return given if isinstance(given, Hazard) else HAZARDS[str(given or "weibull")]()
+    if isinstance(given, Hazard):
+        return given
+    return HAZARDS[str(given)]()

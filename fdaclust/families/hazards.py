@@ -1,122 +1,61 @@
-"""The time of an event, under proportional hazards."""
+"""The time of an event, under proportional hazards.
+
+In cluster k a subject has the hazard h_k(t) = exp(η) h₀_k(t), with the integral H_k(t). It
+leaves at the time t, with y = 1 for an event and y = 0 for censoring. So
+
+    log f_k = y log h_k(t) - H_k(t).                                       `Hazard.terms`
+
+An event is thus a response of one point, which `EventModel` fits like any pointwise family
+without random effects. The point's `bounds` are its times of exit and of any entry. `Joint`
+multiplies f_k by the densities of the subject's curves, so curves and event are linked through
+the cluster alone.
+
+A subject who enters late, at t₀, is seen only for having had no event by then. The likelihood
+is therefore divided by Σ_k π_k exp(-H_k(t₀)). That sum runs over clusters, so the mixture does
+the division; exp(-H_k(t₀)) is f_k for a subject censored at t₀, which `at_entry` supplies.
+
+Each baseline h₀ is measured from its fit to all subjects together, so that η and the baseline's
+own parameters γ start at 0.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement, pairwise
-from typing import Any, Self
+from typing import NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Columns, Points
+from fdaclust.core.blocks import AnyBlock, Columns, Points
 from fdaclust.core.model import Regression, ResponseValues, Support
 from fdaclust.core.results import Estimate, Units
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.errors import ModelError, check_count, listing
 from fdaclust.families.common import TableParameters
-from fdaclust.families.pointwise.base import LinearPredictorFamily
-from fdaclust.families.pointwise.counts import beyond_largest, rate
-from fdaclust.families.pointwise.model import Pointwise
+from fdaclust.families.pointwise.base import beyond_largest, rate
+from fdaclust.families.pointwise.model import NewtonSums, Pointwise
 from fdaclust.families.pointwise.newton import PointBlock, Terms
+from fdaclust.families.pointwise.predictor import Labelled, LinearPredictorFamily, NewtonStep
 from fdaclust.families.pointwise.results import PointwiseReporting
 
-# --- The model of an event: one point a subject, whose `bounds` are its exit and any entry.
-
-
-_FIRST_STEPS = 3
-
-
-class EventBlock(PointBlock):
-    @cached_property
-    def at_entry(self) -> "EventBlock":
-        """The subjects as they were when they entered: without the event."""
-        return replace(self, response=0 * self.response, bounds=self.bounds[1:])
-
-
-@dataclass(frozen=True, eq=False)
-class EventModel(Pointwise):
-    """Its density is from time 0. The mixture allows for entry, which selects clusters."""
-
-    def block_of_points(self, points: Points) -> EventBlock:
-        y = points.response
-        return EventBlock(points.lengths, points.profile, *points.columns, y, 0 * y)
-
-    def at_entry(self, block: EventBlock) -> EventBlock | None:
-        return block.at_entry if len(block.bounds) > 1 else None
-
-    def terms_of(self, columns: Columns, y: Array) -> Callable[..., Terms]:
-        return partial(self.family.terms, y, columns.bounds[0])
-
-    def start(self, block: Any, posterior: Array, near: Any) -> TableParameters:
-        k, sizes = len(posterior), (self.layout.n_fixed, len(self._first_auxiliary(1)), 0)
-        parameters = near or TableParameters(*(np.zeros((k, size)) for size in sizes))
-        parts = [(block, posterior), (self.at_entry(block), -posterior)]
-        for _ in range(_FIRST_STEPS):
-            moments = [
-                self.moments(each, weights, self.log_density(each, parameters)[1])
-                for each, weights in parts
-                if each
-            ]
-            parameters = self.maximise(list(map(sum, zip(*moments, strict=True))), parameters)
-        return parameters
-
-    def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
-        return 0, (True,)
-
-    def describe_covariance(self, k: int, effects: str) -> str:
-        return ""
-
-    def cumulative_hazard(
-        self, parameters: TableParameters, columns: Columns, times: Array
-    ) -> Array:
-        no_event = np.zeros(len(columns.offset))
-        predictors = self.linear(columns, no_event, parameters)[0]
-        return -self.family.terms(0, times, *(each[..., None] for each in predictors)).value
-
-    def prediction(self, parameters: TableParameters) -> Any:
-        raise ModelError(
-            "An event has no mean curve or residuals, and is not simulated. Use its "
-            "survival(t) and plot(), or the fit's risk()."
-        )
-
-    def reporting(self, parameters: TableParameters) -> PointwiseReporting:
-        return _EventReporting(self, parameters)
-
-
-class _EventReporting(PointwiseReporting):
-    why_unidentified = (
-        "That is usual where a cluster has no events, in all or in one interval: its hazard "
-        "there is 0, and its survival still holds.",
-    )
-
-    def estimates(self, units: Units) -> list[Estimate]:
-        """The baselines, at which every covariate is 0."""
-        positions, rows = self.model.free_parameters(self.at).positions, []
-        intercept = units.to_terms[0]
-        for k, (mean, gamma, _) in enumerate(zip(*self.at, strict=True)):
-            for label, value, slope in self.model.family.baseline(intercept @ mean, gamma):
-                gradient = np.r_[slope[0] * intercept, slope[1:]]
-                rows.append(Estimate("baseline", k, label, value, positions[k], gradient))
-        return rows
-
-
-# --- The time of an event, under proportional hazards: h(t) = exp(η) h₀(t), with h₀ by cluster.
-#
-# Each baseline is measured from its fit to all subjects together, so that η and γ start at 0.
-
-
-# Of a log shape, from the pooled one. A lone event would take it to infinity; and with delayed
-# entry, a shape near 0 could hide any number of events before anyone is seen.
+_FIRST_STEPS = 3  # of Newton's method, in a start
+# The range of a log shape, from the pooled one. A lone event would take it to infinity; and
+# with delayed entry, a shape near 0 could hide any number of events before anyone is seen.
 _LOG_SHAPE = -1.5, 3.0
-_EVENTS_AN_INTERVAL = 15
+_EVENTS_AN_INTERVAL = 15  # at least, with the default knots
+_MOST_DEFAULT_KNOTS = 4
 _MOST_KNOTS = 30
+
+
+# The hazards
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hazard(LinearPredictorFamily):
-    """Its response is 1 for an event and 0 for censoring."""
+    """The family of an event. `_pooled` holds the baseline of all subjects together."""
 
     proportional: bool = False
     _pooled: tuple[float, ...] = field(default=(), repr=False)
@@ -128,7 +67,7 @@ class Hazard(LinearPredictorFamily):
         """y log h(t) - H(t), and its derivatives in η and in each entry of γ."""
 
     @abstractmethod
-    def baseline(self, eta: float, gamma: Array) -> list[tuple[str, float, Array]]:
+    def baseline(self, eta: float, gamma: Array) -> list[Labelled]:
         """As the summary shows it: labels, values, and their gradients in (η, γ)."""
 
     @abstractmethod
@@ -144,7 +83,9 @@ class Hazard(LinearPredictorFamily):
         return Support((0, 1), masses=("no event",))
 
     def learned_from(self, response: ResponseValues) -> Self:
-        exit, entry, *_ = (*response.bounds, 0 * response.bounds[0])
+        bounds = response.bounds
+        exit = bounds[0]
+        entry = bounds[1] if len(bounds) > 1 else np.zeros_like(exit)
         return self._fitted_to(response.sample(), exit, entry)
 
     def working_response(self, y: Array, trials: Array) -> Array:
@@ -152,16 +93,22 @@ class Hazard(LinearPredictorFamily):
         return np.zeros(y.shape)
 
     def auxiliary_designs(self, y: Array, columns: Columns) -> list[Array]:
-        return [np.outer(row, np.ones(len(y))) for row in np.eye(len(self.first_auxiliary(1)))]
+        """Each entry of γ is a linear predictor of its own."""
+        size = len(self.first_auxiliary(1))
+        return [np.outer(row, np.ones(len(y))) for row in np.eye(size)]
 
     def stepped(
-        self, previous: TableParameters, score: Array, curvature: Array, newton_step: Any
+        self, previous: TableParameters, score: Array, curvature: Array, newton_step: NewtonStep
     ) -> TableParameters:
         """An entry of γ that presses on its bound stays there, and the others allow for it."""
-        gamma, first = previous.auxiliary, previous.mean.shape[1]
-        push = score[:, first:].sum(axis=0) if self.proportional else score[:, first:]
+        gamma = previous.auxiliary
+        of_gamma = slice(previous.mean.shape[1], None)
+        push = score[:, of_gamma]
+        if self.proportional:
+            push = push.sum(axis=0)
+        has_room = self.bounded(gamma + np.sign(push)) != gamma
         is_free = np.ones(score.shape)
-        is_free[:, first:] = (self.bounded(gamma + np.sign(push)) != gamma) | (push == 0)
+        is_free[:, of_gamma] = has_room | (push == 0)
         curvature = curvature * is_free[:, None] * is_free[:, :, None]
         return previous.moved(newton_step(score * is_free, curvature) * is_free)
 
@@ -196,19 +143,23 @@ class Weibull(Hazard):
     name = "weibull"
 
     def _fitted_to(self, y: Array, exit: Array, entry: Array) -> Self:
+        """`_pooled` has the shape and the scale. Given the shape, the scale is explicit."""
         from scipy.optimize import minimize_scalar
 
-        last, events = exit.max(), y.sum()
-        logs = np.log(exit[y > 0] / last).sum()
+        last = exit.max()  # as the unit of time, it keeps the powers from overflowing
+        n_events = y.sum()
+        sum_of_logs = np.log(exit[y > 0] / last).sum()
 
         def exposure(shape: float) -> float:
             return float(np.sum((exit / last) ** shape - (entry / last) ** shape))
 
-        def deviance(x: float) -> float:
-            return float(events * (np.log(exposure(np.exp(x))) - x) - np.exp(x) * logs)
+        def minus_profile_loglik(log_shape: float) -> float:
+            shape = np.exp(log_shape)
+            return float(n_events * (np.log(exposure(shape)) - log_shape) - shape * sum_of_logs)
 
-        shape = np.exp(minimize_scalar(deviance, bounds=(-3, 5), options={"xatol": 1e-3}).x)
-        scale = last * (exposure(shape) / events) ** (1 / shape)
+        best = minimize_scalar(minus_profile_loglik, bounds=(-3, 5), options={"xatol": 1e-3})
+        shape = np.exp(best.x)
+        scale = last * (exposure(shape) / n_events) ** (1 / shape)
         return replace(self, _pooled=(float(shape), float(scale)))
 
     def first_auxiliary(self, variance: float) -> Array:
@@ -218,20 +169,24 @@ class Weibull(Hazard):
         return np.clip(gamma, *_LOG_SHAPE)
 
     def terms(self, y: Array, time: Array, eta: Array, *others: Array) -> Terms:
-        (shape, scale), has_begun = self._pooled, time > 0
+        """H(t) = exp(η + x), with x = exp(γ) shape log(t / scale) at the pooled values."""
+        shape, scale = self._pooled
+        gamma = others[0]
+        has_begun = time > 0
         log_time = np.log(np.where(has_begun, time, scale) / scale)
-        x = shape * np.exp(others[0]) * log_time
-        total = rate(eta + x) * has_begun
-        log_hazard = eta + x + others[0] + np.log(shape / scale) - log_time
-        return Terms(
-            y * log_hazard - total * (1 + beyond_largest(eta + x)),
-            [y - total, y * (x + 1) - total * x],
-            [-total, -total * x, x * (y - total * (1 + x))],
-        )
+        x = shape * np.exp(gamma) * log_time
+        cumulative = rate(eta + x) * has_begun
+        log_hazard = eta + x + gamma + np.log(shape / scale) - log_time
 
-    def baseline(self, eta: float, gamma: Array) -> list[tuple[str, float, Array]]:
-        shape = self._pooled[0] * np.exp(gamma[0])
-        scale = self._pooled[1] * np.exp(min(-eta / shape, 500))
+        value = y * log_hazard - cumulative * (1 + beyond_largest(eta + x))
+        first = [y - cumulative, y * (x + 1) - cumulative * x]
+        second = [-cumulative, -cumulative * x, x * (y - cumulative * (1 + x))]
+        return Terms(value, first, second)
+
+    def baseline(self, eta: float, gamma: Array) -> list[Labelled]:
+        pooled_shape, pooled_scale = self._pooled
+        shape = pooled_shape * np.exp(gamma[0])
+        scale = pooled_scale * np.exp(min(-eta / shape, 500))
         return [
             ("shape", shape, np.array([0, shape])),
             ("scale", scale, scale / shape * np.array([-1, eta])),
@@ -263,7 +218,7 @@ class Piecewise(Hazard):
     15
     """
 
-    knots: Any = None
+    knots: ArrayLike | None = None
     n_knots: int | None = None
 
     name = "piecewise"
@@ -283,67 +238,208 @@ class Piecewise(Hazard):
 
     def _fitted_to(self, y: Array, exit: Array, entry: Array) -> Self:
         """`_pooled` has the first entry, where the hazard starts, and then the log hazards."""
-        times, knots = exit[y > 0], self.knots
-        if knots is None:
-            count = self.n_knots
-            count = (
-                min(max(len(times) // _EVENTS_AN_INTERVAL - 1, 0), 4)
-                if count is None
-                else count
-            )
-            knots = np.unique(
-                np.quantile(times, np.arange(1, count + 1) / (count + 1), method="lower")
-            )
-            knots = knots[knots < times.max()]
-        found = replace(self, knots=knots, n_knots=None, _pooled=(float(entry.min()),))
-        events = np.bincount(np.searchsorted(knots, times), minlength=len(knots) + 1)
+        event_times = exit[y > 0]
+        knots = self._knots_for(event_times)
+        start = float(entry.min())
+        placed = replace(self, knots=knots, n_knots=None, _pooled=(start,))
+
+        events = np.bincount(np.searchsorted(knots, event_times), minlength=len(knots) + 1)
         if not events.all():
-            empty = [found._intervals[j] for j in np.flatnonzero(events == 0)]
+            empty = [placed._interval_names[j] for j in np.flatnonzero(events == 0)]
             raise ModelError(
                 f"There is no event in the interval {listing(empty)}. Drop a knot."
             )
-        exposure = (found._exposures(exit) - found._exposures(entry)).sum(axis=1)
-        return replace(found, _pooled=(*found._pooled, *np.log(events / exposure).tolist()))
+        exposure = (placed._exposures(exit) - placed._exposures(entry)).sum(axis=1)
+        log_hazards = np.log(events / exposure).tolist()
+        return replace(placed, _pooled=(start, *log_hazards))
+
+    def _knots_for(self, event_times: Array) -> Array:
+        """Those that were given, or else quantiles of the events' times."""
+        if self.knots is not None:
+            return self._knots
+        count = self.n_knots
+        if count is None:
+            n_intervals = len(event_times) // _EVENTS_AN_INTERVAL
+            count = min(max(n_intervals - 1, 0), _MOST_DEFAULT_KNOTS)
+        shares = np.arange(1, count + 1) / (count + 1)
+        knots = np.unique(np.quantile(event_times, shares, method="lower"))
+        return knots[knots < event_times.max()]
+
+    @cached_property
+    def _knots(self) -> Array:
+        return np.array(self.knots)
 
     @property
-    def _intervals(self) -> list[str]:
-        ends = pairwise((self._pooled[0], *self.knots, np.inf))
-        return [f"{a:.4g} to {b:.4g}" if b < np.inf else f"after {a:.4g}" for a, b in ends]
+    def _intervals(self) -> list[tuple[float, float]]:
+        start = self._pooled[0]
+        return list(pairwise([start, *self._knots.tolist(), np.inf]))
+
+    @property
+    def _interval_names(self) -> list[str]:
+        return [
+            f"{low:.4g} to {high:.4g}" if high < np.inf else f"after {low:.4g}"
+            for low, high in self._intervals
+        ]
 
     def _exposures(self, time: Array) -> Array:
         """The time spent in each interval, (J, ...)."""
-        ends = pairwise((self._pooled[0], *self.knots, np.inf))
-        return np.array([np.clip(time, low, high) - low for low, high in ends])
+        return np.array([np.clip(time, low, high) - low for low, high in self._intervals])
 
     def first_auxiliary(self, variance: float) -> Array:
-        return np.zeros(len(self.knots))
+        return np.zeros(len(self._knots))
 
     def bounded(self, gamma: Array) -> Array:
         return np.clip(gamma, -30, 30)
 
     def terms(self, y: Array, time: Array, eta: Array, *others: Array) -> Terms:
-        """Those of a Poisson count in each interval."""
-        place, exposures = np.searchsorted(self.knots, time), self._exposures(time)
-        value, slopes, totals = np.zeros(()), [], []
-        for j, (pooled, own) in enumerate(
-            zip(self._pooled[1:], (np.zeros(()), *others), strict=True)
-        ):
-            log_hazard, event = eta + pooled + own, y * (place == j)
-            totals.append(rate(log_hazard) * exposures[j])
-            slopes.append(event - totals[j])
-            value = value + event * log_hazard - totals[j] * (1 + beyond_largest(log_hazard))
-        second: list[Any] = [
-            -sum(totals) if b == 0 else -totals[b] if a in (0, b) else np.zeros(1)
-            for a, b in combinations_with_replacement(range(len(totals)), 2)
-        ]
-        return Terms(value, [sum(slopes[1:], slopes[0]), *slopes[1:]], second)
+        """Those of a Poisson count in each interval j, at the log hazard η + pooled_j + γ_j.
 
-    def baseline(self, eta: float, gamma: Array) -> list[tuple[str, float, Array]]:
+        The first interval has no γ, so the predictors are η and then one for each other.
+        """
+        last_interval = np.searchsorted(self._knots, time)
+        exposures = self._exposures(time)
+        gammas = (np.zeros(()), *others)
+
+        value = np.zeros(())
+        expected = []
+        residuals = []
+        for j, (pooled, gamma) in enumerate(zip(self._pooled[1:], gammas, strict=True)):
+            log_hazard = eta + pooled + gamma
+            event = y * (last_interval == j)
+            cumulative = rate(log_hazard) * exposures[j]
+            value = value + event * log_hazard - cumulative * (1 + beyond_largest(log_hazard))
+            expected.append(cumulative)
+            residuals.append(event - cumulative)
+
+        # η acts on every interval, and each γ on its own alone.
+        first = [reduce(np.add, residuals), *residuals[1:]]
+        second = []
+        for a, b in combinations_with_replacement(range(len(gammas)), 2):
+            if b == 0:
+                second.append(-reduce(np.add, expected))
+            elif a in (0, b):
+                second.append(-expected[b])
+            else:
+                second.append(np.zeros(1))
+        return Terms(value, first, second)
+
+    def baseline(self, eta: float, gamma: Array) -> list[Labelled]:
         hazards = np.exp(eta + np.add(self._pooled[1:], np.r_[0, gamma]))
         gradients = np.eye(len(hazards))
         gradients[:, 0] = 1
-        labels = (f"hazard {each}" for each in self._intervals)
+        labels = [f"hazard {name}" for name in self._interval_names]
         return list(zip(labels, hazards, hazards[:, None] * gradients, strict=True))
 
     def describe(self) -> str:
-        return self._described(f"a {'piecewise ' * bool(self.knots)}constant baseline")
+        if self.knots:
+            return self._described("a piecewise constant baseline")
+        return self._described("a constant baseline")
+
+
+# The model within a cluster
+
+
+class EventBlock(PointBlock):
+    """One point a subject: its response is y, and its `bounds` are the exit and any entry."""
+
+    @property
+    def has_delayed_entry(self) -> bool:
+        return len(self.bounds) > 1
+
+    @cached_property
+    def at_entry(self) -> "EventBlock":
+        """The same subjects, as if censored when they entered."""
+        return replace(self, response=np.zeros_like(self.response), bounds=self.bounds[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class EventModel(Pointwise):
+    """Its density is from time 0. The mixture allows for entry, which selects clusters."""
+
+    family: Hazard
+
+    def block_of_points(self, points: Points) -> EventBlock:
+        y = points.response
+        working = np.zeros_like(y)
+        return EventBlock(points.lengths, points.profile, *points.columns, y, working)
+
+    def terms_of(self, columns: Columns, y: Array) -> Callable[..., Terms]:
+        exit = columns.bounds[0]
+        return partial(self.family.terms, y, exit)
+
+    def at_entry(self, block: EventBlock) -> EventBlock | None:
+        return block.at_entry if block.has_delayed_entry else None
+
+    def start(
+        self, block: PointBlock, posterior: Array, near: TableParameters | None
+    ) -> TableParameters:
+        """Newton steps from `near`, or else from the baseline of all subjects together."""
+        parameters = near
+        if parameters is None:
+            k = len(posterior)
+            parameters = TableParameters(
+                mean=np.zeros((k, self.layout.n_fixed)),
+                auxiliary=np.zeros((k, self.n_auxiliary)),
+                spread=np.zeros((k, 0)),
+            )
+        for _ in range(_FIRST_STEPS):
+            sums = self._given_clusters(block, posterior, parameters)
+            parameters = self.maximise(sums, parameters)
+        return parameters
+
+    def _given_clusters(
+        self, block: AnyBlock, posterior: Array, parameters: TableParameters
+    ) -> NewtonSums:
+        """Were the clusters known, entry would just take the hazard before it off each."""
+        _, derivatives = self.log_density(block, parameters)
+        sums = self.moments(block, posterior, derivatives)
+        at_entry = self.at_entry(block)
+        if at_entry is None:
+            return sums
+        _, derivatives = self.log_density(at_entry, parameters)
+        score, curvature = derivatives(-posterior)
+        return sums._replace(score=sums.score + score, curvature=sums.curvature + curvature)
+
+    def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
+        return 0, (True,)
+
+    def describe_covariance(self, k: int, effects: str) -> str:
+        return ""
+
+    def cumulative_hazard(
+        self, parameters: TableParameters, columns: Columns, times: Array
+    ) -> Array:
+        """H_k(t) is -log f_k for a subject who is censored at t."""
+        no_event = np.zeros(len(columns.offset))
+        predictors, _ = self.predictors(columns, no_event, parameters)
+        over_time = (predictor[..., None] for predictor in predictors)
+        return -self.family.terms(np.zeros(()), times, *over_time).value
+
+    def prediction(self, parameters: TableParameters) -> NoReturn:
+        raise ModelError(
+            "An event has no mean curve or residuals, and is not simulated. Use its "
+            "survival(t) and plot(), or the fit's risk()."
+        )
+
+    def reporting(self, parameters: TableParameters) -> PointwiseReporting:
+        return _EventReporting(self, parameters)
+
+
+class _EventReporting(PointwiseReporting):
+    model: EventModel
+
+    why_unidentified = (
+        "That is usual where a cluster has no events, in all or in one interval: its hazard "
+        "there is 0, and its survival still holds.",
+    )
+
+    def estimates(self, units: Units) -> list[Estimate]:
+        """The baselines, at which every covariate is 0."""
+        positions = self.model.free_parameters(self.at).positions
+        to_intercept = units.to_terms[0]
+        estimates = []
+        for k, (mean, gamma) in enumerate(zip(self.at.mean, self.at.auxiliary, strict=True)):
+            for label, value, slopes in self.model.family.baseline(to_intercept @ mean, gamma):
+                gradient = np.r_[slopes[0] * to_intercept, slopes[1:]]
+                estimates.append(Estimate("baseline", k, label, value, positions[k], gradient))
+        return estimates

@@ -36,14 +36,16 @@ def test_the_likelihood_is_the_naive_one_and_never_falls(name, spread):
 @pytest.mark.parametrize("name", ["poisson", "negbin", "zip", "binomial", "ordinal"])
 def test_nodes_that_all_curves_share_reach_the_same_maximum(name, monkeypatch):
     frame, used = two_clusters(name, 200, 0.5, grid=True), []
-    derivatives = quadrature.derivatives
+    derivatives = quadrature.derivatives_on_even_nodes
     monkeypatch.setattr(
-        quadrature, "derivatives", lambda *given: used.append(1) or derivatives(*given)
+        quadrature,
+        "derivatives_on_even_nodes",
+        lambda *given: used.append(1) or derivatives(*given),
     )
     fit = fit_by_em(name, frame, 0.5)
     assert used
     assert_naive_likelihood(fit, name, frame)
-    monkeypatch.setattr(quadrature, "integrate", lambda *_: None)
+    monkeypatch.setattr(quadrature, "on_even_nodes", lambda *_: None)
     np.testing.assert_allclose(fit.params, fit_by_em(name, frame, 0.5).params, atol=0.005)
 
 

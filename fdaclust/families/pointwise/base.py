@@ -1,71 +1,22 @@
-"""`PointwiseFamily`: the distribution of one point."""
+"""`PointwiseFamily`, which a new family subclasses to give the distribution of one point."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Columns
-from fdaclust.core.model import Family, Levels, Regression, Support
-from fdaclust.core.results import Units
-from fdaclust.core.structure import Covariance, Layout, Standardisation, Structure
+from fdaclust.core.model import Levels, Regression, Support
+from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.errors import DataError, ModelError, listing
-from fdaclust.families.common import TableParameters
 from fdaclust.families.pointwise.model import Pointwise, WithSlopes
 from fdaclust.families.pointwise.newton import Terms
+from fdaclust.families.pointwise.predictor import LinearPredictorFamily
 
-LARGEST_ETA = 40.0  # of a logarithm or a logit; its exponential is held there, against overflow
-
-
-@dataclass(frozen=True)
-class LinearPredictorFamily(Family):
-    """A log density in η and any auxiliary parameters γ, which Newton's method fits."""
-
-    ratio_name: ClassVar[str] = ""  # of the exponential of a coefficient
-    has_noise: ClassVar[bool] = False  # whether its `unit` is a σ
-    # Whether clusters share γ: always, never, or if None as the call's `shared` says.
-    shares_auxiliary: ClassVar[bool | None] = None
-
-    def first_auxiliary(self, variance: float) -> Array:
-        """A start for γ, given the working response's variance; further entries are 0."""
-        return np.zeros(0)
-
-    def auxiliary_designs(self, y: Array, columns: Columns) -> list[Array]:
-        """For each further linear predictor, its gradient in γ, (a, N)."""
-        return []
-
-    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[tuple[str, float, Array]]:
-        """γ as the summary shows it: labels, values, and their gradients."""
-        return []
-
-    def unit(self, gamma: Array) -> Any:
-        """A change in η that matters, for (..., a) values of γ."""
-        return np.ones(gamma.shape[:-1])
-
-    def bounded(self, gamma: Array) -> Array:
-        """(K, a) values of γ within the range that can be computed."""
-        return gamma
-
-    def stepped(
-        self, previous: TableParameters, score: Array, curvature: Array, newton_step: Any
-    ) -> TableParameters:
-        """After `newton_step(score, curvature)`, which may be taken in other coordinates."""
-        return previous.moved(newton_step(score, curvature))
-
-    def overdispersed(self) -> Family | None:
-        """A family for the same values whose variance is free, if this one's is not."""
-        return None
-
-    def describe(self) -> str:
-        """The family in words, for the summary's heading."""
-        return self.name
-
-    def standardisation(self, usual: Standardisation, constant: Array) -> Standardisation:
-        """The response stays as it is, and unasked, curves deviate in their level alone."""
-        return replace(usual, scale=1.0, deviation=constant[:, None])
+_LARGEST_ETA = 40.0  # of a logarithm or a logit; beyond it, the exponential is held constant
 
 
 @dataclass(frozen=True)
@@ -87,12 +38,14 @@ class PointwiseFamily(LinearPredictorFamily):
     @abstractmethod
     def mean_and_variance(
         self, eta: Array, gamma: Array, columns: Columns
-    ) -> tuple[Array, Array]: ...
+    ) -> tuple[Array, Array]:
+        """Of Y, given η and γ."""
 
     @abstractmethod
     def draw(
         self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
-    ) -> Array: ...
+    ) -> Array:
+        """A random Y at each point."""
 
     def nearest_value(self, y: Array, columns: Columns) -> Array:
         """The nearest value that the response can take."""
@@ -107,15 +60,16 @@ class PointwiseFamily(LinearPredictorFamily):
     def component(
         self, layout: Layout, covariance: Covariance, structure: Structure
     ) -> Regression:
-        if layout.has_slopes and (count := layout.deviation.shape[1]) > 2:
+        if not layout.has_slopes:
+            return Pointwise(self, layout, covariance, structure)
+        count = layout.deviation.shape[1]
+        if count > 2:
             raise ModelError(
                 f"family={self.name!r} offers two random effects at most, not {count}, as they "
                 "are integrated out numerically. Write (t | id); clusters can still differ in "
                 "any way."
             )
-        return (WithSlopes if layout.has_slopes else Pointwise)(
-            self, layout, covariance, structure
-        )
+        return WithSlopes(self, layout, covariance, structure)
 
     @property
     def support(self) -> Support:
@@ -140,4 +94,28 @@ class PointwiseFamily(LinearPredictorFamily):
                 "more, give their order with pd.Categorical(..., levels, ordered=True), and "
                 "use family='ordinal'."
             )
-        return levels if self.takes_trials else order or levels
+        if order and not self.takes_trials:
+            return order
+        return levels
+
+
+# Inverse links that cannot overflow
+
+
+def rate(eta: Array) -> Array:
+    """exp(η), up to a largest η."""
+    return np.exp(np.minimum(eta, _LARGEST_ETA))
+
+
+def beyond_largest(eta: Array) -> Array | float:
+    """By how much η exceeds that largest one.
+
+    Where `rate` stops growing, a log density must go on along its tangent, and not level off.
+    """
+    if eta.max(initial=0) > _LARGEST_ETA:
+        return np.maximum(eta - _LARGEST_ETA, 0)
+    return 0
+
+
+def logistic(x: Array) -> Array:
+    return 1 / (1 + np.exp(np.clip(-x, -_LARGEST_ETA, _LARGEST_ETA)))

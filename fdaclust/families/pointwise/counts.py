@@ -1,7 +1,10 @@
-"""Counts, with a log link: Poisson, negative binomial and zero-inflated."""
+"""Counts, with a log link: Poisson, negative binomial and zero-inflated.
+
+The negative binomial's γ is log θ. The zero-inflated Poisson's has the coefficients of the log
+odds of an extra zero.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,32 +12,11 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import Columns
 from fdaclust.core.model import Family
 from fdaclust.core.results import Units
-from fdaclust.families.pointwise.base import LARGEST_ETA, PointwiseFamily
+from fdaclust.families.pointwise.base import PointwiseFamily, beyond_largest, logistic, rate
 from fdaclust.families.pointwise.newton import Terms
-from fdaclust.families.pointwise.scores import logistic
+from fdaclust.families.pointwise.predictor import Labelled
 
-# --- Poisson counts, with a log link.
-
-
-def rate(eta: Array) -> Array:
-    return np.exp(np.minimum(eta, LARGEST_ETA))
-
-
-def beyond_largest(eta: Array) -> Any:
-    """Where `rate` stops growing, a log density must go on along its tangent, and not level."""
-    return np.maximum(eta - LARGEST_ETA, 0) if eta.max(initial=0) > LARGEST_ETA else 0
-
-
-def distinct_counts(y: Array) -> tuple[Array, Array]:
-    """Values that include all of y, and the place of each y among them."""
-    if (top := y.max(initial=0)) < len(y):
-        return np.arange(top + 1), y.astype(int)
-    return np.unique(y, return_inverse=True)
-
-
-def whole_part(y: Array) -> Array:
-    """The largest whole number up to y, allowing for rounding."""
-    return np.floor(y + 1e-9)
+_LOG_THETA = -10, 12  # its range; above, no data tell the counts from Poisson ones
 
 
 @dataclass(frozen=True)
@@ -66,14 +48,16 @@ class Poisson(PointwiseFamily):
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
         from scipy.special import gammaln
 
-        mean, (counts, place) = rate(eta), distinct_counts(y)
+        mean = rate(eta)
+        counts, place = _distinct_counts(y)
         value = y * eta - mean - gammaln(counts + 1)[place]
         return Terms(value - mean * beyond_largest(eta), [y - mean], [-mean])
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import pdtr
 
-        return np.where(whole_part(y) < 0, 0, pdtr(np.maximum(whole_part(y), 0), rate(eta)))
+        count = _whole_part(y)
+        return np.where(count < 0, 0, pdtr(np.maximum(count, 0), rate(eta)))
 
     def mean_and_variance(
         self, eta: Array, gamma: Array, columns: Columns
@@ -85,8 +69,7 @@ class Poisson(PointwiseFamily):
     ) -> Array:
         return rng.poisson(rate(eta))
 
-    def overdispersed(self) -> Family | None:
-        pass
+    def overdispersed(self) -> PointwiseFamily | None:
 
         return NegativeBinomial() if type(self) is Poisson else None
 
@@ -96,12 +79,6 @@ class Poisson(PointwiseFamily):
 
     def describe(self) -> str:
         return "Poisson, log link"
-
-
-# --- Negative binomial counts, with a log link. γ is log θ.
-
-
-_LOG_THETA = -10, 12  # above, no data tell it from a Poisson
 
 
 @dataclass(frozen=True)
@@ -132,28 +109,32 @@ class NegativeBinomial(Poisson):
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
         from scipy.special import digamma, gammaln, zeta
 
-        mean, theta = rate(eta), np.exp(others[0][..., :1])
+        mean = rate(eta)
+        theta = np.exp(others[0][..., :1])
         # The gamma functions are the costly part, and counts take few values.
-        counts, place = distinct_counts(y)
-        of_value = (gammaln(counts + theta) - gammaln(theta) - gammaln(counts + 1))[..., place]
-        of_first = (digamma(counts + theta) - digamma(theta))[..., place]
-        of_second = (zeta(2, counts + theta) - zeta(2, theta))[..., place]
-        log_ratio, share = np.log1p(mean / theta), mean / (mean + theta)
+        counts, place = _distinct_counts(y)
+        gammas = (gammaln(counts + theta) - gammaln(theta) - gammaln(counts + 1))[..., place]
+        digammas = (digamma(counts + theta) - digamma(theta))[..., place]
+        trigammas = (zeta(2, counts + theta) - zeta(2, theta))[..., place]
+        log_ratio = np.log1p(mean / theta)
         log_ratio += beyond_largest(eta)
-        value = of_value + y * (eta - np.log(theta)) - (y + theta) * log_ratio
-        by_eta = y - (y + theta) * share
-        by_theta = theta * (of_first - log_ratio) - by_eta
-        curvature = -(y + theta) * share * (1 - share)
-        twice = by_theta + theta**2 * of_second + theta * share + by_eta * (1 - share)
-        return Terms(value, [by_eta, by_theta], [curvature, by_eta * share, twice])
+        share = mean / (mean + theta)
+
+        value = gammas + y * (eta - np.log(theta)) - (y + theta) * log_ratio
+        d_eta = y - (y + theta) * share
+        d_gamma = theta * (digammas - log_ratio) - d_eta
+        d_eta_eta = -(y + theta) * share * (1 - share)
+        d_eta_gamma = d_eta * share
+        d_gamma_gamma = d_gamma + theta**2 * trigammas + theta * share + d_eta * (1 - share)
+        return Terms(value, [d_eta, d_gamma], [d_eta_eta, d_eta_gamma, d_gamma_gamma])
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import betainc
 
-        theta, count = np.exp(gamma[0]), whole_part(y)
-        return np.where(
-            count < 0, 0, betainc(theta, np.maximum(count, 0) + 1, theta / (theta + rate(eta)))
-        )
+        theta = np.exp(gamma[0])
+        count = _whole_part(y)
+        up_to_count = betainc(theta, np.maximum(count, 0) + 1, theta / (theta + rate(eta)))
+        return np.where(count < 0, 0, up_to_count)
 
     def mean_and_variance(
         self, eta: Array, gamma: Array, columns: Columns
@@ -166,14 +147,11 @@ class NegativeBinomial(Poisson):
         theta = np.exp(gamma[0])
         return rng.poisson(rng.gamma(theta, rate(eta) / theta))
 
-    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[tuple[str, float, Array]]:
+    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[Labelled]:
         return [("theta", np.exp(gamma[0]), np.exp(gamma))]
 
     def describe(self) -> str:
         return "negative binomial, log link; variance mean + mean^2 / theta"
-
-
-# --- Zero-inflated Poisson counts. γ has the coefficients of the log odds of an extra zero.
 
 
 @dataclass(frozen=True)
@@ -210,19 +188,23 @@ class ZeroInflatedPoisson(Poisson):
         return [columns.auxiliary]
 
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
-        """With r, the posterior probability that a point is an extra zero."""
-        (value, (first,), (second,)), logit = super().terms(y, trials, eta), others[0]
-        r, prior = (y == 0) * logistic(logit - value), logistic(logit)
-        total = np.where(y == 0, np.logaddexp(logit, value), value) - np.logaddexp(0, logit)
-        doubt = r * (1 - r)
-        curvature = [
-            (1 - r) * second + doubt * first**2,
-            -doubt * first,
-            doubt - prior * (1 - prior),
-        ]
-        return Terms(total, [(1 - r) * first, r - prior], curvature)
+        """Through r, the posterior probability that a point is an extra zero."""
+        poisson, (first,), (second,) = super().terms(y, trials, eta)
+        logit = others[0]
+        prior = logistic(logit)
+        r = (y == 0) * logistic(logit - poisson)
+        r_variance = r * (1 - r)
+
+        value = np.where(y == 0, np.logaddexp(logit, poisson), poisson) - np.logaddexp(0, logit)
+        d_eta = (1 - r) * first
+        d_logit = r - prior
+        d_eta_eta = (1 - r) * second + r_variance * first**2
+        d_eta_logit = -r_variance * first
+        d_logit_logit = r_variance - prior * (1 - prior)
+        return Terms(value, [d_eta, d_logit], [d_eta_eta, d_eta_logit, d_logit_logit])
 
     def _extra(self, gamma: Array, columns: Columns) -> Array:
+        """The probability of an extra zero."""
         return logistic(np.tensordot(gamma, columns.auxiliary, 1))
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
@@ -239,11 +221,26 @@ class ZeroInflatedPoisson(Poisson):
     def draw(
         self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
     ) -> Array:
-        return rng.poisson(rate(eta)) * (rng.random(eta.shape) >= self._extra(gamma, columns))
+        counts = rng.poisson(rate(eta))
+        is_kept = rng.random(eta.shape) >= self._extra(gamma, columns)
+        return counts * is_kept
 
-    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[tuple[str, float, Array]]:
+    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[Labelled]:
         pairs = zip(units.auxiliary_terms, units.to_auxiliary, strict=True)
         return [(f"zero: {label}", row @ gamma, row) for label, row in pairs]
 
     def describe(self) -> str:
         return "zero-inflated Poisson, log link; the log odds of an extra zero are under 'zero'"
+
+
+def _distinct_counts(y: Array) -> tuple[Array, Array]:
+    """Values that include all of y, and the place of each y among them."""
+    largest = y.max(initial=0)
+    if largest < len(y):
+        return np.arange(largest + 1), y.astype(int)
+    return np.unique(y, return_inverse=True)
+
+
+def _whole_part(y: Array) -> Array:
+    """The largest whole number up to y, allowing for rounding."""
+    return np.floor(y + 1e-9)

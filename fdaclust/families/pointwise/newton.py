@@ -1,10 +1,14 @@
-"""What pointwise families keep of the curves, and the derivatives of their density."""
+"""What Newton's method needs: the points, and the derivatives of a cluster's log density.
 
-from collections.abc import Sequence
+A family gives the derivatives of each point in its linear predictors, as `Terms`. The chain
+rule takes them to the parameters, through each predictor's *design*: its gradient in them.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -12,11 +16,15 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import CACHED_VALUES, Columns, Points
 from fdaclust.core.normal.statistics import RaggedBlock
 
-# --- What pointwise families keep of the curves.
+# The points
 
 
 class Distinct(NamedTuple):
-    """M distinct points; each point's `place` among them; and each curve's counts, (n, M)."""
+    """The M distinct points of a block, and the `place` of each of its N points among them.
+
+    `counts`, (n, M), says how often each curve has each, and `counts_by_point` is its
+    transpose. They are SciPy's sparse arrays, or NumPy's if they are small.
+    """
 
     columns: Columns
     response: Array
@@ -28,7 +36,7 @@ class Distinct(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PointBlock(Points):
-    """With a rough value of each point on the link scale, less its offset."""
+    """Points, with a rough value of each on the link scale, less its offset."""
 
     working: Array
 
@@ -37,9 +45,10 @@ class PointBlock(Points):
         return RaggedBlock.of_points(self, np.vstack([self.design, self.working]))
 
     def pieces(self, size: int) -> list[Self]:
-        """They are kept, as each finds its distinct points only once."""
+        """By halving. The halves are kept, so that each finds its distinct points only once."""
         # Long curves make shorter runs, so that their points stay in the CPU's cache.
-        if len(self) <= size and (len(self) == 1 or len(self.response) <= CACHED_VALUES):
+        fits_in_cache = len(self) == 1 or len(self.response) <= CACHED_VALUES
+        if len(self) <= size and fits_in_cache:
             return [self]
         return [piece for half in self._halves for piece in half.pieces(size)]
 
@@ -56,16 +65,11 @@ class PointBlock(Points):
         table = np.vstack(
             [self.design, self.offset, self.trials, self.auxiliary, self.bounds, self.response]
         )
-        # A generic combination of the columns tells rows apart, and sorts far faster.
-        key = np.cos(np.arange(1, len(table) + 1) ** 2) @ table
-        _, first, place = np.unique(key, return_index=True, return_inverse=True)
-        if not np.allclose(table[:, first][:, place], table, rtol=1e-12, atol=1e-12):
-            first = place = np.arange(len(key))
-        counts = csr_array(
-            (np.ones(len(key)), place, np.append(0, self.lengths.cumsum())),
-            (len(self), len(first)),
-        )
-        if len(self) * len(first) < 16 * len(key):
+        first, place = _distinct_columns(table)
+        n_points = len(self.response)
+        curve_edges = np.append(0, self.lengths.cumsum())
+        counts = csr_array((np.ones(n_points), place, curve_edges), (len(self), len(first)))
+        if len(self) * len(first) < 16 * n_points:
             counts = counts.toarray()
         return Distinct(
             self.columns.take(first),
@@ -77,7 +81,18 @@ class PointBlock(Points):
         )
 
 
-# --- The derivatives of a cluster's log density, with any random effects integrated out.
+def _distinct_columns(table: Array) -> tuple[Array, Array]:
+    """Where each distinct column first occurs, and each column's place among those."""
+    # A generic combination of the rows tells columns apart, and sorts far faster than they do.
+    key = np.cos(np.arange(1, len(table) + 1) ** 2) @ table
+    _, first, place = np.unique(key, return_index=True, return_inverse=True)
+    if np.allclose(table[:, first][:, place], table, rtol=1e-12, atol=1e-12):
+        return first, place
+    # Unlike columns had one key, so treat all as distinct.
+    return np.arange(len(key)), np.arange(len(key))
+
+
+# The derivatives
 
 
 class Terms(NamedTuple):
@@ -89,6 +104,10 @@ class Terms(NamedTuple):
     value: Array
     first: Sequence[Array]
     second: Sequence[Array]
+
+
+# The terms of some points, as a function of what the random effects add to their η.
+TermsOfShift: TypeAlias = Callable[[Array], Terms]
 
 
 class Quadrature(NamedTuple):
@@ -120,9 +139,10 @@ def weighted_sums(
     `designs` has each predictor's gradient in the p parameters, (p, N).
     """
     score = sum((weights * first) @ x.T for first, x in zip(terms.first, designs, strict=True))
-    curvature = np.zeros((len(weights), len(designs[0]), len(designs[0])))
+    size = len(designs[0])
+    curvature = np.zeros((len(weights), size, size))
     pairs = combinations_with_replacement(range(len(designs)), 2)
-    spans = list(map(_span_in_use, designs))
+    spans = [_span_in_use(design) for design in designs]
     for (a, b), second in zip(pairs, terms.second, strict=True):
         part = ((weights * second)[:, None] * designs[a][spans[a]]) @ designs[b][spans[b]].T
         curvature[:, spans[a], spans[b]] -= part
@@ -138,7 +158,7 @@ def _span_in_use(design: Array) -> slice:
 
 
 def integrated_derivatives(
-    found: Quadrature,
+    integral: Quadrature,
     designs: Sequence[Array],
     spreads: Sequence[tuple[Array, int]],
     points: Points,
@@ -146,39 +166,74 @@ def integrated_derivatives(
 ) -> tuple[Array, Array]:
     """Each curve's score, (n, p + s) with the s spreads last, and minus the weighted Hessian.
 
-    A spread (z, b) multiplies z u_b in η. The Hessian is by Louis's identity over the nodes:
-    its mean given u, plus the score's variance.
+    A spread (z, b) multiplies z u_b in η. By Louis's identity, the score is its mean over the
+    nodes; and the Hessian is its mean over the nodes, plus the score's variance.
     """
-    terms, size = found.terms, len(designs[0])
-    scores = np.empty((size + len(spreads), *found.weights.shape))
+    scores_given_u = _scores_given_u(integral, designs, spreads, points)
+    scores = (scores_given_u * integral.weights).sum(axis=1)
+
+    node_weights = integral.weights * weights
+    centred = (scores_given_u - scores[:, None]) * np.sqrt(node_weights)
+    centred = centred.reshape(len(scores), -1)
+    minus_variance = -centred @ centred.T
+    mean_curvature = _mean_curvature(integral, designs, spreads, points, node_weights)
+    return scores.T, minus_variance + mean_curvature
+
+
+def _scores_given_u(
+    integral: Quadrature,
+    designs: Sequence[Array],
+    spreads: Sequence[tuple[Array, int]],
+    points: Points,
+) -> Array:
+    """Each curve's score at each of its nodes, (p + s, Q, n)."""
+    first = integral.terms.first
+    size = len(designs[0])
+    scores = np.empty((size + len(spreads), *integral.weights.shape))
     for j in range(size):
-        used = [g * x[j] for g, x in zip(terms.first, designs, strict=True) if x[j].any()]
-        scores[j] = points.sum_by_curve(sum(used[1:], used[0])) if used else 0
-    for j, (z, b) in enumerate(spreads, size):
-        scores[j] = found.nodes[b] * points.sum_by_curve(terms.first[0] * z)
-    mean = (scores * found.weights).sum(axis=1)
-    centred = ((scores - mean[:, None]) * np.sqrt(found.weights * weights)).reshape(
-        len(scores), -1
-    )
+        by_predictor = [g * x[j] for g, x in zip(first, designs, strict=True) if x[j].any()]
+        if by_predictor:
+            scores[j] = points.sum_by_curve(reduce(np.add, by_predictor))
+        else:
+            scores[j] = 0
+    for j, (z, b) in enumerate(spreads, start=size):
+        scores[j] = integral.nodes[b] * points.sum_by_curve(first[0] * z)
+    return scores
 
-    def averaged(share: Array, second: Array) -> Array:
-        return np.einsum("qn,qn->n", share, np.broadcast_to(second, share.shape))
 
-    share, u = (
-        np.repeat(each, points.lengths, axis=-1)
-        for each in (found.weights * weights, found.nodes)
-    )
-    flat = Terms(
-        terms.value, [np.zeros(1)] * len(designs), [averaged(share, h) for h in terms.second]
-    )
-    curvature = -centred @ centred.T
-    curvature[:size, :size] += weighted_sums(flat, designs, np.ones((1, share.shape[1])))[1][0]
-    with_u = share * u
-    once = [[averaged(each, h) for h in terms.second[: len(designs)]] for each in with_u]
-    twice = np.einsum("aqn,bqn->abn", with_u * terms.second[0], u)
-    for j, (z, b) in enumerate(spreads, size):
-        mixed = sum(x @ (z * h) for x, h in zip(designs, once[b], strict=True))
-        curvature[:size, j] -= mixed
-        curvature[j, :size] -= mixed
-        curvature[j, size:] -= [np.sum(z * other * twice[b, c]) for other, c in spreads]
-    return mean.T, curvature
+def _mean_curvature(
+    integral: Quadrature,
+    designs: Sequence[Array],
+    spreads: Sequence[tuple[Array, int]],
+    points: Points,
+    node_weights: Array,
+) -> Array:
+    """Minus the Hessian given u, summed over nodes and curves with (Q, n) weights."""
+    terms = integral.terms
+    size = len(designs[0])
+    weights = np.repeat(node_weights, points.lengths, axis=-1)
+    u = np.repeat(integral.nodes, points.lengths, axis=-1)
+    curvature = np.zeros((size + len(spreads), size + len(spreads)))
+
+    # In the coefficients and γ.
+    no_score = [np.zeros(1)] * len(designs)
+    averaged = Terms(terms.value, no_score, [sum_over_nodes(weights, h) for h in terms.second])
+    _, without_spreads = weighted_sums(averaged, designs, np.ones((1, weights.shape[1])))
+    curvature[:size, :size] = without_spreads[0]
+
+    # A spread acts through η, so each derivative in it brings a factor z u_b.
+    weighted_u = weights * u
+    eta_row = terms.second[: len(designs)]
+    times_u = [[sum_over_nodes(of_effect, h) for h in eta_row] for of_effect in weighted_u]
+    times_u_u = np.einsum("aqn,bqn->abn", weighted_u * terms.second[0], u)
+    for j, (z, b) in enumerate(spreads, start=size):
+        mixed = sum(x @ (z * h) for x, h in zip(designs, times_u[b], strict=True))
+        curvature[:size, j] = -mixed
+        curvature[j, :size] = -mixed
+        curvature[j, size:] = [-np.sum(z * other * times_u_u[b, c]) for other, c in spreads]
+    return curvature
+
+
+def sum_over_nodes(weights: Array, values: Array) -> Array:
+    """Σ_q w_qj v_qj for each point j, with (Q, N) weights."""
+    return np.einsum("qn,qn->n", weights, np.broadcast_to(values, weights.shape))

@@ -1,4 +1,12 @@
-"""Integrate random effects out of each curve's density."""
+"""Integrate the random effects u out of each curve's density, in one of two ways.
+
+*Adaptive* nodes lie around each curve's own mode of u. They serve any data, and need the
+family's terms at every point and node.
+
+*Even* nodes are one grid that all curves share, for a random intercept. Yearly counts of any
+number of people are a few hundred distinct points. The family's terms are then needed at those
+alone, and the rest is matrix products.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -8,130 +16,161 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Points
-from fdaclust.families.pointwise import newton
-from fdaclust.families.pointwise.newton import Distinct, PointBlock, Quadrature, Terms
+from fdaclust.families.pointwise.newton import (
+    Distinct,
+    PointBlock,
+    Quadrature,
+    Terms,
+    TermsOfShift,
+    sum_over_nodes,
+    weighted_sums,
+)
 
-# --- Integrate random effects out of each curve's density, with nodes around its own mode.
-
-
-N_NODES = 25
+_N_NODES = 25  # for a random intercept
 _FALL = 16.0  # of the log integrand, from its mode to the outer nodes
 _EVEN = 1.5  # standard deviations from the mode, within which nodes are about evenly spaced
-_NODES_AN_AXIS, _REACH = 17, 9.0  # of two effects; the reach is in standard deviations
-_FEW_NODES = {1: 5, 2: 3}  # along each axis, where models are only compared
+_REACH = 9.0  # standard deviations from the mode, with a random slope
+_NODES_AN_AXIS = {1: 34, 2: 17}  # with a random slope, by the number of effects
+_FEW_NODES_AN_AXIS = {1: 5, 2: 3}  # where models are only compared
+_SLIGHT = 1e-4  # of a curve's weight, below which it adds nothing to a variance
 
 
-def over_intercept(
-    terms_at: Callable[[Array], Terms], spread: float, points: Points
-) -> Quadrature:
+# Adaptive nodes
+
+
+def over_intercept(terms_at: TermsOfShift, spread: float, points: Points) -> Quadrature:
     """∫ Π_j f(y_ij | η_ij + s u) φ(u) du, with nodes centred on each curve's mode of u.
 
     It is the trapezoidal rule in v, where u = mode + c sinh v. Gauss and Hermite's nodes would
     miss the long tail of a curve of zeros, whose level is bounded on one side only.
-    `terms_at` takes the shift s u of every point.
     """
-    mode, lengths = np.zeros(len(points)), points.lengths
+    mode, sd, top = _mode_of_intercept(terms_at, spread, points)
+    c = _EVEN * sd
+    below, above = np.arcsinh(_reach(terms_at, spread, points, mode, sd, top) / c)
+    v = np.linspace(-below, above, _N_NODES)
+    nodes = mode + c * np.sinh(v)
+    du_dv = c * np.cosh(v)
+
+    terms = terms_at(np.repeat(spread * nodes, points.lengths, axis=1))
+    joint = points.sum_by_curve(terms.value) + np.log(du_dv) - nodes**2 / 2
+    return Quadrature.of(joint, np.log(v[1] - v[0]), nodes[None], terms)
+
+
+def _mode_of_intercept(
+    terms_at: TermsOfShift, spread: float, points: Points
+) -> tuple[Array, Array, Array]:
+    """By Newton's method: each curve's mode of u, its sd there, and the log integrand."""
+    mode = np.zeros(len(points))
     for _ in range(30):
-        terms = terms_at(np.repeat(spread * mode, lengths))
+        u = mode
+        terms = terms_at(np.repeat(spread * u, points.lengths))
         precision = 1 - spread**2 * np.minimum(points.sum_by_curve(terms.second[0]), 0)
-        step = (spread * points.sum_by_curve(terms.first[0]) - mode) / precision
-        last, mode = mode, mode + np.clip(step, -1, 1)
+        step = (spread * points.sum_by_curve(terms.first[0]) - u) / precision
+        mode = u + np.clip(step, -1, 1)
         if np.abs(step).max(initial=0) < 1e-3:
             break
-    sd, top = precision**-0.5, points.sum_by_curve(terms.value) - last**2 / 2
-    ends = np.arcsinh(_reach(terms_at, spread, points, mode, sd, top) / (_EVEN * sd))
-    even = np.linspace(-ends[0], ends[1], N_NODES)
-    nodes, widths = mode + _EVEN * sd * np.sinh(even), _EVEN * sd * np.cosh(even)
-    terms = terms_at(np.repeat(spread * nodes, lengths, axis=1))
-    joint = points.sum_by_curve(terms.value) + np.log(widths) - nodes**2 / 2
-    return Quadrature.of(joint, np.log(even[1] - even[0]), nodes[None], terms)
+    return mode, precision**-0.5, points.sum_by_curve(terms.value) - u**2 / 2
 
 
 def _reach(
-    terms_at: Callable[[Array], Terms],
-    spread: float,
-    points: Points,
-    mode: Array,
-    sd: Array,
-    top: Array,
+    terms_at: TermsOfShift, spread: float, points: Points, mode: Array, sd: Array, top: Array
 ) -> Array:
     """How far below and above its mode the log integrand has fallen by `_FALL`, (2, n).
 
     Where it has not at the distance at which a normal's would, it goes on along its tangent,
     bent by the prior's curvature of 1.
     """
-    side, distance = np.array([[-1], [1]]), np.sqrt(2 * _FALL) * sd
+    side = np.array([[-1], [1]])
+    distance = np.sqrt(2 * _FALL) * sd
     u = mode + side * distance
     terms = terms_at(np.repeat(spread * u, points.lengths, axis=1))
-    left = np.maximum(_FALL + points.sum_by_curve(terms.value) - u**2 / 2 - top, 0)
+    yet_to_fall = np.maximum(_FALL + points.sum_by_curve(terms.value) - u**2 / 2 - top, 0)
     slope = side * (spread * points.sum_by_curve(terms.first[0]) - u)
-    return distance + np.where(left > 0, slope + np.hypot(slope, np.sqrt(2 * left)), 0)
+    further = slope + np.hypot(slope, np.sqrt(2 * yet_to_fall))
+    return distance + np.where(yet_to_fall > 0, further, 0)
 
 
 def over_effects(
-    terms_at: Callable[[Array], Terms], loads: Array, points: Points, is_rough: bool
+    terms_at: TermsOfShift, loads: Array, points: Points, is_rough: bool
 ) -> Quadrature:
     """∫ Π_j f(y_ij | η_ij + l_j'u) φ(u) du, for (q, N) loads.
 
     The nodes of each curve are centred on its mode of u, and scaled by the curvature there.
     """
-    q, lengths = len(loads), points.lengths
-    mode, products = np.zeros((q, len(points))), loads[:, None] * loads
-    shift = np.zeros(loads.shape[1])
+    q = len(loads)
+    tol = 0.2 if is_rough else 1e-3
+    mode, variance, shift_at_mode = _mode_of_effects(terms_at, loads, points, tol)
+    root = np.sqrt(variance) if q == 1 else np.linalg.cholesky(variance)
+    standard, log_weights = _standard_nodes(q, is_rough)
+    nodes = mode[:, None] + standard @ root.transpose(1, 2, 0)
+
+    standard_loads = np.einsum("aj,jab->bj", loads, np.repeat(root, points.lengths, axis=0))
+    terms = terms_at(standard @ standard_loads + shift_at_mode)
+    joint = points.sum_by_curve(terms.value) + log_weights[:, None] - (nodes**2).sum(axis=0) / 2
+    log_determinant = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    return Quadrature.of(joint, log_determinant, nodes, terms)
+
+
+def _mode_of_effects(
+    terms_at: TermsOfShift, loads: Array, points: Points, tol: float
+) -> tuple[Array, Array, Array]:
+    """By Newton's method: the modes of u, (q, n); its variance, (n, q, q); and l'u, (N,)."""
+    q, n_points = loads.shape
+    products = loads[:, None] * loads
+    mode = np.zeros((q, len(points)))
+    shift = np.zeros(n_points)
     for _ in range(30):
         terms = terms_at(shift)
         precision = np.eye(q) - points.sum_by_curve(products * np.minimum(terms.second[0], 0)).T
         variance = 1 / precision if q == 1 else np.linalg.inv(precision)
-        step = (variance.T * (points.sum_by_curve(loads * terms.first[0]) - mode)).sum(axis=1)
+        gradient = points.sum_by_curve(loads * terms.first[0]) - mode
+        step = (variance.T * gradient).sum(axis=1)
         mode += step / np.maximum(np.abs(step).max(axis=0), 1)
-        shift = (loads * np.repeat(mode, lengths, axis=1)).sum(axis=0)
-        if np.abs(step).max(initial=0) < (0.2 if is_rough else 1e-3):
+        shift = (loads * np.repeat(mode, points.lengths, axis=1)).sum(axis=0)
+        if np.abs(step).max(initial=0) < tol:
             break
-    root = np.sqrt(variance) if q == 1 else np.linalg.cholesky(variance)
-    standard, log_weights = _grid(q, is_rough)
-    nodes = mode[:, None] + standard @ root.transpose(1, 2, 0)
-    along = np.einsum("aj,jab->bj", loads, np.repeat(root, lengths, axis=0))
-    terms = terms_at(standard @ along + shift)
-    joint = points.sum_by_curve(terms.value) + log_weights[:, None] - (nodes**2).sum(axis=0) / 2
-    volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    return Quadrature.of(joint, volume, nodes, terms)
+    return mode, variance, shift
 
 
 @cache
-def _grid(q: int, is_rough: bool) -> tuple[Array, Array]:
+def _standard_nodes(q: int, is_rough: bool) -> tuple[Array, Array]:
     """Nodes (Q, q) and log weights: Gauss and Hermite's, or as in `over_intercept`."""
     if is_rough:
-        z, weights = np.polynomial.hermite_e.hermegauss(_FEW_NODES[q])
+        z, weights = np.polynomial.hermite_e.hermegauss(_FEW_NODES_AN_AXIS[q])
         weights *= np.exp(z**2 / 2)
     else:
-        v = np.linspace(-1, 1, _NODES_AN_AXIS * (3 - q)) * np.arcsinh(_REACH / _EVEN)
-        z, weights = _EVEN * np.sinh(v), _EVEN * np.cosh(v) * (v[1] - v[0])
-    nodes, each_axis = (
-        np.reshape(np.meshgrid(*[each] * q), (q, -1)).T for each in (z, weights)
-    )
-    within = np.linalg.norm(nodes, axis=1) < 1.05 * _REACH
-    return nodes[within], np.log(each_axis[within]).sum(axis=1)
+        v = np.linspace(-1, 1, _NODES_AN_AXIS[q]) * np.arcsinh(_REACH / _EVEN)
+        z = _EVEN * np.sinh(v)
+        weights = _EVEN * np.cosh(v) * (v[1] - v[0])
+    nodes = _all_combinations(z, q)
+    weights_by_axis = _all_combinations(weights, q)
+    is_within_reach = np.linalg.norm(nodes, axis=1) < 1.05 * _REACH
+    return nodes[is_within_reach], np.log(weights_by_axis[is_within_reach]).sum(axis=1)
 
 
-# --- Integrate a random intercept on one even grid of nodes, for points that take few values.
-#
-# Yearly counts of any number of people are a few hundred distinct points. With nodes that all
-# curves share, the family's terms are needed at those alone, and the rest is matrix products.
+def _all_combinations(values: Array, q: int) -> Array:
+    """The grid with these values on each of q axes, a point in each row."""
+    return np.reshape(np.meshgrid(*[values] * q), (q, -1)).T
+
+
+# Even nodes
 
 
 class _Rule(NamedTuple):
+    """How fine and how wide an even grid must be."""
+
     spacing: float  # in posterior standard deviations,
     quantile: float  # of the curve whose precision is at this quantile
     reach: float  # in prior standard deviations, at first
     edge: float  # the log share of a curve's density that may lie at the outer nodes
-    rival: int  # what nodes around each curve's mode cost, in terms for each point
+    adaptive_cost: int  # of adaptive nodes, in evaluations of the terms for each point
 
 
-_ROUGH, _EXACT = _Rule(2.0, 0.9, 4.0, -3.0, 12), _Rule(1.2, 1.0, 6.5, -14.0, 50)
-_SLIGHT = 1e-4  # of a curve's weight, below which it adds nothing to a variance
+_ROUGH = _Rule(spacing=2.0, quantile=0.9, reach=4.0, edge=-3.0, adaptive_cost=12)
+_EXACT = _Rule(spacing=1.2, quantile=1.0, reach=6.5, edge=-14.0, adaptive_cost=50)
 
 
-class Even(NamedTuple):
+class EvenQuadrature(NamedTuple):
     """One cluster: its (Q,) nodes, each curve's (Q, n) posterior, and the (Q, M) terms."""
 
     log_density: Array
@@ -140,118 +179,147 @@ class Even(NamedTuple):
     terms: Terms
 
 
-def integrate(
+def on_even_nodes(
     terms_at: Callable[[int, Array], Terms],
     shift_to_data: Array,
     spreads: Array,
     block: PointBlock,
     is_rough: bool,
-) -> list[Even] | None:
-    """For each cluster; or None if nodes around each curve's own mode would cost less.
+) -> list[EvenQuadrature] | None:
+    """The integral in each cluster; or None if adaptive nodes would cost less.
 
     `terms_at` takes a cluster and a shift of η. The (K, M) `shift_to_data` moves η to where
     each point is about likeliest, and so shows how sharp a posterior can be.
     """
-    (spacing, quantile, reach, edge, cost), points = (
-        _ROUGH if is_rough else _EXACT,
-        block.distinct,
-    )
-    if (budget := cost * len(block.response) / len(points.response)) < 2 * cost:
+    rule = _ROUGH if is_rough else _EXACT
+    points = block.distinct
+    if len(block.response) < 2 * len(points.response):  # too few points are alike
         return None
-    steps = []
+    most_nodes = rule.adaptive_cost * len(block.response) / len(points.response)
+
+    spacings = []
     for k, (shift, spread) in enumerate(zip(shift_to_data, spreads, strict=True)):
         information = points.counts @ np.abs(terms_at(k, shift).second[0]).ravel()
-        steps.append(
-            spacing
-            / np.sqrt(3 + spread**2 * np.sort(information)[int(quantile * (len(block) - 1))])
-        )
-    while 2 * reach / np.mean(steps) < budget:
-        grids = [step * np.arange(-(n := int(reach / step) + 1), n + 1) for step in steps]
-        found = [
-            _on_grid(terms_at(k, spreads[k] * nodes[:, None]), nodes, points)
-            for k, nodes in enumerate(grids)
-        ]
-        densities = np.array([each.log_density for each in found])
-        at_ends = np.log([each.weights[0] + each.weights[-1] for each in found]) + densities
-        if np.all(at_ends < densities.max(axis=0) + edge):
-            return found
+        of_sharp_curve = np.sort(information)[int(rule.quantile * (len(block) - 1))]
+        spacings.append(rule.spacing / np.sqrt(3 + spread**2 * of_sharp_curve))
+
+    # Widen the grids until no curve has a share of its density at their ends.
+    reach = rule.reach
+    while 2 * reach / np.mean(spacings) < most_nodes:
+        integrals = []
+        for k, spacing in enumerate(spacings):
+            n_each_side = int(reach / spacing) + 1
+            nodes = spacing * np.arange(-n_each_side, n_each_side + 1)
+            integrals.append(_on_grid(terms_at(k, spreads[k] * nodes[:, None]), nodes, points))
+        log_densities = np.array([integral.log_density for integral in integrals])
+        at_ends = np.log([integral.weights[0] + integral.weights[-1] for integral in integrals])
+        if np.all(at_ends + log_densities < log_densities.max(axis=0) + rule.edge):
+            return integrals
         reach *= 1.4
     return None
 
 
-def _on_grid(terms: Terms, nodes: Array, points: Distinct) -> Even:
+def _on_grid(terms: Terms, nodes: Array, points: Distinct) -> EvenQuadrature:
     joint = np.ascontiguousarray(terms.value @ points.counts_by_point) - nodes[:, None] ** 2 / 2
     peak = joint.max(axis=0)
     weights = np.exp(np.maximum(joint - peak, -100))
     total = weights.sum(axis=0)
     width = (nodes[1] - nodes[0]) / np.sqrt(2 * np.pi)
-    return Even(peak + np.log(total * width), nodes, weights / total, terms)
+    return EvenQuadrature(peak + np.log(total * width), nodes, weights / total, terms)
 
 
-def derivatives(
-    found: Even, designs: Sequence[Array], block: PointBlock, weights: Array
+def derivatives_on_even_nodes(
+    integral: EvenQuadrature, designs: Sequence[Array], block: PointBlock, weights: Array
 ) -> tuple[Array, Array]:
     """The weighted score, with the spread's last, and nearly minus the Hessian.
 
     That is its mean given u, less the score's variance. A curve's score is taken to vary with u
     in one direction, in step with G, its score in a shift of η. For Poisson counts it does.
     """
-    (_, u, posterior, terms), points = found, block.distinct
-    share = np.ascontiguousarray((posterior * weights) @ points.counts)
-
-    def total(values: Array, power: int = 0) -> Array:
-        return np.einsum(
-            "qm,qm->m",
-            share * u[:, None] ** power if power else share,
-            np.broadcast_to(values, share.shape),
-        )
-
-    averaged = Terms(terms.value, list(map(total, terms.first)), list(map(total, terms.second)))
-    score, curvature = (
-        each[0] for each in newton.weighted_sums(averaged, designs, np.ones((1, 1)))
-    )
-    mixed = -sum(x @ total(h, 1) for x, h in zip(designs, terms.second, strict=False))
-    curvature = np.block([[curvature, np.c_[mixed]], [mixed, -total(terms.second[0], 2).sum()]])
+    score, curvature = _means_given_u(integral, designs, block.distinct, weights)
 
     curves = np.flatnonzero(weights > _SLIGHT * weights.max())
-    direction, variance = _variation(found, designs, block, curves)
+    direction, variance = _variation_with_u(integral, designs, block, curves)
     variance *= weights[curves]
     curvature[:-1, :-1] -= (direction.T * variance[0, 0]) @ direction
-    curvature[-1, :-1] = curvature[:-1, -1] = mixed - variance[0, 1] @ direction
+    with_spread = variance[0, 1] @ direction
+    curvature[-1, :-1] -= with_spread
+    curvature[:-1, -1] -= with_spread
     curvature[-1, -1] -= variance[1, 1].sum()
-    return np.append(score, total(terms.first[0], 1).sum()), curvature
+    return score, curvature
 
 
-def _variation(
-    found: Even, designs: Sequence[Array], block: PointBlock, curves: Array
+def _means_given_u(
+    integral: EvenQuadrature, designs: Sequence[Array], points: Distinct, weights: Array
+) -> tuple[Array, Array]:
+    """The score and minus the Hessian given u, summed over nodes and weighted curves."""
+    terms = integral.terms
+    u = integral.nodes[:, None]
+    # The weight of each distinct point at each node, (Q, M).
+    shares = np.ascontiguousarray((integral.weights * weights) @ points.counts)
+
+    # In the coefficients and γ.
+    first = [sum_over_nodes(shares, g) for g in terms.first]
+    second = [sum_over_nodes(shares, h) for h in terms.second]
+    score, curvature = weighted_sums(
+        Terms(terms.value, first, second), designs, np.ones((1, 1))
+    )
+
+    # The spread acts through η, so each derivative in it brings a factor u.
+    shares_u = shares * u
+    eta_row = terms.second[: len(designs)]
+    spread_score = sum_over_nodes(shares_u, terms.first[0]).sum()
+    mixed = -sum(x @ sum_over_nodes(shares_u, h) for x, h in zip(designs, eta_row, strict=True))
+    spread_curvature = -sum_over_nodes(shares * u**2, terms.second[0]).sum()
+    bordered = np.block([[curvature[0], np.c_[mixed]], [mixed, spread_curvature]])
+    return np.append(score[0], spread_score), bordered
+
+
+def _variation_with_u(
+    integral: EvenQuadrature, designs: Sequence[Array], block: PointBlock, curves: Array
 ) -> tuple[Array, Array]:
     """Some curves' scores for a unit of G, (n, p); and the covariance of G and uG."""
-    from scipy.sparse import csr_array
-
-    (_, u, posterior, terms), points = found, block.distinct
-    posterior, lengths, rows = (
-        posterior[:, curves],
-        block.lengths[curves],
-        np.arange(len(curves)),
-    )
-    level = np.ascontiguousarray(terms.first[0] @ points.counts[curves].T)
-    both = np.array([level, u[:, None] * level])
-    both -= np.einsum("aqn,qn->an", both, posterior)[:, None]
+    u = integral.nodes
+    posterior = integral.weights[:, curves]
+    shift_score = integral.terms.first[0] @ block.distinct.counts[curves].T  # G, (Q, n)
+    shift_score = np.ascontiguousarray(shift_score)
+    centred = np.array([shift_score, u[:, None] * shift_score])
+    centred -= np.einsum("aqn,qn->an", centred, posterior)[:, None]
+    covariance = np.einsum("aqn,bqn->abn", centred * posterior, centred)
 
     # The direction is the score's change between two nodes about a standard deviation out.
     mean = u @ posterior
     sd = np.sqrt(np.maximum(u**2 @ posterior - mean**2, 0))
     low = np.clip(np.searchsorted(u, mean - sd) - 1, 0, len(u) - 2)
     high = np.clip(np.searchsorted(u, mean + sd), low + 1, len(u) - 1)
-    ends, size = np.append(0, lengths.cumsum()), len(points.response)
-    place = points.place[
-        np.repeat(block.starts[curves] - ends[:-1], lengths) + np.arange(ends[-1])
-    ]
-    above, below = (np.repeat(each * size, lengths) + place for each in (high, low))
-    changes = sum(
-        csr_array((g.take(above) - g.take(below), place, ends), (len(curves), size)) @ x.T
-        for g, x in zip(terms.first, designs, strict=True)
-    )
-    rise = level[high, rows] - level[low, rows]
-    direction = changes * (rise / (rise**2 + 1e-12))[:, None]
-    return direction, np.einsum("aqn,bqn->abn", both * posterior, both)
+    change = _change_of_scores(integral.terms, designs, block, curves, low, high)
+    columns = np.arange(len(curves))
+    rise = shift_score[high, columns] - shift_score[low, columns]
+    return change * (rise / (rise**2 + 1e-12))[:, None], covariance
+
+
+def _change_of_scores(
+    terms: Terms,
+    designs: Sequence[Array],
+    block: PointBlock,
+    curves: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """Each of these curves' score at its node `high` less that at its node `low`, (n, p)."""
+    from scipy.sparse import csr_array
+
+    n_distinct = len(block.distinct.response)
+    lengths = block.lengths[curves]
+    edges = np.append(0, lengths.cumsum())
+    their_points = np.repeat(block.starts[curves] - edges[:-1], lengths) + np.arange(edges[-1])
+    place = block.distinct.place[their_points]
+    # Flat indices into the (Q, M) terms.
+    at_high = np.repeat(high * n_distinct, lengths) + place
+    at_low = np.repeat(low * n_distinct, lengths) + place
+
+    change = np.zeros((len(curves), len(designs[0])))
+    for first, design in zip(terms.first, designs, strict=True):
+        by_point = first.take(at_high) - first.take(at_low)
+        change += csr_array((by_point, place, edges), (len(curves), n_distinct)) @ design.T
+    return change

@@ -1,9 +1,13 @@
-"""A pointwise family's predictions, and its model as a summary shows it."""
+"""A pointwise family's predictions, and its model as a summary shows it.
+
+An observation is predicted by the family's distribution, averaged over what is unknown of η:
+the random effects of a new curve, or their posterior given the points of a curve that was seen.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,96 +24,118 @@ from fdaclust.core.results import (
 )
 from fdaclust.families.common import TableParameters
 from fdaclust.families.pointwise.newton import Quadrature
-
-if TYPE_CHECKING:
-    from fdaclust.families.pointwise.model import Pointwise
-if TYPE_CHECKING:
-    from fdaclust.families.pointwise.model import Pointwise
-
-
-# --- Predictions of a pointwise family's model.
-
+from fdaclust.families.pointwise.predictor import LinearPredictorFamily, LinearPredictorModel
 
 _FINEST = 10  # halvings of the grid
 _WIDEST = 3.0  # units; beyond it an error only says that a coefficient is not identified
 
 
+# Prediction
+
+
 class PointwisePrediction(Prediction):
-    """A curve's coefficients of its own are its random effects, on the model's axes."""
+    """A curve's coefficients of its own are its random effects, on the model's axes.
 
-    def __init__(self, model: "Pointwise", at: TableParameters) -> None:
-        self.model, self.at, self.roots = model, at, model.roots(at)
+    What they add to η at a point is called its *level*.
+    """
 
-    def predictive(self, k: int, columns: Columns, seen: Any = None) -> "PointPredictive":
+    def __init__(self, model: LinearPredictorModel, at: TableParameters) -> None:
+        self.model = model
+        self.at = at
+        self.roots = model.roots(at)
+
+    def predictive(
+        self, k: int, columns: Columns, seen: Points | None = None
+    ) -> "PointPredictive":
         loads = np.tensordot(self.roots[k].T, self.model.effects(columns), 1)
         if seen is None or not loads.any():
             return self._at_level(k, columns, np.zeros(()), np.linalg.norm(loads, axis=0))
-        found = self.model.integrate(seen, self.at, k)[0]
-        mean, covariance = _moments(found)
+        return self._given_points(k, columns, seen, loads)
+
+    def _given_points(
+        self, k: int, columns: Columns, seen: Points, loads: Array
+    ) -> "PointPredictive":
+        """Under the posterior of u, whose (q, n, T) `loads` give the level."""
+        integral, _ = self.model.integrate(seen, self.at, k)
+        mean, covariance = _posterior_moments(integral)
         level = (loads * mean[..., None]).sum(axis=0)
         sd = np.sqrt((loads[:, None] * covariance[..., None] * loads).sum(axis=(0, 1)))
+
         # The gradient of u's mean in the coefficients is Cov(u, score | y).
-        centred = found.nodes - mean[:, None]
-        spread = np.repeat(found.weights * centred, seen.lengths, axis=-1)
-        by_point = (spread * found.terms.first[0]).sum(axis=1)
+        centred = integral.nodes - mean[:, None]
+        weighted = np.repeat(integral.weights * centred, seen.lengths, axis=-1)
+        by_point = (weighted * integral.terms.first[0]).sum(axis=1)
         gradient = seen.sum_by_curve(by_point[:, None] * seen.design).mT
         sensitivity = columns.rows + (loads[..., None] * gradient[:, :, None]).sum(axis=0)
-        own = replace(self._at_level(k, columns, level, sd), sensitivity=sensitivity)
+        predictive = replace(self._at_level(k, columns, level, sd), sensitivity=sensitivity)
+
         if self.model.layout.has_slopes:
             nodes = (loads[:, None] * centred[..., None]).sum(axis=0) / (sd + 1e-300)
-            return replace(own, nodes=(nodes, found.weights[..., None]))
+            return replace(predictive, nodes=(nodes, integral.weights[..., None]))
+
         # One dimension allows a finer grid than that of the fit.
-        terms_at, spread = self.model.shifted_terms(seen, self.at, k)[0], self.roots[k].item()
+        terms_at, _ = self.model.shifted_terms(seen, self.at, k)
+        spread = self.roots[k].item()
 
         def log_posterior(z: float) -> Array:
-            b = level[:, 0] + sd[:, 0] * z
-            likelihood = seen.sum_by_curve(terms_at(np.repeat(b, seen.lengths)).value)
-            return (likelihood - (b / spread) ** 2 / 2)[:, None]
+            intercept = level[:, 0] + sd[:, 0] * z
+            loglik = seen.sum_by_curve(terms_at(np.repeat(intercept, seen.lengths)).value)
+            return (loglik - (intercept / spread) ** 2 / 2)[:, None]
 
-        return replace(own, log_density=log_posterior)
+        return replace(predictive, log_density=log_posterior)
 
     def own_coefficients(
-        self, block: Any, k: int, rng: np.random.Generator | None = None
+        self, block: Points, k: int, rng: np.random.Generator | None = None
     ) -> Array:
         root = self.roots[k]
         if not root.size:
             return np.zeros((len(block), len(root)))
-        mean, covariance = _moments(self.model.integrate(block, self.at, k)[0])
-        if rng:
+        integral, _ = self.model.integrate(block, self.at, k)
+        u, covariance = _posterior_moments(integral)
+        if rng is not None:
             noise = rng.normal(size=(len(block), len(root), 1))
-            mean = mean + (np.linalg.cholesky(covariance.T) @ noise)[..., 0].T
-        return mean.T @ root.T
+            u = u + (np.linalg.cholesky(covariance.T) @ noise)[..., 0].T
+        return u.T @ root.T
 
-    def random_effects(self, block: Any, k: int, units: Units) -> Array:
-        return self.own_coefficients(block, k) @ self.model.to_terms(units)[1].T
+    def random_effects(self, block: Points, k: int, units: Units) -> Array:
+        _, to_terms = self.model.to_terms(units)
+        return self.own_coefficients(block, k) @ to_terms.T
 
-    def given_own(self, k: int, columns: Columns, own: Array) -> "PointPredictive":
-        level = (own.T * self.model.effects(columns)).sum(axis=0)
+    def given_own(self, k: int, columns: Columns, coefficients: Array) -> "PointPredictive":
+        level = (coefficients.T * self.model.effects(columns)).sum(axis=0)
         return self._at_level(k, columns, level, np.zeros(1))
 
     def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
         _, q, rank = self.roots.shape
-        own = (self.roots[labels] @ rng.normal(size=(len(labels), q, 1))[:, :rank])[..., 0]
+        u = rng.normal(size=(len(labels), q, 1))[:, :rank]
+        effects = (self.roots[labels] @ u)[..., 0]
+        curve_of_point = np.repeat(np.arange(len(labels)), points.lengths)
         y = np.empty(len(points.response))
-        owner = np.repeat(np.arange(len(labels)), points.lengths)
         for k, gamma in enumerate(self.at.auxiliary):
-            chosen = labels[owner] == k
-            found = self.given_own(k, points.columns.take(chosen), own[owner[chosen]])
-            y[chosen] = found.family.draw(found.centre, gamma, found.columns, rng)
+            in_cluster = labels[curve_of_point] == k
+            columns = points.columns.take(in_cluster)
+            predictive = self.given_own(k, columns, effects[curve_of_point[in_cluster]])
+            y[in_cluster] = predictive.family.draw(predictive.centre, gamma, columns, rng)
         return y
 
     def _at_level(self, k: int, columns: Columns, level: Array, sd: Array) -> "PointPredictive":
+        """Where the level has this mean and this standard deviation."""
         fixed = np.tensordot(self.at.mean[k], columns.design[: self.model.layout.n_fixed], 1)
-        centre, gamma = fixed + columns.offset + level, self.at.auxiliary[k]
-        family = self.model.family.at(columns)
-        return PointPredictive(family, columns, gamma, centre, sd, columns.rows)
+        return PointPredictive(
+            family=self.model.family.at(columns),
+            columns=columns,
+            gamma=self.at.auxiliary[k],
+            centre=fixed + columns.offset + level,
+            sd=sd,
+            sensitivity=columns.rows,
+        )
 
 
-def _moments(found: Quadrature) -> tuple[Array, Array]:
+def _posterior_moments(integral: Quadrature) -> tuple[Array, Array]:
     """The mean (q, n) and the covariance (q, q, n) of u given each curve's points."""
-    mean = (found.weights * found.nodes).sum(axis=1)
-    centred = found.nodes - mean[:, None]
-    return mean, np.einsum("aqn,bqn->abn", found.weights * centred, centred)
+    mean = (integral.weights * integral.nodes).sum(axis=1)
+    centred = integral.nodes - mean[:, None]
+    return mean, np.einsum("aqn,bqn->abn", integral.weights * centred, centred)
 
 
 @dataclass(frozen=True)
@@ -120,7 +146,7 @@ class PointPredictive:
     `nodes` its values and their probabilities.
     """
 
-    family: Any
+    family: Any  # a `PointwiseFamily`, whose module imports this one
     columns: Columns
     gamma: Array
     centre: Array
@@ -160,8 +186,10 @@ class PointPredictive:
         """Dunn and Smyth's (1996): uniform within the jump of the distribution at y."""
         from scipy.special import ndtri
 
-        below, upto = self.cdf(self.family.just_below(y)), self.cdf(y)
-        return ndtri(np.clip(below + (upto - below) * rng.random(y.shape), 1e-15, 1 - 1e-15))
+        below = self.cdf(self.family.just_below(y))
+        up_to = self.cdf(y)
+        uniform = below + (up_to - below) * rng.random(y.shape)
+        return ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
 
     def widened(self, variance: Array) -> Self:
         most = (_WIDEST * self.family.unit(self.gamma)) ** 2
@@ -174,34 +202,39 @@ class PointPredictive:
     def _moments(self, eta: Array) -> tuple[Array, Array]:
         return self.family.mean_and_variance(eta, self.gamma, self.columns)
 
-    def _average(self, function: Any) -> Array:
+    def _average(self, function: Callable[[Array], Array]) -> Array:
+        """The expectation of a function of η."""
         if not np.any(self.sd):
             return function(self.centre)
-        pairs = zip(*(self.nodes or self._nodes), strict=True)
+        nodes, weights = self.nodes or self._grid
+        pairs = zip(nodes, weights, strict=True)
         return np.asarray(sum(w * function(self.centre + self.sd * z) for z, w in pairs))
 
     @cached_property
-    def _nodes(self) -> tuple[Array, Array]:
-        """Gauss and Hermite's; or an even grid, where the integrand can be nearly a step.
+    def _grid(self) -> tuple[Array, Array]:
+        """Gauss and Hermite's nodes; or even ones, where the integrand can be nearly a step.
 
         That is so if η moves y far more than noise does; or if z is not normal, as for a
         curve of zeros, whose level is bounded on one side only.
         """
-        mean, variance = np.array(
-            [self._moments(self.centre + self.sd * z) for z in (-1, 0, 1)]
-        ).swapaxes(0, 1)
-        ratio = np.max(np.ptp(mean, axis=0) / np.sqrt(np.max(variance, axis=0) + self._tiny**2))
-        if not (ratio > 2 or self.log_density):
+        moments = np.array([self._moments(self.centre + self.sd * z) for z in (-1, 0, 1)])
+        means, variances = moments.swapaxes(0, 1)
+        noise = np.sqrt(np.max(variances, axis=0) + self._tiny**2)
+        steepness = np.max(np.ptp(means, axis=0) / noise)
+        if self.log_density is None and not steepness > 2:
             return normal_nodes()
-        nodes = np.linspace(-8, 8, 1 + 2 ** min(int(np.log2(np.fmax(ratio, 1))) + 6, _FINEST))
-        logs = np.array(
-            [self.log_density(z) if self.log_density else -z * z / 2 for z in nodes]
-        )
-        weights = np.exp(logs - logs.max(axis=0))
+
+        halvings = min(int(np.log2(np.fmax(steepness, 1))) + 6, _FINEST)
+        nodes = np.linspace(-8, 8, 1 + 2**halvings)
+        if self.log_density is None:
+            log_weights = -nodes * nodes / 2
+        else:
+            log_weights = np.array([self.log_density(z) for z in nodes])
+        weights = np.exp(log_weights - log_weights.max(axis=0))
         return nodes, weights / weights.sum(axis=0)
 
 
-# --- A pointwise family's model as a summary shows it.
+# The summary
 
 
 class PointwiseReporting(Reporting):
@@ -210,61 +243,89 @@ class PointwiseReporting(Reporting):
         "outcomes completely: the coefficient is infinite, and the fitted means still hold.",
     )
 
-    def __init__(self, model: "Pointwise", at: TableParameters) -> None:
-        self.model, self.at, self.ratio_name = model, at, model.family.ratio_name
+    def __init__(self, model: LinearPredictorModel, at: TableParameters) -> None:
+        self.model = model
+        self.at = at
+        self.ratio_name = model.family.ratio_name
 
-    def family(self) -> Any:
+    def family(self) -> LinearPredictorFamily:
         return self.model.family
 
     def describe(self) -> str:
         return self.model.family.describe()
 
     def in_design(self) -> StandIn:
-        found = self.model.stand_in(self.at)
-        return (
-            found
-            if self.model.family.has_noise
-            else found._replace(variance=np.array([np.nan]))
-        )
+        normals = self.model.stand_in(self.at)
+        if self.model.family.has_noise:
+            return normals
+        return normals._replace(variance=np.array([np.nan]))
 
     def random_effects(self, units: Units) -> tuple[list[str], Array]:
         labels, to_terms = self.model.to_terms(units)
         return labels, to_terms @ self.model.roots(self.at)
 
     def estimates(self, units: Units) -> list[Estimate]:
-        (_, gamma, spread), model, rows = self.at, self.model, []
-        positions, k = model.free_parameters(self.at).positions, len(gamma)
-        first = model.layout.n_fixed
+        positions = self.model.free_parameters(self.at).positions
+        return self._of_random_effects(units, positions) + self._of_family(units, positions)
+
+    def _of_random_effects(self, units: Units, positions: Array) -> list[Estimate]:
+        """Each one's standard deviation, and its correlations with those before it."""
+        if not self.at.spread.size:
+            return []
+        model = self.model
+        k = len(self.at.spread)
         is_shared = model.covariance.shared and k > 1
-        (labels, to_terms), (a, b) = model.to_terms(units), model.entries
-        for j in range(1 if is_shared else k) if spread.size else []:
-            root, at = to_terms @ model.roots(self.at)[j], positions[j, -len(a) :]
+        labels, to_terms = model.to_terms(units)
+        rows, columns = model.entries
+
+        estimates = []
+        for j in range(1 if is_shared else k):
+            cluster = None if is_shared else j
+            of_spreads = positions[j, -model.n_spreads :]
+            root = to_terms @ model.roots(self.at)[j]
             sd = np.linalg.norm(root, axis=1)
-            unit = root / (sd[:, None] + 1e-300)
+            directions = root / (sd[:, None] + 1e-300)
             for i, label in enumerate(labels):
-                others = range(0 if model.structure.uncorrelated else i)
-                related = {labels[h]: unit[i] @ unit[h] for h in others}
-                cluster, gradient = None if is_shared else j, to_terms[i, a] * unit[i, b]
-                rows.append(Estimate("variance", cluster, label, sd[i], at, gradient, related))
-        is_common = bool(gamma.size and model.is_common[first])
-        for j in range(1 if is_common else k):
-            cluster, at = None if is_common else j, positions[j, first : first + gamma.shape[1]]
-            for label, value, gradient in model.family.auxiliary_estimates(gamma[j], units):
-                rows.append(Estimate("family", cluster, label, value, at, gradient))
-        return rows
+                correlations = {}
+                if not model.structure.uncorrelated:
+                    correlations = {labels[h]: directions[i] @ directions[h] for h in range(i)}
+                gradient = to_terms[i, rows] * directions[i, columns]
+                estimates.append(
+                    Estimate(
+                        "variance", cluster, label, sd[i], of_spreads, gradient, correlations
+                    )
+                )
+        return estimates
+
+    def _of_family(self, units: Units, positions: Array) -> list[Estimate]:
+        """Whatever the family makes of γ."""
+        gamma = self.at.auxiliary
+        k, size = gamma.shape
+        first = self.model.layout.n_fixed
+        is_shared = size > 0 and self.model.is_common[first]
+
+        estimates = []
+        for j in range(1 if is_shared else k):
+            cluster = None if is_shared else j
+            of_gamma = positions[j, first : first + size]
+            for label, value, gradient in self.model.family.auxiliary_estimates(
+                gamma[j], units
+            ):
+                estimates.append(Estimate("family", cluster, label, value, of_gamma, gradient))
+        return estimates
 
     def checks(self, clusters: Iterable[Members]) -> dict[int, dict[str, float]]:
         """Of counts: the zeros, seen and expected; and the quantile residuals' variance."""
-        found = {}
-        for k, columns, y, scores, weights in (
-            clusters if self.ratio_name == "Rate ratio" else []
-        ):
-            prediction = self.model.prediction(self.at)
-            found[k] = {
+        is_count = self.ratio_name == "Rate ratio"
+        if not is_count:
+            return {}
+        prediction = self.model.prediction(self.at)
+        checks = {}
+        for k, columns, y, normal_scores, weights in clusters:
+            chance_of_zero = prediction.predictive(k, columns).cdf(np.zeros(1))
+            checks[k] = {
                 "zeros": np.average(y == 0, weights=weights),
-                "expected_zeros": np.average(
-                    prediction.predictive(k, columns).cdf(np.zeros(1)), weights=weights
-                ),
-                "dispersion": float(np.cov(scores, aweights=weights, ddof=0)),
+                "expected_zeros": np.average(chance_of_zero, weights=weights),
+                "dispersion": float(np.cov(normal_scores, aweights=weights, ddof=0)),
             }
-        return found
+        return checks

@@ -1,8 +1,14 @@
-"""Responses with limits: binomial, censored and ordinal."""
+"""Responses with limits.
+
+Binomial   y is the share of successes, and η its log odds
+Censored   a normal with the mean η, recorded at a limit (Tobin 1958); γ is log σ
+Ordinal    a cumulative probit; γ has the thresholds after the first, which is 0
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -12,14 +18,14 @@ from fdaclust.core.model import ResponseValues, Support
 from fdaclust.core.results import Units
 from fdaclust.errors import DataWarning, ModelError, listing, warn
 from fdaclust.families.common import TableParameters
-from fdaclust.families.pointwise.base import LARGEST_ETA, PointwiseFamily
+from fdaclust.families.pointwise.base import PointwiseFamily, logistic
 from fdaclust.families.pointwise.newton import Terms
+from fdaclust.families.pointwise.predictor import Labelled, NewtonStep
 
-# --- Yes-or-no outcomes and proportions, with a logit link. y is the share of successes.
-
-
-def logistic(x: Array) -> Array:
-    return 1 / (1 + np.exp(np.clip(-x, -LARGEST_ETA, LARGEST_ETA)))
+_ROUNDING = float(np.finfo(np.float32).eps)  # of a censored value, relative to its limit
+_MOST_LEVELS = 50  # of an ordinal response
+_FAR = 1e3  # stands for an infinite threshold
+_NARROWEST = 1e-7  # between the thresholds of a score that no curve of a sample has
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,9 @@ class Binomial(PointwiseFamily):
 
     name = "binomial"
     ratio_name = "Odds ratio"
-    is_discrete = takes_trials = takes_levels = True
+    is_discrete = True
+    takes_trials = True
+    takes_levels = True
     limits = (0, 1)
 
     def invalid(self, y: Array, trials: Array) -> tuple[Array, str]:
@@ -57,12 +65,14 @@ class Binomial(PointwiseFamily):
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
         from scipy.special import betaln
 
-        successes, small = y * trials, np.exp(-np.abs(eta))
-        p, ways = np.where(eta > 0, 1, small) / (1 + small), 0
+        successes = y * trials
+        log_choose = 0
         if trials.max(initial=1) > 1:
-            ways = -betaln(successes + 1, trials - successes + 1) - np.log1p(trials)
-        value = ways + successes * eta - trials * (np.maximum(eta, 0) + np.log1p(small))
-        return Terms(value, [successes - trials * p], [-trials * small / (1 + small) ** 2])
+            log_choose = -betaln(successes + 1, trials - successes + 1) - np.log1p(trials)
+        odds = np.exp(-np.abs(eta))  # of the rarer outcome, so they cannot overflow
+        p = np.where(eta > 0, 1, odds) / (1 + odds)
+        value = log_choose + successes * eta - trials * (np.maximum(eta, 0) + np.log1p(odds))
+        return Terms(value, [successes - trials * p], [-trials * odds / (1 + odds) ** 2])
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import bdtr
@@ -79,25 +89,14 @@ class Binomial(PointwiseFamily):
     def draw(
         self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
     ) -> Array:
-        return (
-            rng.binomial(np.round(columns.trials).astype(int), logistic(eta)) / columns.trials
-        )
+        successes = rng.binomial(np.round(columns.trials).astype(int), logistic(eta))
+        return successes / columns.trials
 
     def nearest_value(self, y: Array, columns: Columns) -> Array:
         return np.clip(np.round(y * columns.trials) / columns.trials, 0, 1)
 
     def describe(self) -> str:
         return "binomial, logit link"
-
-
-# --- The censored normal (Tobin 1958). γ is log σ.
-
-
-_ROUNDING = float(np.finfo(np.float32).eps)
-
-
-def log_normal_density(z: Array) -> Array:
-    return -(z**2 + np.log(2 * np.pi)) / 2
 
 
 @dataclass(frozen=True)
@@ -127,36 +126,41 @@ class Censored(PointwiseFamily):
     has_noise = True
 
     def __post_init__(self) -> None:
-        given = [each for each in (self.lower, self.upper) if each is not None]
-        are_numbers = all(isinstance(each, int | float | np.number | str) for each in given)
-        if not (given and are_numbers and self.limits[0] < self.limits[1]):
+        given = [limit for limit in (self.lower, self.upper) if limit is not None]
+        have_valid_types = all(
+            isinstance(each, int | float | np.number | str) for each in given
+        )
+        if not (given and have_valid_types and self.limits[0] < self.limits[1]):
             raise ModelError(
                 "Censored needs a number lower=, a number upper=, or both with lower < upper. "
                 "Either may be the name of a column."
             )
         for name in ("lower", "upper"):
-            if isinstance(limit := getattr(self, name), np.number):
+            limit = getattr(self, name)
+            if isinstance(limit, np.number):
                 object.__setattr__(self, name, limit.item())  # so that it prints as a number
 
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
-        return (
-            -np.inf if isinstance(self.lower, str | None) else self.lower,
-            np.inf if isinstance(self.upper, str | None) else self.upper,
-        )
+        """A limit that is a column counts as none, until `at` fills it in."""
+        low = -np.inf if isinstance(self.lower, str | None) else self.lower
+        high = np.inf if isinstance(self.upper, str | None) else self.upper
+        return low, high
 
     @property
     def bound_formulas(self) -> tuple[str, ...]:
         return tuple(each for each in (self.lower, self.upper) if isinstance(each, str))
 
     def at(self, columns: Columns) -> "Censored":
-        return self._with(columns.bounds)
+        return self._with_bounds(columns.bounds)
 
-    def _with(self, bounds: Array) -> "Censored":
+    def _with_bounds(self, bounds: Array) -> "Censored":
+        """With the rows of `bounds` in place of the limits that name columns."""
         if not len(bounds):
             return self
-        rows, ends = iter(bounds), (self.lower, self.upper)
-        return _AtPoints(*(next(rows) if isinstance(each, str) else each for each in ends))
+        lower = bounds[0] if isinstance(self.lower, str) else self.lower
+        upper = bounds[-1] if isinstance(self.upper, str) else self.upper
+        return _AtPoints(lower, upper)
 
     @property
     def _inner_limits(self) -> tuple[float, float]:
@@ -165,7 +169,8 @@ class Censored(PointwiseFamily):
         return low * (1 + _ROUNDING * np.sign(low)), high * (1 - _ROUNDING * np.sign(high))
 
     def learned_from(self, response: ResponseValues) -> Self:
-        (low, high), values = self._with(response.bounds)._inner_limits, response.sample()
+        low, high = self._with_bounds(response.bounds)._inner_limits
+        values = response.sample()
         if np.all((values > low) & (values < high)):
             warn(
                 f"No value is at a limit, so none is censored: they run from {values.min():g} "
@@ -205,44 +210,62 @@ class Censored(PointwiseFamily):
         """Through z = (y - η) / σ, in which log f has the slope g and the curvature h."""
         from scipy.special import log_ndtr
 
-        sigma, (low, high) = np.exp(others[0][..., :1]), self._inner_limits
-        z, is_inside = (y - eta) / sigma, (y > low) & (y < high)
-        value, g, h = log_normal_density(z) - np.log(sigma), -z, np.full(z.shape, -1.0)
-        side = np.where((y <= low)[~is_inside], 1, -1)
-        tail = side * z[..., ~is_inside]
-        value[..., ~is_inside] = mass = log_ndtr(tail)
-        hazard = np.exp(log_normal_density(tail) - mass)
-        g[..., ~is_inside], h[..., ~is_inside] = side * hazard, -hazard * (tail + hazard)
-        both = g + h * z
-        return Terms(
-            value, [-g / sigma, -g * z - is_inside], [h / sigma**2, both / sigma, both * z]
-        )
+        sigma = np.exp(others[0][..., :1])
+        z = (y - eta) / sigma
+        low, high = self._inner_limits
+        is_inside = (y > low) & (y < high)
+        is_censored = ~is_inside
+
+        # Between the limits, a normal density.
+        value = _log_normal_density(z) - np.log(sigma)
+        g = -z
+        h = np.full(z.shape, -1.0)
+
+        # At a limit, the probability of lying beyond it: Φ(z) below, and Φ(-z) above.
+        side = np.where((y <= low)[is_censored], 1, -1)
+        tail = side * z[..., is_censored]
+        log_mass = log_ndtr(tail)
+        inverse_mills = np.exp(_log_normal_density(tail) - log_mass)
+        value[..., is_censored] = log_mass
+        g[..., is_censored] = side * inverse_mills
+        h[..., is_censored] = -inverse_mills * (tail + inverse_mills)
+
+        # The chain rule, to η and log σ.
+        mixed = g + h * z
+        first = [-g / sigma, -g * z - is_inside]
+        second = [h / sigma**2, mixed / sigma, mixed * z]
+        return Terms(value, first, second)
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import ndtr
 
-        low, high = self.limits[0], self._inner_limits[1]
+        low, _ = self.limits
+        _, high = self._inner_limits
         is_in_range = y >= low - _ROUNDING * abs(low)
         return np.where(y >= high, 1, ndtr((y - eta) / self.unit(gamma)) * is_in_range)
 
     def mean_and_variance(
         self, eta: Array, gamma: Array, columns: Columns
     ) -> tuple[Array, Array]:
+        """From the moments of z clipped to (a, b), about the clipped 0 to keep their digits."""
         from scipy.special import ndtr
 
         sigma = self.unit(gamma)
-        centre = np.clip(eta, *self.limits)
-        # Moments of the clipped z, taken about the clipped mean to keep their digits.
-        a, b = (np.clip((end - eta) / sigma, -40, 40) for end in self.limits)
-        at_a, at_b = np.exp(log_normal_density(a)), np.exp(log_normal_density(b))
-        shift = np.clip(0, a, b)
-        inside = ndtr(b) - ndtr(a)
-        first = (a - shift) * ndtr(a) + (b - shift) * ndtr(-b) + at_a - at_b - shift * inside
+        a, b = (np.clip((limit - eta) / sigma, -40, 40) for limit in self.limits)
+        centre = np.clip(0, a, b)
+        density_a = np.exp(_log_normal_density(a))
+        density_b = np.exp(_log_normal_density(b))
+        below = ndtr(a)
+        above = ndtr(-b)
+        inside = ndtr(b) - below
+
+        first = (a - centre) * below + (b - centre) * above + density_a - density_b
+        first = first - centre * inside
         second = (
-            (a - shift) ** 2 * ndtr(a) + (b - shift) ** 2 * ndtr(-b) + (1 + shift**2) * inside
+            (a - centre) ** 2 * below + (b - centre) ** 2 * above + (1 + centre**2) * inside
         )
-        second += (a - 2 * shift) * at_a - (b - 2 * shift) * at_b
-        return centre + sigma * first, sigma**2 * (second - first**2)
+        second += (a - 2 * centre) * density_a - (b - 2 * centre) * density_b
+        return np.clip(eta, *self.limits) + sigma * first, sigma**2 * (second - first**2)
 
     def draw(
         self, eta: Array, gamma: Array, columns: Columns, rng: np.random.Generator
@@ -250,23 +273,25 @@ class Censored(PointwiseFamily):
         return np.clip(rng.normal(eta, self.unit(gamma)), *self.limits)
 
     def nearest_value(self, y: Array, columns: Columns) -> Array:
-        (low, high), inner = self.limits, self._inner_limits
-        return np.where(y <= inner[0], low, np.where(y >= inner[1], high, y))
+        low, high = self.limits
+        inner_low, inner_high = self._inner_limits
+        return np.where(y <= inner_low, low, np.where(y >= inner_high, high, y))
 
     def just_below(self, y: Array) -> Array:
         low, high = self._inner_limits
         return np.where(y <= low, -np.inf, np.minimum(y, np.nextafter(high, -np.inf)))
 
-    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[tuple[str, float, Array]]:
+    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[Labelled]:
         return [("sigma", np.exp(gamma[0]), np.exp(gamma))]
 
     def describe(self) -> str:
-        ends = [
-            f"{side} at {end}" if isinstance(end, str) else f"{side} at {end:g}"
-            for side, end in [("below", self.lower), ("above", self.upper)]
-            if end not in (None, -np.inf, np.inf)
-        ]
-        return f"normal, censored {' and '.join(ends)}"
+        phrases = []
+        for side, limit in [("below", self.lower), ("above", self.upper)]:
+            if isinstance(limit, str):
+                phrases.append(f"{side} at {limit}")
+            elif limit not in (None, -np.inf, np.inf):
+                phrases.append(f"{side} at {limit:g}")
+        return f"normal, censored {' and '.join(phrases)}"
 
 
 class _AtPoints(Censored):
@@ -276,18 +301,6 @@ class _AtPoints(Censored):
 
     def __post_init__(self) -> None:
         """Their values are checked against the response."""
-
-
-# --- Ordered scores, by a cumulative probit. γ has the thresholds after the first, which is 0.
-
-
-_MOST_LEVELS = 50
-_FAR = 1e3  # stands for an infinite threshold
-_NARROWEST = 1e-7  # the gap of a score that no curve of a sample has
-
-
-def _gaps(gamma: Array) -> Array:
-    return np.maximum(np.diff(gamma, prepend=0), _NARROWEST)
 
 
 @dataclass(frozen=True)
@@ -314,7 +327,9 @@ class Ordinal(PointwiseFamily):
     scores: tuple[float, ...] | None = None
 
     name = "ordinal"
-    is_discrete = takes_levels = shares_auxiliary = True
+    is_discrete = True
+    takes_levels = True
+    shares_auxiliary = True
 
     def learned_from(self, response: ResponseValues) -> Self:
         scores = np.unique(response.distinct()).astype(float)
@@ -343,42 +358,47 @@ class Ordinal(PointwiseFamily):
     def invalid(self, y: Array, trials: Array) -> tuple[Array, str]:
         return ~np.isin(y, self._scores), f"The scores are {listing(self.scores or ())}."
 
-    def working_response(self, y: Array, trials: Array) -> Array:
-        return (
-            np.interp(y, self._scores, np.arange(len(self._scores))) - 0.5
-        ) * self._first_gap
-
     @property
-    def _first_gap(self) -> float:
+    def _first_width(self) -> float:
+        """Between the thresholds at the start."""
         return 4 / len(self._scores)
 
+    def working_response(self, y: Array, trials: Array) -> Array:
+        """The middle of each score's interval at the start."""
+        ranks = np.interp(y, self._scores, np.arange(len(self._scores)))
+        return (ranks - 0.5) * self._first_width
+
     def first_auxiliary(self, variance: float) -> Array:
-        return np.arange(1, len(self._scores) - 1) * self._first_gap
+        return np.arange(1, len(self._scores) - 1) * self._first_width
 
     def bounded(self, gamma: Array) -> Array:
-        return np.cumsum(_gaps(gamma), axis=1)
+        return np.cumsum(_widths(gamma), axis=1)
 
     def stepped(
-        self, previous: TableParameters, score: Array, curvature: Array, newton_step: Any
+        self, previous: TableParameters, score: Array, curvature: Array, newton_step: NewtonStep
     ) -> TableParameters:
-        """The step is in the logarithms of the gaps between thresholds, so none can cross.
+        """The step is in the logarithms of the widths between thresholds, so none can cross.
 
         With J the Jacobian, the score s becomes J's and the curvature C becomes J'CJ less
         diag(J's). That last term vanishes at the maximum, and counts as positive on the way.
         """
-        gaps, first = _gaps(previous.auxiliary)[0], previous.mean.shape[1]
-        at, jacobian = first + np.arange(len(gaps)), np.eye(score.shape[1])
-        jacobian[np.ix_(at, at)] = np.tri(len(gaps)) * gaps
-        score, curvature = score @ jacobian, jacobian.T @ curvature @ jacobian
-        curvature[:, at, at] += np.abs(score[:, at].mean(axis=0))
+        widths = _widths(previous.auxiliary)[0]
+        of_gamma = previous.mean.shape[1] + np.arange(len(widths))
+        jacobian = np.eye(score.shape[1])
+        jacobian[np.ix_(of_gamma, of_gamma)] = np.tri(len(widths)) * widths
+
+        score = score @ jacobian
+        curvature = jacobian.T @ curvature @ jacobian
+        curvature[:, of_gamma, of_gamma] += np.abs(score[:, of_gamma].mean(axis=0))
         step = newton_step(score, curvature)
-        return previous.moved(step)._replace(auxiliary=(gaps * np.exp(step[:, at])).cumsum(1))
+        thresholds = (widths * np.exp(step[:, of_gamma])).cumsum(axis=1)
+        return previous.moved(step)._replace(auxiliary=thresholds)
 
     def auxiliary_designs(self, y: Array, columns: Columns) -> list[Array]:
-        """The thresholds above and below each point."""
-        place = np.searchsorted(self._scores, y)
+        """They pick the thresholds above and below each point."""
+        ranks = np.searchsorted(self._scores, y)
         free = np.arange(1, len(self._scores) - 1)[:, None]
-        return [1.0 * (place == free), 1.0 * (place - 1 == free)]
+        return [(ranks == free).astype(float), (ranks - 1 == free).astype(float)]
 
     def terms(self, y: Array, trials: Array, eta: Array, *others: Array) -> Terms:
         """log(Φ(a) - Φ(b)), where a and b are those thresholds less η."""
@@ -388,15 +408,19 @@ class Ordinal(PointwiseFamily):
         b = others[1] - _FAR * (y == self._scores[0]) - eta
         # The difference keeps its digits in the lower tail, so mirror the upper one.
         is_upper = a + b > 0
-        high, low = log_ndtr(np.where(is_upper, -b, a)), log_ndtr(np.where(is_upper, -a, b))
+        high = log_ndtr(np.where(is_upper, -b, a))
+        low = log_ndtr(np.where(is_upper, -a, b))
         value = high + np.log(np.maximum(-np.expm1(np.minimum(low - high, 0)), 1e-30))
-        ga, gb = np.exp(log_normal_density(a) - value), -np.exp(log_normal_density(b) - value)
-        haa, hab, hbb = -ga * (a + ga), -ga * gb, -gb * (b + gb)
-        return Terms(
-            value,
-            [-ga - gb, ga, gb],
-            [haa + 2 * hab + hbb, -haa - hab, -hab - hbb, haa, hab, hbb],
-        )
+
+        d_a = np.exp(_log_normal_density(a) - value)
+        d_b = -np.exp(_log_normal_density(b) - value)
+        d_aa = -d_a * (a + d_a)
+        d_ab = -d_a * d_b
+        d_bb = -d_b * (b + d_b)
+        # A rise in η is a fall in both a and b.
+        first = [-d_a - d_b, d_a, d_b]
+        second = [d_aa + 2 * d_ab + d_bb, -d_aa - d_ab, -d_ab - d_bb, d_aa, d_ab, d_bb]
+        return Terms(value, first, second)
 
     def cdf(self, y: Array, eta: Array, gamma: Array, columns: Columns) -> Array:
         from scipy.special import ndtr
@@ -421,13 +445,19 @@ class Ordinal(PointwiseFamily):
     def nearest_value(self, y: Array, columns: Columns) -> Array:
         return self._scores[np.abs(y[..., None] - self._scores).argmin(axis=-1)]
 
-    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[tuple[str, float, Array]]:
-        names = (
-            f"threshold {a:g}|{b:g}"
-            for a, b in zip(self._scores[1:], self._scores[2:], strict=False)
-        )
+    def auxiliary_estimates(self, gamma: Array, units: Units) -> list[Labelled]:
+        names = [f"threshold {a:g}|{b:g}" for a, b in pairwise(self._scores[1:])]
         return list(zip(names, gamma, np.eye(len(gamma)), strict=True))
 
     def describe(self) -> str:
         first, second = self._scores[:2]
         return f"ordinal, cumulative probit; the threshold {first:g}|{second:g} is 0"
+
+
+def _widths(gamma: Array) -> Array:
+    """Of the intervals between an ordinal response's thresholds."""
+    return np.maximum(np.diff(gamma, prepend=0), _NARROWEST)
+
+
+def _log_normal_density(z: Array) -> Array:
+    return -(z**2 + np.log(2 * np.pi)) / 2
