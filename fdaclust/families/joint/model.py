@@ -1,16 +1,28 @@
-"""The product of several responses' densities, with their blocks and parameters."""
+"""Several responses that are independent given the cluster.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+A subject's density is the product over the responses r that it has:
+
+    log f_k(y_i) = Σ_r log f_rk(y_ir).                                `Joint.log_density`
+
+All responses thus inform one posterior. Given that, the M-step falls apart into one for each
+response, and most methods here only ask each response's model in turn.
+
+An event is a response like any other. Its factor is h_k(t)^y exp(-H_k(t)), from `EventModel` in
+`families/hazards.py`. With delayed entry, `Joint.at_entry` gives the events alone as they stood
+at entry, and the mixture divides by their likelihood.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Blocks, StandIn, concatenate
+from fdaclust.core.blocks import AnyBlock, Blocks, StandIn, concatenate
 from fdaclust.core.mixture import Collapse
-from fdaclust.core.model import Component, Regression, Summation
+from fdaclust.core.model import AnyParameters, Component, Latent, Moments, Regression, Summation
 from fdaclust.core.normal.statistics import (
     LENGTH,
     ONE,
@@ -23,7 +35,10 @@ from fdaclust.core.normal.statistics import (
 from fdaclust.core.results import FreeParameters
 from fdaclust.core.structure import Covariance, Layout
 
-# --- The blocks of several responses, curve by curve.
+_TRACE = 1e-9  # of a curve's weight in every cluster, as one may hold none with a response
+
+
+# Blocks and parameters, with a part for each response
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +49,7 @@ class JointBlock:
     and its `scales` bring the responses to one size for starts and splits.
     """
 
-    parts: tuple[Any, ...]
+    parts: tuple[AnyBlock, ...]
     seen: Array
     profile: Array
     dimensions: tuple[int, ...]
@@ -43,12 +58,15 @@ class JointBlock:
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
-        every = ([*filter(None, own)] for own in zip(*(b.parts for b in blocks), strict=True))
+        joined = []
+        for of_response in zip(*(block.parts for block in blocks), strict=True):
+            present = [part for part in of_response if part]
+            joined.append(concatenate(present) if present else None)
         return replace(
             blocks[0],
-            parts=tuple(concatenate(own) if own else None for own in every),
-            seen=np.hstack([each.seen for each in blocks]),
-            profile=np.concatenate([each.profile for each in blocks]),
+            parts=tuple(joined),
+            seen=np.hstack([block.seen for block in blocks]),
+            profile=np.concatenate([block.profile for block in blocks]),
         )
 
     def __len__(self) -> int:
@@ -58,52 +76,63 @@ class JointBlock:
     def lengths(self) -> Array:
         lengths = np.zeros(len(self))
         for part, seen in zip(self.parts, self.seen, strict=True):
-            lengths[seen] += part.lengths if part else 0
+            if part:
+                lengths[seen] += part.lengths
         return lengths
 
     @cached_property
     def least_squares(self) -> GaussianBlock:
         """As of one response, whose design has a diagonal block for each."""
-        own: list[Any] = [part and part.least_squares for part in self.parts]
-        if self.is_complete and all(isinstance(each, GridBlock) for each in own):
-            pairs = list(zip(own, self.scales, strict=True))
-            square = sum(each.square / scale**2 for each, scale in pairs)
-            cross = [each.cross / scale for each, scale in pairs]
-            return GridBlock(
-                np.vstack([*cross, square, self.lengths, own[0].table[ONE]]), self.profile
-            )
-        rows, ends = packed_rows(sum(self.dimensions) + 1), np.cumsum(self.dimensions)
+        responses = [None if part is None else part.least_squares for part in self.parts]
+        grids = [curves for curves in responses if isinstance(curves, GridBlock)]
+        if self.is_complete and len(grids) == len(responses):
+            return self._stacked_grids(grids)
+        return self._stacked_ragged(responses)
+
+    def _stacked_grids(self, grids: Sequence[GridBlock]) -> GridBlock:
+        """Orthonormal designs stay so side by side, and need no D'D."""
+        pairs = list(zip(grids, self.scales, strict=True))
+        cross = [grid.cross / scale for grid, scale in pairs]
+        square = sum(grid.square / scale**2 for grid, scale in pairs)
+        table = np.vstack([*cross, square, self.lengths, grids[0].table[ONE]])
+        return GridBlock(table, self.profile)
+
+    def _stacked_ragged(self, responses: Sequence[GaussianBlock | None]) -> RaggedBlock:
+        rows = packed_rows(sum(self.dimensions) + 1)
         table = np.zeros((rows.max() + 3, len(self)))
-        for curves, end, seen, scale in zip(own, ends, self.seen, self.scales, strict=True):
+        ends = np.cumsum(self.dimensions)
+        for curves, end, seen, scale in zip(
+            responses, ends, self.seen, self.scales, strict=True
+        ):
             if curves:
-                at = slice(end - len(curves.cross), end)
-                table[rows[at, at, None], seen] = np.moveaxis(curves.gram, 0, -1)
-                table[rows[-1, at, None], seen] = curves.cross / scale
+                columns = slice(end - len(curves.cross), end)
+                table[rows[columns, columns, None], seen] = np.moveaxis(curves.gram, 0, -1)
+                table[rows[-1, columns, None], seen] = curves.cross / scale
                 table[SQUARE, seen] += curves.square / scale**2
-        table[LENGTH], table[ONE] = self.lengths, 1
+        table[LENGTH] = self.lengths
+        table[ONE] = 1
         return RaggedBlock(table, self.profile)
 
     def take(self, positions: Array) -> Self:
-        seen, places = self.seen[:, positions], self.seen.cumsum(axis=1)[:, positions] - 1
-        each = zip(self.parts, seen, places, strict=True)
-        parts = tuple(part.take(at[own]) if own.any() else None for part, own, at in each)
-        return replace(self, parts=parts, seen=seen, profile=self.profile[positions])
+        seen = self.seen[:, positions]
+        places_in_parts = self.seen.cumsum(axis=1)[:, positions] - 1
+        parts = []
+        for part, has_response, places in zip(self.parts, seen, places_in_parts, strict=True):
+            parts.append(part.take(places[has_response]) if has_response.any() else None)
+        return replace(self, parts=tuple(parts), seen=seen, profile=self.profile[positions])
 
     def pieces(self, size: int) -> list[Self]:
         if len(self) <= size:
             return [self]
-        return [
-            self.take(each)
-            for each in np.split(np.arange(len(self)), range(size, len(self), size))
-        ]
-
-
-# --- The parameters of several responses, one after another.
+        runs = np.split(np.arange(len(self)), range(size, len(self), size))
+        return [self.take(positions) for positions in runs]
 
 
 @dataclass(frozen=True, eq=False)
 class JointParameters:
-    parts: tuple[Any, ...]
+    """Those of each response, one after another."""
+
+    parts: tuple[AnyParameters, ...]
 
     @property
     def k(self) -> int:
@@ -113,9 +142,8 @@ class JointParameters:
         return type(self)(tuple(each.take(clusters) for each in self.parts))
 
     def flatten(self, like: Self) -> Array:
-        return np.concatenate(
-            [a.flatten(b) for a, b in zip(self.parts, like.parts, strict=True)]
-        )
+        pairs = zip(self.parts, like.parts, strict=True)
+        return np.concatenate([part.flatten(other) for part, other in pairs])
 
     def unflatten(self, vector: Array) -> Self:
         ends = np.cumsum([len(each.flatten(each)) for each in self.parts])
@@ -130,41 +158,7 @@ class JointParameters:
         }
 
 
-class FreeJoint(FreeParameters):
-    """Each response's free parameters, numbered on from those before it."""
-
-    def __init__(self, layout: Layout, parts: list[FreeParameters]) -> None:
-        self.parts, self._starts = parts, np.cumsum([0, *(each.size for each in parts)])
-        pairs = zip((each.positions for each in parts), self._starts, strict=False)
-        positions = np.hstack([np.where(at < 0, at, at + start) for at, start in pairs])
-        super().__init__(layout, positions, np.hstack([each.units for each in parts]))
-
-    def of_response(self, index: int) -> tuple[FreeParameters, int]:
-        return self.parts[index], int(self._starts[index])
-
-    def moved(self, step: Array) -> JointParameters:
-        pairs = zip(self.parts, np.split(step, self._starts[1:-1]), strict=True)
-        return JointParameters(tuple(part.moved(piece) for part, piece in pairs))
-
-    def derivatives(self, block: JointBlock, k: int, weights: Array) -> tuple[Array, Array]:
-        size, start = self.positions.shape[1], 0
-        score, curvature = np.zeros((len(block), size)), np.zeros((size, size))
-        for free, part, seen in zip(self.parts, block.parts, block.seen, strict=True):
-            own = slice(start, start := start + free.positions.shape[1])
-            if part:
-                score[seen, own], curvature[own, own] = free.derivatives(part, k, weights[seen])
-        return score, curvature
-
-    def roughness_information(self) -> Array:
-        from scipy.linalg import block_diag
-
-        return block_diag(*(each.roughness_information() for each in self.parts))
-
-
-# --- The product of several responses' densities.
-
-
-_TRACE = 1e-9  # of a curve's weight in every cluster, as one may hold none with a response
+# The model
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,125 +180,170 @@ class Joint(Component):
     def of(
         cls, responses: Sequence[Regression], scales: Sequence[float], units: Sequence[float]
     ) -> Self:
-        size = sum(each.layout.dimension for each in responses)
-        has_covariates = any(each.layout.has_covariates for each in responses)
+        size = sum(model.layout.dimension for model in responses)
+        has_covariates = any(model.layout.has_covariates for model in responses)
         layout = Layout(size, 0, np.eye(size), has_specific_covariates=has_covariates)
-        ranks, shared, _ = zip(*(each.covariance for each in responses), strict=True)
-        whole = Covariance(sum(ranks), all(shared))
+        whole = Covariance(
+            rank=sum(model.covariance.rank for model in responses),
+            shared=all(model.covariance.shared for model in responses),
+        )
         return cls(tuple(responses), tuple(scales), tuple(units), layout, whole, whole)
 
     @cached_property
     def parts(self) -> tuple[Regression, ...]:
+        """Each response's model at this `covariance`."""
         if self.covariance == self.whole:
             return self.responses
-        plain = Covariance(0, self.covariance.shared)
-        return tuple(each.with_covariance(plain) for each in self.responses)
+        independent = Covariance(rank=0, shared=self.covariance.shared)
+        return tuple(model.with_covariance(independent) for model in self.responses)
 
-    def _each(self, *given: Any) -> Iterator[tuple[Any, ...]]:
-        """Each response's model, with its share of every argument."""
-        return zip(self.parts, *(getattr(each, "parts", each) for each in given), strict=True)
-
-    def by_response(self, parameters: JointParameters) -> list[Any]:
-        return list(self._each(parameters))
+    def by_response(
+        self, parameters: JointParameters
+    ) -> list[tuple[Regression, AnyParameters]]:
+        return list(zip(self.parts, parameters.parts, strict=True))
 
     def join(
-        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+        self, parts: Sequence[AnyBlock], seen: Array, profile: Array, is_complete: bool
     ) -> JointBlock:
-        dimensions = tuple(each.layout.dimension for each in self.parts)
+        dimensions = tuple(model.layout.dimension for model in self.parts)
         return JointBlock(tuple(parts), seen, profile, dimensions, self.scales, is_complete)
 
-    def at_entry(self, block: JointBlock) -> JointBlock | None:
-        parts = tuple(part and model.at_entry(part) for model, part in self._each(block))
-        seen = block.seen & np.array([[bool(each)] for each in parts])
-        return replace(block, parts=parts, seen=seen, is_complete=False) if any(parts) else None
+    # The E-step
 
-    # Fitting
-
-    def log_density(self, block: JointBlock, parameters: JointParameters) -> tuple[Array, Any]:
-        total, latents = np.zeros((parameters.k, len(block))), []
-        for model, part, own, seen, unit in self._each(
-            block, parameters, block.seen, self.units
-        ):
-            density, latent = model.log_density(part, own) if part else (0, None)
-            total[:, seen] += density - np.log(unit) * (part.lengths if part else 0)
+    def log_density(
+        self, block: JointBlock, parameters: JointParameters
+    ) -> tuple[Array, list[Latent]]:
+        total = np.zeros((parameters.k, len(block)))
+        latents: list[Latent] = []
+        for r, model in enumerate(self.parts):
+            part = block.parts[r]
+            if not part:
+                latents.append(None)
+                continue
+            log_density, latent = model.log_density(part, parameters.parts[r])
+            log_jacobian = np.log(self.units[r]) * part.lengths
+            total[:, block.seen[r]] += log_density - log_jacobian
             latents.append(latent)
         return total, latents
 
-    def moments(self, block: JointBlock, posterior: Array, latent: Any) -> tuple[Any, ...]:
-        each = self._each(block, _weights(block, posterior), latent)
-        return tuple(part and model.moments(part, *given) for model, part, *given in each)
+    def at_entry(self, block: JointBlock) -> JointBlock | None:
+        """The events with delayed entry, as they stood then; every other response is absent."""
+        parts = tuple(
+            model.at_entry(part) if part else None
+            for model, part in zip(self.parts, block.parts, strict=True)
+        )
+        if not any(parts):
+            return None
+        is_delayed = np.array([bool(part) for part in parts])
+        seen = block.seen & is_delayed[:, None]
+        return replace(block, parts=parts, seen=seen, is_complete=False)
 
-    def maximise(self, moments: Any, previous: JointParameters) -> JointParameters:
-        _require(moments)
-        each = self._each(moments, previous)
-        return JointParameters(tuple(model.maximise(*given) for model, *given in each))
+    def moments(
+        self, block: JointBlock, posterior: Array, latent: list[Latent]
+    ) -> tuple[Moments, ...]:
+        """Each response's, or None if no curve of the block has it."""
+        moments: list[Moments] = []
+        for r, model in enumerate(self.parts):
+            if block.parts[r]:
+                weights = _posterior_of_part(r, block, posterior)
+                moments.append(model.moments(block.parts[r], weights, latent[r]))
+            else:
+                moments.append(None)
+        return tuple(moments)
 
-    def start(self, block: JointBlock, posterior: Array, near: Any) -> JointParameters:
-        _require(block.parts)
-        each = self._each(block, _weights(block, posterior), near or [None] * len(self.parts))
-        return JointParameters(tuple(model.start(*given) for model, *given in each))
+    # The M-step
+
+    def maximise(self, moments: Moments, previous: JointParameters) -> JointParameters:
+        _require_every_response(moments)
+        updated = (
+            model.maximise(moments[r], previous.parts[r]) for r, model in enumerate(self.parts)
+        )
+        return JointParameters(tuple(updated))
+
+    def start(
+        self, block: JointBlock, posterior: Array, near: JointParameters | None
+    ) -> JointParameters:
+        _require_every_response(block.parts)
+        starts = []
+        for r, model in enumerate(self.parts):
+            weights = _posterior_of_part(r, block, posterior)
+            near_part = None if near is None else near.parts[r]
+            starts.append(model.start(block.parts[r], weights, near_part))
+        return JointParameters(tuple(starts))
+
+    def mean_step(
+        self, parameters: JointParameters, total: Summation
+    ) -> JointParameters | None:
+        def total_of_part(r: int, function: Callable[[AnyBlock, Array], Moments]) -> Moments:
+            return total(partial(_applied_to_part, r, function))
+
+        parts = list(parameters.parts)
+        has_moved = False
+        for r, model in enumerate(self.parts):
+            moved = model.mean_step(parts[r], partial(total_of_part, r))
+            if moved is not None:
+                parts[r] = moved
+                has_moved = True
+        return JointParameters(tuple(parts)) if has_moved else None
 
     def penalty(self, parameters: JointParameters) -> float:
-        return sum(model.penalty(own) for model, own in self._each(parameters))
+        return sum(model.penalty(part) for model, part in self.by_response(parameters))
 
-    def rounding_error(self, moments: Any, parameters: JointParameters) -> float:
-        return sum(m.rounding_error(*given) for m, *given in self._each(moments, parameters))
+    def rounding_error(self, moments: Moments, parameters: JointParameters) -> float:
+        return sum(
+            model.rounding_error(moments[r], parameters.parts[r])
+            for r, model in enumerate(self.parts)
+        )
 
-    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
-        each = self._each(moments, previous, updated)
-        return sum(abs(model.promised_gain(*given)) for model, *given in each)
-
-    def mean_step(self, parameters: Any, total: Summation) -> JointParameters | None:
-        def of_response(r: int, function: Callable[[Any, Array], Any]) -> Any:
-            return total(partial(_in_response, r, function))
-
-        each = enumerate(self._each(parameters))
-        moved = [model.mean_step(own, partial(of_response, r)) for r, (model, own) in each]
-        pairs = zip(moved, parameters.parts, strict=True)
-        return JointParameters(tuple(a or b for a, b in pairs)) if any(moved) else None
+    def promised_gain(
+        self, moments: Moments, previous: JointParameters, updated: JointParameters
+    ) -> float:
+        return sum(
+            abs(model.promised_gain(moments[r], previous.parts[r], updated.parts[r]))
+            for r, model in enumerate(self.parts)
+        )
 
     def without_variance(self, parameters: JointParameters) -> Array:
-        found = (model.without_variance(own) for model, own in self._each(parameters))
-        return np.any(np.broadcast_arrays(*found), axis=0)
+        floored = [model.without_variance(part) for model, part in self.by_response(parameters)]
+        return np.any(np.broadcast_arrays(*floored), axis=0)
 
     # Searching
 
     def n_parameters(self, k: int) -> float:
-        return sum(each.n_parameters(k) for each in self.parts)
+        return sum(model.n_parameters(k) for model in self.parts)
 
-    def lost_df(self, moments: Any, parameters: JointParameters) -> list[Array]:
-        each = self._each(moments, parameters)
-        return [lost for model, *given in each for lost in model.lost_df(*given)]
+    def lost_df(self, moments: Moments, parameters: JointParameters) -> list[Array]:
+        lost = []
+        for r, model in enumerate(self.parts):
+            lost.extend(model.lost_df(moments[r], parameters.parts[r]))
+        return lost
 
     def stand_in(self, parameters: JointParameters) -> StandIn:
-        """It has one noise variance, so a response with more has the rest as deviations."""
-        from scipy.linalg import block_diag
+        normals = [model.stand_in(part) for model, part in self.by_response(parameters)]
+        means = [each.mean / scale for each, scale in zip(normals, self.scales, strict=True)]
+        n_covariances = max(len(each.variance) for each in normals)
+        variances = []
+        loadings = []
+        for k in range(n_covariances):
+            variance, root = _stacked_covariance(normals, self.scales, k)
+            variances.append(variance)
+            loadings.append(root)
+        return StandIn(np.hstack(means), np.array(variances), np.array(loadings))
 
-        normals = [model.stand_in(own) for model, own in self._each(parameters)]
-        mean = np.hstack([n.mean / s for n, s in zip(normals, self.scales, strict=True)])
-        variances, loadings = [], []
-        for k in range(max(len(each.variance) for each in normals)):
-            own: list[Any] = [
-                (*n.cluster(k)[1:], s) for n, s in zip(normals, self.scales, strict=True)
-            ]
-            variances.append(least := min(v / s**2 for v, _, s in own))
-            blocks = (
-                np.hstack([axes / s, np.sqrt(v / s**2 - least) * np.eye(len(axes))])
-                for v, axes, s in own
-            )
-            loadings.append(block_diag(*blocks))
-        return StandIn(mean, np.array(variances), np.array(loadings))
-
-    def from_stand_in(self, stand_in: StandIn, like: Any = None) -> JointParameters:
-        if like:
+    def from_stand_in(
+        self, stand_in: StandIn, like: JointParameters | None = None
+    ) -> JointParameters:
+        if like is not None:
             return like
-        ends, parts = np.cumsum([each.layout.dimension for each in self.parts]), []
-        for model, mean, s in self._each(
-            np.split(stand_in.mean, ends[:-1], axis=1), self.scales
-        ):
-            is_own = np.arange(mean.shape[1]) < model.layout.n_specific
+        ends = np.cumsum([model.layout.dimension for model in self.parts])
+        means = np.split(stand_in.mean, ends[:-1], axis=1)
+        parts = []
+        for model, mean, scale in zip(self.parts, means, self.scales, strict=True):
+            is_specific = np.arange(mean.shape[1]) < model.layout.n_specific
             normals = StandIn(
-                s * mean * is_own, s**2 * stand_in.variance, np.zeros((*mean.shape, 0))
+                mean=scale * mean * is_specific,
+                variance=scale**2 * stand_in.variance,
+                loadings=np.zeros((*mean.shape, 0)),
             )
             parts.append(model.from_stand_in(normals))
         return JointParameters(tuple(parts))
@@ -315,82 +354,158 @@ class Joint(Component):
     def with_heavy_tails(self) -> Self | None:
         """The responses' tails are chosen before they are joined."""
         screened = (self.parts[r] for r in self._screened)
-        return self if all(each.with_heavy_tails() is each for each in screened) else None
+        return self if all(model.with_heavy_tails() is model for model in screened) else None
 
     def quicker(self) -> Self | None:
-        if not any(each.quicker() for each in self.parts):
+        if not any(model.quicker() for model in self.parts):
             return None
-        responses: Any = tuple(each.quicker() or each for each in self.responses)
+        responses = tuple(model.quicker() or model for model in self.responses)
         return replace(self, responses=responses)
 
     def overdispersed(self) -> Self | None:
-        wider: list[Any] = [each.overdispersed() or each for each in self.responses]
-        return (
-            None if wider == list(self.responses) else self.of(wider, self.scales, self.units)
-        )
+        if not any(model.overdispersed() for model in self.responses):
+            return None
+        responses = [model.overdispersed() or model for model in self.responses]
+        return self.of(responses, self.scales, self.units)
 
-    def screened(self, data: Blocks) -> list[Blocks]:
-        return [data.transformed(partial(_spread_over_curves, r)) for r in self._screened]
-
-    def distances(self, block: JointBlock, parameters: Any) -> tuple[Array, Array]:
-        total, lengths = np.zeros((parameters.k, len(block))), np.zeros(len(block))
-        for r in self._screened:
-            if part := block.parts[r]:
-                distance, own = self.parts[r].distances(part, parameters.parts[r])
-                total[:, block.seen[r]] += distance
-                lengths[block.seen[r]] += own
-        return total, lengths
+    # Outlying curves
 
     @cached_property
     def _screened(self) -> list[int]:
-        return [r for r, each in enumerate(self.parts) if each.screened(Blocks([]))]
+        """The responses in which distance can show a curve to be outlying."""
+        return [r for r, model in enumerate(self.parts) if model.screened(Blocks([]))]
+
+    def screened(self, data: Blocks) -> list[Blocks]:
+        return [data.transformed(partial(_response_of_all_curves, r)) for r in self._screened]
+
+    def distances(self, block: JointBlock, parameters: JointParameters) -> tuple[Array, Array]:
+        total = np.zeros((parameters.k, len(block)))
+        total_lengths = np.zeros(len(block))
+        for r in self._screened:
+            if block.parts[r]:
+                distances, lengths = self.parts[r].distances(
+                    block.parts[r], parameters.parts[r]
+                )
+                total[:, block.seen[r]] += distances
+                total_lengths[block.seen[r]] += lengths
+        return total, total_lengths
 
     # Results
 
     def describe_covariance(self, k: int, effects: str) -> str:
         if self.covariance.rank:
             return "by response"
-        return "independent" + (", shared" if self.covariance.shared else ", by cluster") * (
-            k > 1
-        )
+        if k == 1:
+            return "independent"
+        return "independent, shared" if self.covariance.shared else "independent, by cluster"
 
-    def free_parameters(self, parameters: JointParameters) -> FreeJoint:
-        return FreeJoint(
-            self.layout, [m.free_parameters(own) for m, own in self._each(parameters)]
-        )
+    def free_parameters(self, parameters: JointParameters) -> "FreeJoint":
+        parts = [model.free_parameters(part) for model, part in self.by_response(parameters)]
+        return FreeJoint(self.layout, parts)
 
     def from_arrays(self, arrays: Mapping[str, Array]) -> JointParameters:
-        return JointParameters(
-            tuple(
-                model.from_arrays({n.removeprefix(f"{r}_"): v for n, v in arrays.items()})
-                for r, model in enumerate(self.parts)
-            )
-        )
+        parts = []
+        for r, model in enumerate(self.parts):
+            renamed = {name.removeprefix(f"{r}_"): values for name, values in arrays.items()}
+            parts.append(model.from_arrays(renamed))
+        return JointParameters(tuple(parts))
 
 
-def _weights(block: JointBlock, posterior: Array) -> list[Array]:
-    """Of the curves that have each response."""
-    return [posterior[:, seen] + _TRACE for seen in block.seen]
+def _posterior_of_part(r: int, block: JointBlock, posterior: Array) -> Array:
+    """That of the curves that have response r."""
+    return posterior[:, block.seen[r]] + _TRACE
 
 
-def _require(parts: Sequence[Any]) -> None:
-    """A sample may hold no curve with a rare response."""
+def _applied_to_part(
+    r: int, function: Callable[[AnyBlock, Array], Moments], block: JointBlock, posterior: Array
+) -> Moments:
+    """A function of response r's block and posterior; None if no curve here has it."""
+    if not block.parts[r]:
+        return None
+    return function(block.parts[r], _posterior_of_part(r, block, posterior))
+
+
+def _require_every_response(parts: Sequence[object]) -> None:
+    """A sample may hold no curve with a rare response, and then cannot be fitted."""
     if not all(parts):
         raise Collapse(np.zeros(1, dtype=int))
 
 
-def _in_response(r: int, function: Any, block: JointBlock, posterior: Array) -> Any:
-    return block.parts[r] and function(block.parts[r], _weights(block, posterior)[r])
+def _stacked_covariance(
+    normals: Sequence[StandIn], scales: Sequence[float], k: int
+) -> tuple[float, Array]:
+    """Cluster k's noise variance and loadings, for all responses as one.
+
+    There is one variance, the least. A response with more noise has the rest in its loadings.
+    """
+    from scipy.linalg import block_diag
+
+    variances = []
+    loadings = []
+    for response, scale in zip(normals, scales, strict=True):
+        _, variance, root = response.cluster(k)
+        variances.append(variance / scale**2)
+        loadings.append(root / scale)
+    least = min(variances)
+    blocks = [
+        np.hstack([root, np.sqrt(variance - least) * np.eye(len(root))])
+        for variance, root in zip(variances, loadings, strict=True)
+    ]
+    return least, block_diag(*blocks)
 
 
-def _spread_over_curves(r: int, block: JointBlock) -> GaussianBlock:
-    """One response of all curves, of which those that lack it have no points."""
-    own = slice(r, r + 1)
-    return JointBlock(
-        block.parts[own],
-        block.seen[own],
-        block.profile,
-        block.dimensions[own],
-        (1,),
-        block.is_complete,
-    ).least_squares
+def _response_of_all_curves(r: int, block: JointBlock) -> GaussianBlock:
+    """Response r for least squares, in which the curves that lack it have no points."""
+    alone = JointBlock(
+        parts=(block.parts[r],),
+        seen=block.seen[r : r + 1],
+        profile=block.profile,
+        dimensions=(block.dimensions[r],),
+        scales=(1,),
+        is_complete=block.is_complete,
+    )
+    return alone.least_squares
+
+
+# Standard errors
+
+
+class FreeJoint(FreeParameters):
+    """Each response's free parameters, numbered on from those before it."""
+
+    def __init__(self, layout: Layout, parts: list[FreeParameters]) -> None:
+        self.parts = parts
+        self._starts = np.cumsum([0, *(part.size for part in parts)])
+        positions = []
+        for part, start in zip(parts, self._starts[:-1], strict=True):
+            is_fixed = part.positions < 0
+            positions.append(np.where(is_fixed, part.positions, part.positions + start))
+        units = np.hstack([part.units for part in parts])
+        super().__init__(layout, np.hstack(positions), units)
+
+    def of_response(self, index: int) -> tuple[FreeParameters, int]:
+        return self.parts[index], int(self._starts[index])
+
+    def moved(self, step: Array) -> JointParameters:
+        pairs = zip(self.parts, np.split(step, self._starts[1:-1]), strict=True)
+        return JointParameters(tuple(part.moved(piece) for part, piece in pairs))
+
+    def derivatives(self, block: JointBlock, k: int, weights: Array) -> tuple[Array, Array]:
+        """Given the cluster, no response's density depends on another's parameters."""
+        size = self.positions.shape[1]
+        scores = np.zeros((len(block), size))
+        curvature = np.zeros((size, size))
+        start = 0
+        for free, part, seen in zip(self.parts, block.parts, block.seen, strict=True):
+            span = slice(start, start + free.positions.shape[1])
+            if part:
+                scores[seen, span], curvature[span, span] = free.derivatives(
+                    part, k, weights[seen]
+                )
+            start = span.stop
+        return scores, curvature
+
+    def roughness_information(self) -> Array:
+        from scipy.linalg import block_diag
+
+        return block_diag(*(each.roughness_information() for each in self.parts))
