@@ -1,17 +1,14 @@
 """What a fit remembers of how it came about, and the words for that."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.control import Control
-from fdaclust.core.em import Solution
 from fdaclust.core.model import Component
 from fdaclust.core.slices import SlicedMixture
-from fdaclust.core.structure import Covariance, criterion
 from fdaclust.design.design import Design
 from fdaclust.errors import counted, in_words
 from fdaclust.search.choice import LEAST_EXPLAINED, LEAST_REPLICATION
@@ -24,68 +21,11 @@ from fdaclust.search.problem import (
     TOO_FEW_POINTS,
     TOO_LITTLE,
     UNSTEADY,
+    Candidate,
     Outcome,
 )
 
 # --- What a fit remembers of how it came about, as plain data.
-
-
-class Candidate(NamedTuple):
-    """One fitted model, with its log-likelihood in the response's units.
-
-    `objection` is a code, for which `wording` has the words.
-    """
-
-    k: int
-    rank: int
-    shared: bool
-    n: int
-    loglik: float
-    df: float
-    entropy: float
-    smallest: float
-    objection: str = ""
-    shrunk: bool = False
-
-    @classmethod
-    def of(cls, solution: Solution, scale: float, objection: str = "") -> "Candidate":
-        """`scale` is the unit of the response that the solution saw."""
-        rank, shared, shrunk = solution.model.covariance
-        return cls(
-            solution.k,
-            int(rank),
-            bool(shared),
-            solution.n,
-            float(solution.loglik - solution.expected.points.sum() * np.log(scale)),
-            solution.df,
-            float(solution.expected.entropy),
-            float(solution.curves.min() / solution.n),
-            objection,
-            shrunk,
-        )
-
-    @property
-    def covariance(self) -> Covariance:
-        return Covariance(self.rank, self.shared, self.shrunk)
-
-    def criterion(self, name: str) -> float:
-        return criterion(name, self.loglik, self.df, self.n, self.entropy)
-
-    @property
-    def aic(self) -> float:
-        return self.criterion("aic")
-
-    @property
-    def bic(self) -> float:
-        return self.criterion("bic")
-
-    @property
-    def icl(self) -> float:
-        return self.criterion("icl")
-
-    @property
-    def relative_entropy(self) -> float:
-        return 1 - self.entropy / (self.n * float(np.log(self.k))) if self.k > 1 else 1.0
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,7 @@ from fdaclust.search.choice import (
     NO_OVERLAP,
     RESTARTS,
     SEVERAL,
-    SHRUNK,
-    Choice,
     Gains,
-    Row,
     best_at,
     has_light_tails,
     lowest,
@@ -32,8 +29,11 @@ from fdaclust.search.outliers import Envelope, outlying_in_any
 from fdaclust.search.problem import (
     BY_SPREAD,
     LIGHT_TAILS,
+    SHRUNK,
     TOO_LITTLE,
     UNSTEADY,
+    Candidate,
+    Choice,
     Effort,
     Outcome,
     Problem,
@@ -42,7 +42,7 @@ from fdaclust.search.problem import (
     objection,
     race,
 )
-from fdaclust.search.table import Candidate, Table, on_a_grid
+from fdaclust.search.table import Contender, FitTable, on_a_grid
 
 # --- The default method: search on a sample without outlying curves, then fit all curves.
 
@@ -247,7 +247,7 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
     ks = problem.scope.ks
     largest = problem.control._largest_k(grouping.count)
     allowed = ks or range(1, largest + 1)
-    table = Table(problem, grouping.coarsened(allowed[-1]))
+    table = FitTable(problem, grouping.coarsened(allowed[-1]))
     if problem.scope.is_open and beyond_k:
         # Gains can be seen to run out only beyond the largest K that could be chosen.
         choice = _search_until_stable(table, top=max(largest, 2 * SEVERAL) + 3)
@@ -264,7 +264,7 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
         return outcome._replace(n_groups=grouping.count)
 
     if len(ks) > 1 and not problem.by_rule:
-        table.grow(table.best_candidates(), ks[-1])
+        table.grow(table.best_contenders(), ks[-1])
         rows = table.choice().rows
         k = lowest([row for row in rows if row.k in ks] or rows).k
     outcome = _partition(table, k)
@@ -272,8 +272,8 @@ def explore(problem: Problem, grouping: Grouping, beyond_k: bool = True) -> Outc
     return outcome._replace(capped=capped, n_groups=grouping.count)
 
 
-def _search_at(table: Table, k: int) -> None:
-    table.grow(table.candidates, k + (k > 1))
+def _search_at(table: FitTable, k: int) -> None:
+    table.grow(table.contenders, k + (k > 1))
     if table.problem.scope.names_one_model and k > 1:
         # A named model asks for the maximum, which a neighbour's better fit often leads to.
         table.restart(k - 1)
@@ -281,11 +281,11 @@ def _search_at(table: Table, k: int) -> None:
         table.restart(k, 2 * RESTARTS)
 
 
-def _search_until_stable(table: Table, top: int) -> Choice:
+def _search_until_stable(table: FitTable, top: int) -> Choice:
     """Add clusters, try harder at the chosen K, and refit it to halves, until it stands."""
     while True:
         choice = table.choice()
-        waiting = sorted(table.candidates, key=lambda c: (not c.is_plain, table.reached[c]))
+        waiting = sorted(table.contenders, key=lambda c: (not c.is_plain, table.reached[c]))
         due = next((each for each in waiting if _is_worth(table, each, choice, top)), None)
         if due:
             table.grow([due], table.reached[due] + 1)
@@ -299,22 +299,22 @@ def _search_until_stable(table: Table, top: int) -> Choice:
             return choice
 
 
-def _is_worth(table: Table, candidate: Candidate, choice: Choice, top: int) -> bool:
+def _is_worth(table: FitTable, contender: Contender, choice: Choice, top: int) -> bool:
     """Whether one more cluster of this model could change the answer."""
     problem = table.problem
-    k = table.reached[candidate] + 1
+    k = table.reached[contender] + 1
     n = len(problem.sample)
-    rows = table.rows[candidate]
+    rows = table.rows[contender]
     if k > min(top, n) or k - 1 not in rows or problem.criterion == "gaps":
         return False
     # The shrunk model is slow. It grows only to count, and is otherwise tried at the chosen K.
-    if candidate.kind == SHRUNK and not (choice.kind == SHRUNK and choice.gains):
+    if contender.kind == SHRUNK and not (choice.kind == SHRUNK and choice.is_by_gains):
         return False
     if k <= table.grouping.count + 2:
         return True
-    if not candidate.is_allowed:
+    if not contender.is_allowed:
         return k <= 1 + max(j for c, j in table.reached.items() if c.is_allowed)
-    has_deviations = candidate.kind != SHRUNK and not candidate.is_plain
+    has_deviations = contender.kind != SHRUNK and not contender.is_plain
     if has_deviations and choice.kind == SHRUNK and k > choice.k + 1:
         return False  # its heavy tails may come from a cluster that it lacks, but not from many
     if has_deviations and choice.model_fits and all(row.is_plain for row in choice.rows):
@@ -329,13 +329,13 @@ def _is_worth(table: Table, candidate: Candidate, choice: Choice, top: int) -> b
     if not problem.by_rule:
         return bool(pace > 0)
     gains = Gains.of(own, n)
-    model_fits = candidate.is_plain or choice.model_fits or table.has_noise_alone
+    model_fits = contender.is_plain or choice.model_fits or table.has_noise_alone
     if problem.may_slice and not model_fits:
         gains = gains.allowing_for_misfit(n)
     return not gains.have_run_out()
 
 
-def _partition(table: Table, k: int) -> Outcome:
+def _partition(table: FitTable, k: int) -> Outcome:
     """The likelihood's k clusters where they stand, and else k slices."""
     choice = table.choice()
     if choice.is_left_to_slices and (outcome := _slices(table, k)):
@@ -359,16 +359,16 @@ def _partition(table: Table, k: int) -> Outcome:
     )
 
 
-def _best_of_size(table: Table, k: int) -> Row | None:
+def _best_of_size(table: FitTable, k: int) -> Candidate | None:
     """Search at k, which may lie beyond the table."""
     if k > table.choice().k:
-        table.grow(table.best_candidates(), k + 2)
+        table.grow(table.best_contenders(), k + 2)
         table.merge_down()
     table.restart(k)
     return table.best_at(k)
 
 
-def _slices(table: Table, k: int) -> Outcome | None:
+def _slices(table: FitTable, k: int) -> Outcome | None:
     """None if there is nothing to cut, or the curves cannot fill so many slices."""
     if k <= table.grouping.count or not table.slicer().can_cut(k):
         return None
@@ -386,7 +386,7 @@ def _slices(table: Table, k: int) -> Outcome | None:
     )
 
 
-def _verdicts(table: Table, chosen: Row | None) -> list[Verdict]:
+def _verdicts(table: FitTable, chosen: Candidate | None) -> list[Verdict]:
     """The fits at every K that the call allows, the chosen one first."""
     fits = table.allowed()
     choice = table.choice()
@@ -399,7 +399,9 @@ def _verdicts(table: Table, chosen: Row | None) -> list[Verdict]:
     ]
 
 
-def _why_passed_over(table: Table, row: Row, choice: Choice, chosen: Row | None) -> str:
+def _why_passed_over(
+    table: FitTable, row: Candidate, choice: Choice, chosen: Candidate | None
+) -> str:
     """A code; it is empty if the criterion alone speaks against the fit."""
     rows = list(table.allowed())
     of_kind = [each for each in rows if each.kind == row.kind]

@@ -11,6 +11,8 @@ from itertools import pairwise
 from math import inf, log
 from typing import NamedTuple
 
+from fdaclust.search.problem import SEPARATE, SHARED, SHRUNK, Candidate, Choice
+
 # --- The default's constants. docs/choosing-k.md says what each is worth.
 
 
@@ -34,30 +36,7 @@ ADDED = 300  # the most curves that join the sample for a second search
 LITTLE_DRAWN, MUCH_DRAWN = 0.15, 0.3  # shares of the information of completed curves
 
 
-# The kinds of covariance. Independent errors of one variance count among the shared.
-SHARED, SEPARATE, SHRUNK = "shared", "separate", "shrunk"
-
-
-class Row(NamedTuple):
-    """One fit. `value` is its criterion; a further cluster would add `size` to its `df`."""
-
-    kind: str
-    rank: int
-    k: int
-    loglik: float
-    df: float
-    size: float
-    value: float
-    objection: str = ""
-    tails: float = 0.0  # the z of a test for heavy tails, where the call leaves them open
-    by_spread: bool = False
-
-    @property
-    def is_plain(self) -> bool:
-        return self.kind == SHARED and self.rank == 0
-
-
-def lowest(rows: Collection[Row]) -> Row:
+def lowest(rows: Collection[Candidate]) -> Candidate:
     """By the criterion, among those without an objection if there are any."""
     return min(rows, key=lambda row: (bool(row.objection), row.value))
 
@@ -74,7 +53,7 @@ class Gains:
     eligible: Collection[int]
 
     @classmethod
-    def of(cls, rows: Sequence[Row], n: int) -> "Gains":
+    def of(cls, rows: Sequence[Candidate], n: int) -> "Gains":
         """Of the best row at each K, where a cluster costs what it could gain by chance.
 
         Plain models show their own misfit, and the shrunk one allows for it. Any other lends
@@ -86,7 +65,7 @@ class Gains:
         eligible = []
         for k in sorted({row.k for row in rows}):
             row = lowest([each for each in rows if each.k == k])
-            size = row.size if row.rank == best.rank else best.size
+            size = row.cluster_df if row.rank == best.rank else best.cluster_df
             loglik[k] = row.loglik
             cost[k] = chance_gain(size, n, k)
             if row.rank != best.rank:
@@ -128,25 +107,6 @@ class Gains:
         return max(value for j, value in self.loglik.items() if j <= k)
 
 
-class Choice(NamedTuple):
-    """The `rows` of the best kind, and their `gains` if it was those that chose K.
-
-    Unless the `model_fits`, clusters beyond those that gaps ask for `must_replicate`.
-    Where there are none, a call that allows it `is_left_to_slices`.
-    """
-
-    k: int
-    rows: list[Row]
-    gains: Gains | None = None
-    model_fits: bool = False
-    must_replicate: bool = False
-    is_left_to_slices: bool = False
-
-    @property
-    def kind(self) -> str:
-        return self.rows[0].kind
-
-
 class Evidence(NamedTuple):
     """What is known beside the table of fits to n curves.
 
@@ -159,16 +119,16 @@ class Evidence(NamedTuple):
     groups: int = 1
     most: float = inf
     may_slice: bool = False
-    unsteady: Collection[Row] = ()
+    unsteady: Collection[Candidate] = ()
     has_noise_alone: bool = False
 
 
-def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> Choice:
+def choose(rows: Sequence[Candidate], evidence: Evidence, criterion: str = "auto") -> Choice:
     n = evidence.n
     plain = [row for row in rows if row.is_plain]
     if criterion == "auto" and _plain_model_fits(plain, rows, n):
         gains = Gains.of(plain, n)
-        return Choice(gains.worthwhile()[-1], plain, gains, model_fits=True)
+        return Choice(gains.worthwhile()[-1], plain, is_by_gains=True, model_fits=True)
 
     best, own = _best_kind(rows, n)
     if criterion == "gaps":
@@ -179,7 +139,7 @@ def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> 
     gains = Gains.of(own, n)
     if evidence.may_slice:
         if best.kind != SHRUNK and not has_light_tails(own, rows, n):
-            return Choice(gains.worthwhile()[-1], own, gains, model_fits=True)
+            return Choice(gains.worthwhile()[-1], own, is_by_gains=True, model_fits=True)
         if evidence.most == evidence.groups:
             return Choice(evidence.groups, own)
         if not evidence.has_noise_alone:
@@ -188,17 +148,17 @@ def choose(rows: Sequence[Row], evidence: Evidence, criterion: str = "auto") -> 
     more = [k for k in more if k <= evidence.most]
     steady = [k for k in more if best_at(own, k) not in evidence.unsteady]
     if steady:
-        return Choice(steady[-1], own, gains, must_replicate=True)
-    return Choice(fewest, own, gains, is_left_to_slices=evidence.may_slice)
+        return Choice(steady[-1], own, is_by_gains=True, must_replicate=True)
+    return Choice(fewest, own, is_by_gains=True, is_left_to_slices=evidence.may_slice)
 
 
-def best_at(rows: Collection[Row], k: int) -> Row:
+def best_at(rows: Collection[Candidate], k: int) -> Candidate:
     return lowest([row for row in rows if row.k == k])
 
 
-def _best_kind(rows: Sequence[Row], n: int) -> tuple[Row, list[Row]]:
+def _best_kind(rows: Sequence[Candidate], n: int) -> tuple[Candidate, list[Candidate]]:
     """The best fit of any model that is not barred, and all fits of its kind."""
-    models: dict[tuple[str, bool], list[Row]] = {}
+    models: dict[tuple[str, bool], list[Candidate]] = {}
     for row in rows:
         models.setdefault((row.kind, row.is_plain), []).append(row)
     running = [row for own in models.values() if not is_barred(own, rows, n) for row in own]
@@ -209,12 +169,12 @@ def _best_kind(rows: Sequence[Row], n: int) -> tuple[Row, list[Row]]:
     return best, [row for row in own if row.is_plain] if best.is_plain else own
 
 
-def is_barred(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
+def is_barred(own: Collection[Candidate], rows: Collection[Candidate], n: int) -> bool:
     """Whether a model's best fit tells clusters by their spread, or has too light tails."""
     return lowest(own).by_spread or has_light_tails(own, rows, n)
 
 
-def has_light_tails(own: Collection[Row], rows: Collection[Row], n: int) -> bool:
+def has_light_tails(own: Collection[Candidate], rows: Collection[Candidate], n: int) -> bool:
     """Whether a test finds the curves' tails heavier than a model's.
 
     Correlated noise widens the tails a little too. So shared deviations stay in if they are
@@ -230,7 +190,7 @@ def has_light_tails(own: Collection[Row], rows: Collection[Row], n: int) -> bool
     return not best.tails**2 / 2 < LEAST_GAIN * n <= advantage
 
 
-def _plain_model_fits(plain: Sequence[Row], rows: Sequence[Row], n: int) -> bool:
+def _plain_model_fits(plain: Sequence[Candidate], rows: Sequence[Candidate], n: int) -> bool:
     """Whether independent errors of one variance show no misfit, though richer models ran.
 
     Their gains must run out; at their K no other fit may have a lower BIC; and none with

@@ -13,8 +13,13 @@ from fdaclust.control import Control
 from fdaclust.core.blocks import BLOCK_SIZE, Block, Blocks, concatenate, masked
 from fdaclust.core.em import Solution, approach, resume, run_em
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.structure import Covariance, FamilyParameters, Parameters, smallest_cluster
-from fdaclust.search.choice import Choice
+from fdaclust.core.structure import (
+    Covariance,
+    FamilyParameters,
+    Parameters,
+    criterion,
+    smallest_cluster,
+)
 
 # --- What the three methods are given, and what they hand back.
 
@@ -22,6 +27,11 @@ from fdaclust.search.choice import Choice
 _THINNING, _LARGEST_SAMPLE = 40, 25_000  # of the sample between the search and all curves
 RULES = ("auto", "gaps")  # the criteria that are no plain minimum
 CRITERIA = (*RULES, "bic", "aic", "icl")
+
+# The kinds of covariance. Independent errors of one variance count among the shared.
+SHARED = "shared"
+SEPARATE = "separate"
+SHRUNK = "shrunk"
 
 
 class Scope(NamedTuple):
@@ -133,8 +143,106 @@ class Problem:
         return run_em(model, data, start, plain=plain, **options)
 
 
+class _Figures(NamedTuple):
+    """The fields of `Candidate`. A named tuple's `_asdict` can be changed only in a subclass."""
+
+    k: int
+    rank: int
+    shared: bool
+    n: int
+    loglik: float
+    df: float
+    entropy: float
+    smallest: float  # the share of the smallest cluster
+    objection: str = ""  # a code, for which `results.record` has the words
+    shrunk: bool = False
+
+    # Only the default's search fills in the rest, which is not saved.
+    value: float = 0.0  # of the criterion by which it compares fits
+    cluster_df: float = 0.0  # what a further cluster would add to `df`
+    tails: float = 0.0  # the z of a test for heavy tails, where the call leaves them open
+    by_spread: bool = False  # whether spread alone tells two of the clusters apart
+
+
+class Candidate(_Figures):
+    """One fitted model in figures: a row of the search's table, and of `fit.selection`."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, solution: Solution, scale: float = 1.0, objection: str = "") -> "Candidate":
+        """With the log-likelihood in the response's units; the solution saw y / `scale`."""
+        covariance = solution.model.covariance
+        return cls(
+            k=solution.k,
+            rank=int(covariance.rank),
+            shared=bool(covariance.shared),
+            n=solution.n,
+            loglik=float(solution.loglik - solution.expected.points.sum() * np.log(scale)),
+            df=solution.df,
+            entropy=float(solution.expected.entropy),
+            smallest=float(solution.curves.min() / solution.n),
+            objection=objection,
+            shrunk=covariance.shrunk,
+        )
+
+    def _asdict(self) -> dict[str, Any]:
+        """The fields that are saved."""
+        saved = self._fields[: self._fields.index("value")]
+        return {name: getattr(self, name) for name in saved}
+
+    @property
+    def kind(self) -> str:
+        if self.shrunk:
+            return SHRUNK
+        return SHARED if self.shared else SEPARATE
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its errors are independent, with one variance."""
+        return self.rank == 0 and self.kind == SHARED
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.rank, self.shared, self.shrunk)
+
+    def criterion(self, name: str) -> float:
+        return criterion(name, self.loglik, self.df, self.n, self.entropy)
+
+    @property
+    def aic(self) -> float:
+        return self.criterion("aic")
+
+    @property
+    def bic(self) -> float:
+        return self.criterion("bic")
+
+    @property
+    def icl(self) -> float:
+        return self.criterion("icl")
+
+    @property
+    def relative_entropy(self) -> float:
+        return 1 - self.entropy / (self.n * float(np.log(self.k))) if self.k > 1 else 1.0
+
+
+class Choice(NamedTuple):
+    """What the rule of `search.choice` makes of a table of fits."""
+
+    k: int
+    rows: list[Candidate]  # all fits with the chosen kind of covariance
+    is_by_gains: bool = False  # whether gains in likelihood chose K
+    model_fits: bool = False  # if so, its clusters need not replicate
+    must_replicate: bool = False  # K stands only if its clusters come back in halves
+    is_left_to_slices: bool = False  # no clusters stand beyond the groups
+
+    @property
+    def kind(self) -> str:
+        return self.rows[0].kind
+
+
 class Verdict(NamedTuple):
-    """A solution, and the code of any objection to it."""
+    """A solution that EM can carry on from, and the code of any objection to it."""
 
     solution: Solution
     objection: str = ""

@@ -17,27 +17,34 @@ from fdaclust.search.choice import (
     LITTLE_DRAWN,
     MUCH_DRAWN,
     RESTARTS,
-    SEPARATE,
     SEVERAL,
-    SHARED,
-    SHRUNK,
-    Choice,
     Evidence,
-    Row,
     best_at,
     choose,
     lowest,
 )
 from fdaclust.search.gaps import Grouping, crosses_a_gap
 from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
-from fdaclust.search.problem import MERGES_GROUPS, Effort, Problem, Start, objection, race
+from fdaclust.search.problem import (
+    MERGES_GROUPS,
+    SEPARATE,
+    SHARED,
+    SHRUNK,
+    Candidate,
+    Choice,
+    Effort,
+    Problem,
+    Start,
+    objection,
+    race,
+)
 from fdaclust.search.replication import QUICK, Slicer, replication
 
 # --- The models that the default compares. No other file of the search names a family.
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Contender:
     """A model whose rank may be any of `ranks`, and the sample as that model sees it.
 
     One that the call rules out is fitted only to lend its partitions. The shrunk model
@@ -56,17 +63,17 @@ class Candidate:
         return self.kind == SHARED and self.ranks == range(1)
 
 
-def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
+def contenders(problem: Problem, grouping: Grouping) -> list[Contender]:
     """Independent errors come first: they fit fast, and show what a covariance would hide."""
     scope, sample, model = problem.scope, problem.sample, problem.model
     plain = Covariance(0, True)
     found = [
-        Candidate(SHARED, model.with_covariance(plain), range(1), sample, scope.allows(plain))
+        Contender(SHARED, model.with_covariance(plain), range(1), sample, scope.allows(plain))
     ]
     for shared in scope.sharing:
         if ranks := range(max(scope.ranks.start, shared), scope.ranks.stop):
             own = model.with_covariance(Covariance(ranks[0], shared))
-            found.append(Candidate(SHARED if shared else SEPARATE, own, ranks, sample))
+            found.append(Contender(SHARED if shared else SEPARATE, own, ranks, sample))
     if scope.may_shrink and len(sample) >= 6:
         with suppress(Collapse):
             groups = grouping.labels if grouping.are_compact else None
@@ -79,7 +86,7 @@ def candidates(problem: Problem, grouping: Grouping) -> list[Candidate]:
             excess = np.median(grouping.squares) / (len(family.span) * family.white)
             is_noise = len(sample.least_squares.gram) == 1 and 1 / 2 < excess < 2
             found.append(
-                Candidate(
+                Contender(
                     SHRUNK, shrunk, ranks, component.prepare(sample), True, bool(is_noise)
                 )
             )
@@ -100,35 +107,35 @@ def on_a_grid(problem: Problem) -> Completion | None:
 _USUAL, _THOROUGH = Effort(), Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
 
 
-class Table:
+class FitTable:
     """It starts with a cluster for each group. `reached` is the K that a model has grown to."""
 
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
         self.problem, self.grouping = problem, grouping
         self.criterion = "bic" if problem.by_rule else problem.criterion
-        self.candidates = candidates(problem, grouping)
-        self.reached = dict.fromkeys(self.candidates, grouping.count)
-        self.fits: dict[Candidate, dict[int, Neighbourhood]] = {c: {} for c in self.candidates}
-        self.rows: dict[Candidate, dict[int, Row]] = {c: {} for c in self.candidates}
-        self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.candidates}
+        self.contenders = contenders(problem, grouping)
+        self.reached = dict.fromkeys(self.contenders, grouping.count)
+        self.fits: dict[Contender, dict[int, Neighbourhood]] = {c: {} for c in self.contenders}
+        self.rows: dict[Contender, dict[int, Candidate]] = {c: {} for c in self.contenders}
+        self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.contenders}
         self._taken: set[Hashable] = set()
-        self._replications: dict[Row, float] = {}
-        self._slicers: dict[Row, Slicer] = {}
-        for each in self.candidates:
+        self._replications: dict[Candidate, float] = {}
+        self._slicers: dict[Candidate, Slicer] = {}
+        for each in self.contenders:
             self._fit(
                 each, grouping.count, [Start(from_labels(grouping.labels, grouping.count))]
             )
         if not self.allowed():
             raise Collapse(np.zeros(1, dtype=int))
-        self.has_noise_alone = self.candidates[-1].has_noise_alone
+        self.has_noise_alone = self.contenders[-1].has_noise_alone
         # A cut within a compact group must show in a plot, unless curves differ by noise alone.
         self._most = np.inf
         if problem.may_slice and grouping.are_compact and not self.has_noise_alone:
             self._most = self.slicer().count()
 
-    def allowed(self) -> dict[Row, Neighbourhood]:
+    def allowed(self) -> dict[Candidate, Neighbourhood]:
         """The fits that the call allows."""
-        own = (c for c in self.candidates if c.is_allowed)
+        own = (c for c in self.contenders if c.is_allowed)
         return {row: self.fits[c][k] for c in own for k, row in self.rows[c].items()}
 
     def choice(self) -> Choice:
@@ -142,7 +149,7 @@ class Table:
         )
         return choose(list(self.allowed()), evidence, self.problem.criterion)
 
-    def replicates(self, row: Row) -> bool:
+    def replicates(self, row: Candidate) -> bool:
         """Whether a fit's clusters come back in halves of the curves."""
         if row not in self._replications:
             around = self.allowed()[row]
@@ -155,7 +162,7 @@ class Table:
             )
         return row not in self.unsteady()
 
-    def unsteady(self) -> list[Row]:
+    def unsteady(self) -> list[Candidate]:
         """The fits that were found not to replicate."""
         tested = self._replications.items()
         return [row for row, index in tested if index < LEAST_REPLICATION]
@@ -175,20 +182,20 @@ class Table:
             self._slicers[row] = Slicer(around.solution, around.block)
         return self._slicers[row]
 
-    def best_at(self, k: int) -> Row | None:
+    def best_at(self, k: int) -> Candidate | None:
         """The best fit with k clusters, of the chosen kind if that has one."""
         for rows in (self.choice().rows, list(self.allowed())):
             if any(row.k == k for row in rows):
                 return best_at(rows, k)
         return None
 
-    def best_candidates(self) -> list[Candidate]:
-        """The candidates of the chosen kind, the best first."""
+    def best_contenders(self) -> list[Contender]:
+        """The contenders of the chosen kind, the best first."""
         rows = self.choice().rows
         own = {c: [row for row in self.rows[c].values() if row in rows] for c in self.rows}
         return sorted((c for c in own if own[c]), key=lambda c: lowest(own[c]).value)
 
-    def grow(self, chosen: list[Candidate], top: int) -> None:
+    def grow(self, chosen: list[Contender], top: int) -> None:
         """Add one cluster at a time, by splitting and from other models' partitions."""
         for k in range(2, min(top, len(self.problem.sample)) + 1):
             for each in (c for c in chosen if self.reached[c] < k):
@@ -202,20 +209,20 @@ class Table:
 
     def merge_down(self) -> None:
         """Splitting is greedy, so bring the best model back down by merging."""
-        rows = self.rows[best := self.best_candidates()[0]]
+        rows = self.rows[best := self.best_contenders()[0]]
         top = max(rows) if best.kind == SHRUNK else lowest(rows.values()).k
         for k in range(top - 1, self.grouping.count, -1):
             self._fit(best, k, self._moves(best, k, merges=1))
 
     def restart(self, k: int, count: int = RESTARTS) -> bool:
         """Try fresh starts and every move at k, and pass the best on; unless that was done."""
-        best, groups = self.best_candidates()[0], self.grouping
+        best, groups = self.best_contenders()[0], self.grouping
         is_final = k == 1 or (best.kind == SHRUNK and k == groups.count == self._most)
         if is_final or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
             return False
         starts = fresh_starts(best.block, k, count, self.problem.rng)
         self._fit(best, k, starts + self._moves(best, k, splits=8, merges=2), _THOROUGH)
-        for other in (c for c in self.candidates if c.is_allowed):
+        for other in (c for c in self.contenders if c.is_allowed):
             self._fit(other, k, self._moves(other, k, merges=3))
         return True
 
@@ -225,7 +232,7 @@ class Table:
         self._taken.add(step)
         return is_new
 
-    def _moves(self, own: Candidate, k: int, splits: int = 0, merges: int = 0) -> list[Start]:
+    def _moves(self, own: Contender, k: int, splits: int = 0, merges: int = 0) -> list[Start]:
         """Untried starts: other models' partitions, splits from below and merges from above."""
         found = [
             Start(fit.posterior, fit.components if other.block is own.block else None)
@@ -243,7 +250,7 @@ class Table:
         return found
 
     def _fit(
-        self, own: Candidate, k: int, starts: list[Start], effort: Effort = _USUAL
+        self, own: Contender, k: int, starts: list[Start], effort: Effort = _USUAL
     ) -> None:
         """Race the starts at the rank that served nearest to k, and then tune the rank."""
         rows, fits = self.rows[own], self.fits[own]
@@ -255,7 +262,7 @@ class Table:
                 if fits[k] is fit:
                     self._race(own, rank, [Start(fit.posterior, fit.components)], _USUAL)
 
-    def _race(self, own: Candidate, rank: int, starts: list[Start], effort: Effort) -> None:
+    def _race(self, own: Contender, rank: int, starts: list[Start], effort: Effort) -> None:
         model = own.model.with_covariance(own.model.covariance._replace(rank=rank))
         seen = {each.solution: each for each in self.fits[own].values()}
 
@@ -285,20 +292,14 @@ class Table:
                 self.fits[own][fit.k] = new
                 self.rows[own][fit.k] = self._row(own, new, doubt(fit))
 
-    def _row(self, own: Candidate, around: Neighbourhood, why: str) -> Row:
+    def _row(self, own: Contender, around: Neighbourhood, why: str) -> Candidate:
         fit, count = around.solution, around.solution.model.n_parameters
         size = count(fit.k + 1) - count(fit.k) - (count(fit.k) - fit.df) / fit.k
         has_open_tails = self.problem.scope.may_slice and own.kind != SHRUNK
         may_share = self.problem.by_rule and len(self.problem.scope.sharing) > 1
-        return Row(
-            kind=own.kind,
-            rank=fit.model.covariance.rank,
-            k=fit.k,
-            loglik=fit.loglik,
-            df=fit.df,
-            size=size,
+        return Candidate.of(fit, objection=why)._replace(
+            cluster_df=size,
             value=fit.criterion(self.criterion),
-            objection=why,
             tails=around.diagnostics.tail_score() if has_open_tails else 0.0,
             by_spread=own.kind == SEPARATE and may_share and around.groups_by_spread(),
         )

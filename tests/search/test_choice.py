@@ -5,7 +5,8 @@ from math import log
 import numpy as np
 import pytest
 
-from fdaclust.search.choice import SEPARATE, SHARED, SHRUNK, Evidence, Gains, Row, choose
+from fdaclust.search.choice import Evidence, Gains, choose
+from fdaclust.search.problem import SEPARATE, SHARED, SHRUNK, Candidate
 
 
 def table(*gains, chance=15, barred=()):
@@ -50,11 +51,12 @@ MISFIT = [900, 500, 200, 100, 50, 45, 40, 35, 30]
 
 def fits(kind, rank, gains, start=0, first=1, size=9, **flags):
     """Rows from `first` clusters on, whose covariance has ten parameters for each rank."""
-    found = []
+    rows = []
     for k, loglik in enumerate(np.cumsum([start, *gains]).tolist(), first):
         df = k * size + 10 * rank
-        found.append(Row(kind, rank, k, loglik, df, size, df * log(N) - 2 * loglik, **flags))
-    return found
+        row = Candidate(k, rank, kind == SHARED, N, loglik, df, 0, 1 / k, shrunk=kind == SHRUNK)
+        rows.append(row._replace(value=row.bic, cluster_df=size, **flags))
+    return rows
 
 
 def chosen(rows, criterion="auto", **evidence):
@@ -129,3 +131,11 @@ def test_a_fit_that_merges_groups_is_not_chosen():
     rows = fits(SHARED, 1, [5, 5, 5], first=3)
     rows[0] = rows[0]._replace(objection="merges_groups")
     assert choose(rows, Evidence(N, groups=3)).k == 4
+
+
+def test_what_only_the_search_needs_is_not_saved():
+    (row,) = fits(SHARED, 1, [], tails=2.0)
+    assert list(row._asdict()) == [
+        *("k", "rank", "shared", "n", "loglik", "df", "entropy", "smallest"),
+        *("objection", "shrunk"),
+    ]
