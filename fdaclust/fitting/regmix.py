@@ -199,12 +199,9 @@ def fit_responses(call: Call) -> State:
                 break
             searched = stage.search(rescaled)
         final = searched
-        if (
-            finer := _refined(searched, time_unit)
-        ) != searched.responses and options.method == "auto":
-            final = stage.refit(finer, searched)
-        elif finer != searched.responses:
-            final = searched = stage.search(finer)
+        finer = _refined(searched, time_unit)
+        if finer != searched.responses:
+            final, searched = stage.in_larger_basis(finer, searched)
     state = assemble(call.text, options, final, searched, membership, weights)
     return replace(state, registration=call.registration)
 
@@ -226,7 +223,18 @@ class _Stage(NamedTuple):
             _search(self.options, scope, model, data.blocks, data.observed, self.tick),
         )
 
-    def refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
+    def in_larger_basis(self, finer: list[Prepared], searched: Fitted) -> tuple[Fitted, Fitted]:
+        """The final fit, and the one in which models were compared.
+
+        The default keeps its choice, as its search is costly. The paper's two methods promise
+        their own algorithm's result in the final basis, so they run again.
+        """
+        if self.options.method == "auto":
+            return self._refit(finer, searched), searched
+        again = self.search(finer)
+        return again, again
+
+    def _refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
         """Keep the number of clusters and the covariance, and start from the clusters found."""
         old, used = earlier.outcome.solution, earlier.used
         component: Component
@@ -322,20 +330,21 @@ def _unswamped(fitted: Fitted) -> list[Prepared]:
 
 
 def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
-    """Outlying curves have no say in it."""
-    if not any(each.design.fixed.penalties for each in fitted.responses):
+    """The responses in bases as large as the clusters need. Outlying curves have no say."""
+    if not any(response.design.fixed.penalties for response in fitted.responses):
         return fitted.responses
-    outlying, fit, found = fitted.outcome.outlying, fitted.outcome.solution, []
-    counts = fitted.used if outlying is None else fitted.used & ~outlying
+    counts = fitted.used
+    if fitted.outcome.outlying is not None:
+        counts = counts & ~fitted.outcome.outlying
     labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
+    fit = fitted.outcome.solution
     models = fit.model.component.by_response(fit.parameters.components)
-    for each, (model, _), places in zip(
-        fitted.responses, models, fitted.data.subjects.places, strict=True
-    ):
-        own, rank = np.where(each.reduced.observed, labels[places], -1), model.covariance.rank
-        is_smooth = each.design.fixed.penalties and own.max() >= 0
-        found.append(each.refined(own, range(rank, rank + 1), time_unit) if is_smooth else each)
-    return found
+    return [
+        response.refined_for(labels[places], time_unit, model.covariance.rank)
+        for response, (model, _), places in zip(
+            fitted.responses, models, fitted.data.subjects.places, strict=True
+        )
+    ]
 
 
 def _search(

@@ -111,43 +111,47 @@ class Prepared:
             reduce(design, curves, component, prior.profile, summary),
         )
 
-    def refined(
-        self, labels: Array, ranks: range, time_unit: str, enough: float = np.inf
+    def refined_for(
+        self, groups: Array | int, time_unit: str, rank: int | None = None
     ) -> "Prepared":
-        """With smooth terms of an open size grown until the clusters' means leave some unused.
+        """With smooth terms of an open size grown until the groups' means leave some unused.
 
-        Its curves may deviate at any of `ranks`. `labels` count from 0, and are -1 for a
-        curve that does not count. The growth ends once there are `enough` columns.
+        This is the only way to a larger basis; if none is needed, it returns this response.
+        `groups` labels the curves from 0, with -1 for those that do not count. After a search,
+        `rank` is that of the chosen covariance. Before one, growth stops early on irregular
+        curves, whose search would be slow.
         """
-        counted = np.flatnonzero(labels >= 0)
-        some = counted[:: 1 + (len(counted) - 1) // MOST_EVIDENCE]
-        groups = from_labels(labels[some], labels.max() + 1)
-        found, finer = self, dict[str, float]()
-        while len(found.design.fixed) < enough:
-            verdicts = too_coarse(
-                found.reduced.blocks.gather(some), found.design.layout, groups
-            )
-            coarse = [each.factor for each in compress(self.design.fixed.penalties, verdicts)]
-            finer |= {text: _GROWTH * finer.get(text, 1) for text in coarse}
-            larger = found
-            # A basis may outgrow the limits or the data, and its warnings were given before.
-            with suppress(ModelError), warnings.catch_warnings():
-                warnings.simplefilter("ignore", FdaclustWarning)
-                larger = (
-                    self._read(self.given, time_unit, self.prior, finer) if coarse else found
-                )
-            if len(larger.design.fixed) == len(found.design.fixed):
-                break
-            found = larger
-        return self if found is self else found._with_smooth_deviations(ranks)
-
-    def refined_for(self, groups: Any, time_unit: str) -> "Prepared":
-        """`refined` before a search, for one group or for some that are known."""
         labels = np.where(self.reduced.observed, groups, -1)
         if not self.design.fixed.penalties or labels.max() < 0:
             return self
-        enough = np.inf if self.reduced.on_grid else _ENOUGH_TO_SEARCH
-        return self.refined(labels, self.scope.ranks, time_unit, enough)
+        ranks = self.scope.ranks if rank is None else range(rank, rank + 1)
+        is_limited = rank is None and not self.reduced.on_grid
+        enough = _ENOUGH_TO_SEARCH if is_limited else np.inf
+
+        labelled = np.flatnonzero(labels >= 0)
+        positions = labelled[:: 1 + (len(labelled) - 1) // MOST_EVIDENCE]
+        members = from_labels(labels[positions], labels.max() + 1)
+        current = self
+        finer: dict[str, float] = {}
+        while len(current.design.fixed) < enough:
+            sample = current.reduced.blocks.gather(positions)
+            are_coarse = too_coarse(sample, current.design.layout, members)
+            coarse = [term.factor for term in compress(self.design.fixed.penalties, are_coarse)]
+            if not coarse:
+                break
+            finer |= {term: _GROWTH * finer.get(term, 1) for term in coarse}
+            larger = self._read_again(time_unit, finer)
+            if larger is None or len(larger.design.fixed) == len(current.design.fixed):
+                break
+            current = larger
+        return self if current is self else current._with_smooth_deviations(ranks)
+
+    def _read_again(self, time_unit: str, finer: dict[str, float]) -> "Prepared | None":
+        """In a larger basis; None if that outgrows the limits or the data."""
+        with suppress(ModelError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FdaclustWarning)  # they were given before
+            return self._read(self.given, time_unit, self.prior, finer)
+        return None
 
     def _with_smooth_deviations(self, ranks: range) -> "Prepared":
         """Where curves may deviate, with as few functions of a penalised basis as they need."""
