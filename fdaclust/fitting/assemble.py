@@ -21,7 +21,7 @@ from fdaclust.errors import (
 )
 from fdaclust.fitting.call import clusters_without_events
 from fdaclust.fitting.options import Options
-from fdaclust.fitting.responses import Prepared
+from fdaclust.fitting.responses import Prepared, scale_of
 from fdaclust.results.record import Candidate, Record, explain_choice, kept_because
 from fdaclust.results.state import ResponseData, State
 from fdaclust.roles.by_curve import Weights
@@ -46,7 +46,7 @@ class Fitted:
 
     @property
     def scale(self) -> float:
-        return 1.0 if self.data.subjects.is_joint else self.responses[0].design.scale
+        return scale_of(self.responses, self.data.subjects)
 
     @cached_property
     def used(self) -> Array:
@@ -96,10 +96,10 @@ def assemble(
         Candidate.of(each, searched.scale, why) for each, why in outcome.verdicts
     )
     notes = doubts(solution, outcome, options, data.subjects.ids)
-    for each, places in zip(responses, data.subjects.places, strict=True):
-        if each.design.event:
-            own = final.posterior[order][:, places] * final.used[places]
-            notes |= dict.fromkeys(clusters_without_events(each, own), FitWarning)
+    eventless = clusters_without_events(
+        responses, data.subjects, lambda: final.posterior[order] * final.used
+    )
+    notes |= dict.fromkeys(eventless, FitWarning)
     record = Record(
         call=call,
         method=options.method,

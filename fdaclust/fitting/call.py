@@ -19,6 +19,7 @@ from fdaclust.design.arrange import (
     times_beside,
     warn_of_points_after,
 )
+from fdaclust.design.covariates import Subjects
 from fdaclust.design.specify import Specification, specify
 from fdaclust.errors import ModelError, check_choice, listing
 from fdaclust.families import as_hazard, is_hazard
@@ -101,6 +102,11 @@ class Call(NamedTuple):
             given["weight_type"],
             registration,
         )
+
+    def subjects(self) -> Subjects:
+        """Those that get a label, with the ids of several responses matched."""
+        curves = [response.curves for response in self.given]
+        return Subjects.of(curves, self.tables, self.is_joint)
 
 
 def _shown(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -219,15 +225,27 @@ def check_times(responses: Sequence[Prepared]) -> None:
                 warn_of_points_after(event.design, curves.names.value, points)
 
 
-def clusters_without_events(response: Prepared, weights: Array) -> list[str]:
-    """A sentence on any such, from its subjects' (K, n) weights in the clusters."""
-    counts = weights @ event_times(response.design, response.given.curves)[0]
-    if not (numbers := (np.flatnonzero(counts < _NO_EVENTS) + 1).tolist()):
-        return []
-    return [
-        f"Cluster {listing(numbers)} has no events of {response.design.event}, so its hazard "
-        "is estimated as 0, and has no shape or errors. The other estimates hold."
-    ]
+def clusters_without_events(
+    responses: Sequence[Prepared], subjects: Subjects, weights: Callable[[], Array]
+) -> list[str]:
+    """A sentence for each event that some cluster never has.
+
+    The subjects' (K, n) `weights` in the clusters take a pass over all curves, so they are
+    asked for only if there is an event.
+    """
+    sentences = []
+    for response, places in zip(responses, subjects.places, strict=True):
+        event = response.design.event
+        if not event:
+            continue
+        counts = weights()[:, places] @ event_times(response.design, response.given.curves)[0]
+        numbers = (np.flatnonzero(counts < _NO_EVENTS) + 1).tolist()
+        if numbers:
+            sentences.append(
+                f"Cluster {listing(numbers)} has no events of {event}, so its hazard "
+                "is estimated as 0, and has no shape or errors. The other estimates hold."
+            )
+    return sentences
 
 
 # --- `regmix(align=)`: new times for the curves, before anything is fitted to them.

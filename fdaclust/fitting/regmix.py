@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,19 +13,24 @@ from fdaclust.control import Control
 from fdaclust.core.blocks import Blocks
 from fdaclust.core.mixture import Collapse, Membership, Mixture
 from fdaclust.core.model import Component, Family, Regression
-from fdaclust.core.normal.completion import DENSE
 from fdaclust.core.structure import Covariance
 from fdaclust.curves import access
 from fdaclust.design.covariates import MembershipDesign, Prior, Subjects
 from fdaclust.design.reduce import ModelData
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
-from fdaclust.families.joint.model import Joint
 from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
 from fdaclust.fitting.fit import as_fit
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
-from fdaclust.fitting.responses import Arranged, Prepared
+from fdaclust.fitting.responses import (
+    Arranged,
+    Prepared,
+    may_correlate,
+    model_like,
+    model_to_search,
+    product_of,
+)
 from fdaclust.formula.factors import Rows
 from fdaclust.formula.parse import variables_of
 from fdaclust.results.state import State
@@ -32,7 +38,7 @@ from fdaclust.roles.by_curve import Weights, curve_weights
 from fdaclust.search.methods import refit, solve
 from fdaclust.search.problem import Outcome, Problem, Scope
 
-# --- `regmix`: the front door.
+__all__ = ["Cohort", "empty_cells", "may_correlate", "product_of", "regmix"]
 
 
 T = TypeVar("T")
@@ -166,7 +172,7 @@ class Cohort(NamedTuple):
     @classmethod
     def of(cls, call: Call) -> "Cohort":
         curves, terms = [each.curves for each in call.given], call.given[0].spec.membership
-        subjects, weights = Subjects.of(curves, call.tables, call.is_joint), None
+        subjects, weights = call.subjects(), None
         _warn_of_unlinked(call.given, subjects)
         if call.weights is not None:
             id, empty = curves[0].names.id, empty_cells(curves, subjects)
@@ -215,7 +221,9 @@ class _Stage(NamedTuple):
     tick: _Tick
 
     def search(self, responses: list[Prepared]) -> Fitted:
-        component, scope = _model_of(responses, self.subjects.is_joint, self.tick)
+        component, scope = model_to_search(
+            responses, self.subjects, partial(_chosen_alone, self.tick)
+        )
         model, data = self._joined(responses, component)
         return Fitted(
             responses,
@@ -237,17 +245,8 @@ class _Stage(NamedTuple):
     def _refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
         """Keep the number of clusters and the covariance, and start from the clusters found."""
         old, used = earlier.outcome.solution, earlier.used
-        component: Component
-        if self.subjects.is_joint and old.model.covariance.shrunk:
-            component = product_of([each.component for each in responses], responses)
-        elif self.subjects.is_joint:
-            component = _model_of(responses, True, self.tick)[0]
-        else:
-            ((own, _),) = old.model.component.by_response(old.parameters.components)
-            covariance = own.covariance._replace(shrunk=False)
-            component = own.family.component(
-                responses[0].design.layout, covariance, own.structure
-            )
+        choose = partial(_chosen_alone, self.tick)
+        component = model_like(old, responses, self.subjects, choose)
         model, data = self._joined(responses, component)
         scope, rng = (
             Scope.only((old.k,), component.covariance),
@@ -270,41 +269,7 @@ class _Stage(NamedTuple):
         return Mixture(component, self.prior.membership), data
 
 
-def _model_of(
-    responses: list[Prepared], is_joint: bool, tick: _Tick
-) -> tuple[Component, Scope]:
-    """The model at which the search starts, and what it may vary."""
-    scopes = [each.scope for each in responses]
-    if not is_joint:
-        first = Covariance(scopes[0].ranks[0], scopes[0].sharing[0])
-        return responses[0].component.with_covariance(first), scopes[0]
-    parts = [_chosen_alone(*each, tick) for each in zip(responses, scopes, strict=True)]
-    joint = product_of(parts, responses)
-    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(
-        may_shrink=may_correlate(responses),
-        has_open_responses=any(each.is_open for each in scopes),
-        may_slice=all(each.may_slice for each in scopes),
-    )
-    return joint, scope
-
-
-def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
-    scales = np.array([each.size for each in responses])
-    if may_correlate(responses):
-        # In their joint components, a response must not count more for having more points.
-        lengths = np.array([each.design.layout.mean_length for each in responses])
-        scales *= np.sqrt(lengths / lengths.min())
-    return Joint.of(parts, scales.tolist(), [each.design.scale for each in responses])
-
-
-def may_correlate(responses: list[Prepared]) -> bool:
-    """Whether there are several, all dense, in time alone and left to the default."""
-    layouts = (each.design.layout for each in responses)
-    are_dense = all(each.mean_length >= DENSE and not each.has_covariates for each in layouts)
-    return len(responses) > 1 and are_dense and all(r.scope.may_shrink for r in responses)
-
-
-def _chosen_alone(response: Prepared, scope: Scope, tick: _Tick) -> Regression:
+def _chosen_alone(tick: _Tick, response: Prepared, scope: Scope) -> Regression:
     """A response's model, with any open rank and smoothness chosen from it alone."""
     component = response.component.with_covariance(Covariance(scope.ranks[0], scope.sharing[0]))
     if len(scope.ranks) == 1 and not component.layout.roughness:

@@ -1,6 +1,7 @@
 """From a table and a formula to the blocks of one response."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
-from fdaclust.core.em import from_labels
-from fdaclust.core.model import Family, Regression
+from fdaclust.core.em import Solution, from_labels
+from fdaclust.core.model import Component, Family, Regression
 from fdaclust.core.normal.completion import DENSE
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import arrange, one_row_each, with_known_outcomes, with_response
-from fdaclust.design.covariates import Prior
+from fdaclust.design.covariates import Prior, Subjects
 from fdaclust.design.design import Design
 from fdaclust.design.learn import learn_design
 from fdaclust.design.reduce import Reduced, reduce
 from fdaclust.design.response import TrainingValues, better_family, coded, levels_of, with_codes
 from fdaclust.design.specify import Specification
 from fdaclust.errors import DataError, FdaclustWarning, FitWarning, ModelError, warn
+from fdaclust.families.joint.model import Joint
 from fdaclust.fitting.options import Options
 from fdaclust.formula.expression import Expression
 from fdaclust.roles.ids import warn_of_merged_curves, warn_of_split_curves
@@ -247,3 +249,68 @@ def _warn_of_a_better_family(design: Design, curves: FunctionalData) -> None:
             f"{found[1]}; or family='gaussian' to go on without this warning.",
             FitWarning,
         )
+
+
+# One component from one response or several
+
+
+def model_to_search(
+    responses: list[Prepared],
+    subjects: Subjects,
+    choose_alone: Callable[[Prepared, Scope], Regression],
+) -> tuple[Component, Scope]:
+    """The model at which the search starts, and what it may vary.
+
+    Listed responses have their covariances chosen beforehand, each by `choose_alone`.
+    """
+    scopes = [response.scope for response in responses]
+    if not subjects.is_joint:
+        return responses[0].component.with_covariance(scopes[0].first), scopes[0]
+    parts = [choose_alone(*pair) for pair in zip(responses, scopes, strict=True)]
+    joint = product_of(parts, responses)
+    scope = Scope.only(scopes[0].ks, joint.covariance)._replace(
+        may_shrink=may_correlate(responses),
+        has_open_responses=any(each.is_open for each in scopes),
+        may_slice=all(each.may_slice for each in scopes),
+    )
+    return joint, scope
+
+
+def model_like(
+    earlier: Solution,
+    responses: list[Prepared],
+    subjects: Subjects,
+    choose_alone: Callable[[Prepared, Scope], Regression],
+) -> Component:
+    """An earlier fit's model in these responses' bases, less what it learned from the curves."""
+    old = earlier.model.component
+    if not subjects.is_joint:
+        ((model, _),) = old.by_response(earlier.parameters.components)
+        covariance = model.unlearned().covariance
+        return model.family.component(responses[0].design.layout, covariance, model.structure)
+    if old.unlearned() is old:
+        return model_to_search(responses, subjects, choose_alone)[0]
+    # It will learn a covariance of all responses together, so they need none of their own.
+    return product_of([response.component for response in responses], responses)
+
+
+def scale_of(responses: list[Prepared], subjects: Subjects) -> float:
+    """The unit of their component's likelihood. A product allows for its parts' units itself."""
+    return 1.0 if subjects.is_joint else responses[0].design.scale
+
+
+def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
+    """The model in which the responses are independent, given the cluster."""
+    scales = np.array([response.size for response in responses])
+    if may_correlate(responses):
+        # In their joint components, a response must not count more for having more points.
+        lengths = np.array([response.design.layout.mean_length for response in responses])
+        scales *= np.sqrt(lengths / lengths.min())
+    return Joint.of(parts, scales.tolist(), [response.design.scale for response in responses])
+
+
+def may_correlate(responses: list[Prepared]) -> bool:
+    """Whether there are several, all dense, in time alone and left to the default."""
+    layouts = (response.design.layout for response in responses)
+    are_dense = all(each.mean_length >= DENSE and not each.has_covariates for each in layouts)
+    return len(responses) > 1 and are_dense and all(each.scope.may_shrink for each in responses)

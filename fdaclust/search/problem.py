@@ -60,6 +60,11 @@ class Scope(NamedTuple):
         )
 
     @property
+    def first(self) -> Covariance:
+        """The covariance at which a search starts."""
+        return Covariance(self.ranks[0], self.sharing[0])
+
+    @property
     def names_one_model(self) -> bool:
         """Whether K is given, and there is one kind of covariance and no rank to choose."""
         covariances = len(self.ranks) * len(self.sharing) + self.may_shrink
