@@ -10,6 +10,7 @@ from fdaclust._typing import Array
 from fdaclust.alignment.aligner import Aligner
 from fdaclust.alignment.model import KINDS
 from fdaclust.bases import Basis, PSpline
+from fdaclust.core.structure import SERIAL
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import TimeAxis
 from fdaclust.design.arrange import (
@@ -127,6 +128,9 @@ def _arranged(
     )
     are_events = [bool(split_surv(each)) for each in models]
     arguments = with_events(arguments, are_events, own)
+    for each in arguments:
+        if each["serial"] is not None:
+            check_choice("serial", each["serial"], SERIAL)
     search = {name: given[name] for name in (*_OF_THE_SEARCH, "seed", "control")}
     options = [
         Options.check(**search, **{n: each[n] for n in _OF_A_MODEL}) for each in arguments

@@ -13,7 +13,7 @@ from fdaclust._typing import Array
 from fdaclust.control import MAX_CLUSTERS, MAX_COLUMNS, Control
 from fdaclust.core.em import from_labels
 from fdaclust.core.model import Family, Regression
-from fdaclust.core.structure import SERIAL, Structure
+from fdaclust.core.structure import Structure
 from fdaclust.errors import ModelError, check_choice, check_count
 from fdaclust.families import as_family
 from fdaclust.formula.expression import Expression
@@ -71,8 +71,6 @@ class Options:
             raise ModelError(
                 f"shared must be True, False or None, or 'proportional'; not {shared!r}."
             )
-        if serial is not None:
-            check_choice("serial", serial, SERIAL)
         if not isinstance(control, Control | None):
             raise ModelError("control must be a Control, as in fc.Control(max_iter=50).")
         ks = _cluster_counts(k)

@@ -1,28 +1,33 @@
 """`regmix` and its stages, for any number of responses: curves, design, blocks, search."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
+from fdaclust.bases import Basis
 from fdaclust.control import Control
 from fdaclust.core.blocks import Blocks
 from fdaclust.core.mixture import Collapse, Membership, Mixture
 from fdaclust.core.model import Component, Family, Regression
 from fdaclust.core.structure import Covariance
-from fdaclust.curves import access
+from fdaclust.curves import FunctionalData, access
 from fdaclust.design.covariates import MembershipDesign, Prior, Subjects
 from fdaclust.design.reduce import ModelData
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
 from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
-from fdaclust.fitting.fit import as_fit
+from fdaclust.fitting.fit import Fit, JointFit, as_fit
 from fdaclust.fitting.options import Options
 from fdaclust.fitting.progress import progress_bar
+from fdaclust.fitting.registration import Registration
 from fdaclust.fitting.responses import (
     Arranged,
     Prepared,
@@ -45,9 +50,59 @@ T = TypeVar("T")
 _OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
 
 
+class _Frame(Protocol):
+    """A table of pandas, Polars or the like."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+_Data: TypeAlias = (
+    FunctionalData | _Frame | Mapping[str, ArrayLike] | Array | xr.DataArray | xr.Dataset
+)
+_Formulas: TypeAlias = list[str] | tuple[str, ...]
+
+
+class _Keywords(TypedDict, total=False):
+    """Those of `regmix`, for its overloads."""
+
+    k: int | Iterable[int] | None
+    method: str
+    family: _OrEach[str | Family | None]
+    covariance: _OrEach[str | int | None]
+    shared: _OrEach[bool | str | None]
+    serial: _OrEach[str | None]
+    common: _OrEach[str | None]
+    membership: str | None
+    weights: str | pd.Series | ArrayLike | None
+    weight_type: str | None
+    align: str | Registration | None
+    criterion: str
+    start: str | pd.Series | pd.DataFrame | ArrayLike | None
+    id: str | Sequence[str] | None
+    time: _OrEach[str | None]
+    time_unit: str
+    seed: int
+    control: Control | None
+
+
+@overload
 def regmix(
-    model: Any = None,
-    data: Any = None,
+    model: _Formulas, data: _OrEach[_Data], **keywords: Unpack[_Keywords]
+) -> JointFit: ...
+
+
+@overload
+def regmix(
+    model: str | Basis | _Data | None = None,
+    data: _Data | None = None,
+    **keywords: Unpack[_Keywords],
+) -> Fit: ...
+
+
+def regmix(
+    model: str | Basis | _Formulas | _Data | None = None,
+    data: _OrEach[_Data] | None = None,
     *,
     k: int | Iterable[int] | None = None,
     method: str = "auto",
@@ -57,18 +112,18 @@ def regmix(
     serial: _OrEach[str | None] = None,
     common: _OrEach[str | None] = None,
     membership: str | None = None,
-    weights: Any = None,
+    weights: str | pd.Series | ArrayLike | None = None,
     weight_type: str | None = None,
-    align: Any = None,
+    align: str | Registration | None = None,
     criterion: str = "auto",
-    start: Any = None,
+    start: str | pd.Series | pd.DataFrame | ArrayLike | None = None,
     id: str | Sequence[str] | None = None,
     time: _OrEach[str | None] = None,
     time_unit: str = "days",
     seed: int = 0,
     control: Control | None = None,
-    **unknown: Any,
-) -> Any:
+    **unknown: object,
+) -> Fit | JointFit:
     """Cluster curves with a mixture of regressions.
 
     Parameters
