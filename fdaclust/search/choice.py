@@ -1,8 +1,16 @@
-"""Choose the covariance and K from a table of fits. Nothing here sees a curve.
+"""The rule for the covariance and K, as a function of a table of fits. It sees no curve.
 
-The kind of covariance is the one that reaches the lowest BIC at any K. K is at least the
-number of groups that gaps separate. Beyond that, it is the largest number of clusters that
-beats all smaller numbers when each cluster has a cost, and that has not failed to replicate.
+1. Gaps between groups of curves are never crossed, so the table starts at a cluster a group.
+2. Where a plain model fits, its likelihood counts the clusters.
+3. Elsewhere the likelihood's clusters stand as far as they replicate.
+4. What is left is cut into slices.
+
+The kind of covariance is the one that reaches the lowest BIC at any K. The likelihood counts
+thus: with the log-likelihood L_K of K clusters, and a cost c for each, K is *worthwhile* if
+
+    L_K - L_j > (K - j) c    for every j < K,
+
+and the largest such K is taken. docs/choosing-k.md says what each constant is worth.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -11,10 +19,7 @@ from itertools import pairwise
 from math import inf, log
 from typing import NamedTuple
 
-from fdaclust.search.problem import SEPARATE, SHARED, SHRUNK, Candidate, Choice
-
-# --- The default's constants. docs/choosing-k.md says what each is worth.
-
+from fdaclust.search.problem import RULES, SEPARATE, SHARED, SHRUNK, Candidate, Choice
 
 # Statistical conventions, which change the answer
 
@@ -33,12 +38,78 @@ OTHER_KIND = 10  # curves so many times noisier are of another kind, whatever th
 RESTARTS = 4
 SEVERAL = 5  # clusters, where some are needed before their number is known
 ADDED = 300  # the most curves that join the sample for a second search
-LITTLE_DRAWN, MUCH_DRAWN = 0.15, 0.3  # shares of the information of completed curves
+LITTLE_DRAWN = 0.15  # the share of completed curves' information that any search may draw
+MUCH_DRAWN = 0.3  # the same, if the search ends at the shrunk model
+
+
+# The rule
+
+
+class Evidence(NamedTuple):
+    """What is known beside the table of fits."""
+
+    n: int  # curves
+    groups: int = 1  # that gaps separate
+    most: float = inf  # clusters that compact groups may be cut into, if no model fits
+    may_slice: bool = False  # whether the call leaves the whole model open
+    unsteady: Collection[Candidate] = ()  # the fits that did not replicate
+    # If the typical curve strays by white noise alone, any heavy tails come from a few
+    # others, and there is no misfit to allow for.
+    has_noise_alone: bool = False
+
+
+def choose(rows: Sequence[Candidate], evidence: Evidence, criterion: str = "auto") -> Choice:
+    """The kind of covariance and K, by the rule above or by the criterion that is named."""
+    n = evidence.n
+
+    # Independent errors with one variance are kept if they fit, whatever BIC prefers.
+    plain = [row for row in rows if row.is_plain]
+    if criterion == "auto" and _plain_model_fits(plain, rows, n):
+        return _by_likelihood(plain, n)
+
+    best, of_kind = _best_kind(rows, n)
+    if criterion not in RULES:
+        return Choice(best.k, of_kind)
+    if criterion == "gaps":
+        return Choice(evidence.groups, of_kind)
+
+    # Another Gaussian model fits if it beat the shrunk one, and shows no heavy tails.
+    if evidence.may_slice and best.kind != SHRUNK and not has_light_tails(of_kind, rows, n):
+        return _by_likelihood(of_kind, n)
+    return _by_replication(of_kind, evidence)
+
+
+def _by_likelihood(rows: list[Candidate], n: int) -> Choice:
+    """Step 2: the largest worthwhile K."""
+    k = Gains.of(rows, n).worthwhile()[-1]
+    return Choice(k, rows, is_by_gains=True, model_fits=True)
+
+
+def _by_replication(rows: list[Candidate], evidence: Evidence) -> Choice:
+    """Steps 3 and 4: the largest worthwhile K that has not failed to replicate, or slices."""
+    if evidence.may_slice and evidence.most == evidence.groups:
+        return Choice(evidence.groups, rows)  # no cut within a group would show in a plot
+
+    gains = Gains.of(rows, evidence.n)
+    if evidence.may_slice and not evidence.has_noise_alone:
+        gains = gains.allowing_for_misfit(evidence.n)
+    fewest, *more = gains.worthwhile()
+    for k in reversed(more):
+        if k <= evidence.most and best_at(rows, k) not in evidence.unsteady:
+            return Choice(k, rows, is_by_gains=True, must_replicate=True)
+    return Choice(fewest, rows, is_by_gains=True, is_left_to_slices=evidence.may_slice)
 
 
 def lowest(rows: Collection[Candidate]) -> Candidate:
     """By the criterion, among those without an objection if there are any."""
     return min(rows, key=lambda row: (bool(row.objection), row.value))
+
+
+def best_at(rows: Collection[Candidate], k: int) -> Candidate:
+    return lowest([row for row in rows if row.k == k])
+
+
+# What a cluster gains, and what it costs
 
 
 @dataclass(frozen=True)
@@ -60,21 +131,22 @@ class Gains:
         itself to misfit, and so must satisfy BIC too.
         """
         best = lowest(rows)
+        must_satisfy_bic = not best.is_plain and best.kind != SHRUNK
         loglik: dict[int, float] = {}
         cost: dict[int, float] = {}
         eligible = []
         for k in sorted({row.k for row in rows}):
-            row = lowest([each for each in rows if each.k == k])
-            size = row.cluster_df if row.rank == best.rank else best.cluster_df
+            row = best_at(rows, k)
+            cluster_df = row.cluster_df if row.rank == best.rank else best.cluster_df
             loglik[k] = row.loglik
-            cost[k] = chance_gain(size, n, k)
+            cost[k] = chance_gain(cluster_df, n, k)
             if row.rank != best.rank:
                 # The parameters of another rank pay at the rate of chance.
-                extra = row.df - best.df - (k - best.k) * size
-                loglik[k] -= extra * cost[k] / size
-            if not (best.is_plain or best.kind == SHRUNK):
+                extra_df = row.df - best.df - (k - best.k) * cluster_df
+                loglik[k] -= extra_df * cost[k] / cluster_df
+            if must_satisfy_bic:
                 counted = counted_curves(n, k)
-                cost[k] = max(cost[k], size * log(counted) / 2 * n / counted)
+                cost[k] = max(cost[k], cluster_df * log(counted) / 2 * n / counted)
             if not row.objection:
                 eligible.append(k)
         return cls(loglik, cost, eligible or [min(loglik)])
@@ -87,9 +159,9 @@ class Gains:
 
     def worthwhile(self) -> list[int]:
         """Every eligible K that beats all smaller ones at these costs, in rising order."""
-        sizes = sorted(self.loglik)
-        charged = {sizes[0]: 0.0}
-        for smaller, k in pairwise(sizes):
+        ks = sorted(self.loglik)
+        charged = {ks[0]: 0.0}
+        for smaller, k in pairwise(ks):
             charged[k] = charged[smaller] + (k - smaller) * self.cost[k]
         net = {k: self.loglik[k] - charged[k] for k in sorted(self.eligible)}
         return [k for k in net if all(net[k] > net[j] for j in net if j < k)]
@@ -97,119 +169,16 @@ class Gains:
     def have_run_out(self) -> bool:
         """Whether the last two clusters tried gained less than they cost."""
         top = max(self.loglik)
-        return top - 2 in self.loglik and all(
-            self._best_up_to(top - 2 + j) - self._best_up_to(top - 2) < j * self.cost[top]
-            for j in (1, 2)
-        )
+        if top - 2 not in self.loglik:
+            return False
+        before = self._best_up_to(top - 2)
+        gain_of_one = self._best_up_to(top - 1) - before
+        gain_of_two = self._best_up_to(top) - before
+        return gain_of_one < self.cost[top] and gain_of_two < 2 * self.cost[top]
 
     def _best_up_to(self, k: int) -> float:
         """Where a K fits worse than a smaller one, the search fell short."""
-        return max(value for j, value in self.loglik.items() if j <= k)
-
-
-class Evidence(NamedTuple):
-    """What is known beside the table of fits to n curves.
-
-    Gaps separate so many `groups`. If those are compact and no model fits, they are cut into
-    at `most` so many clusters. The fits of `unsteady` did not replicate. If the typical curve
-    `has_noise_alone`, heavy tails come from a few others, and there is no misfit to allow for.
-    """
-
-    n: int
-    groups: int = 1
-    most: float = inf
-    may_slice: bool = False
-    unsteady: Collection[Candidate] = ()
-    has_noise_alone: bool = False
-
-
-def choose(rows: Sequence[Candidate], evidence: Evidence, criterion: str = "auto") -> Choice:
-    n = evidence.n
-    plain = [row for row in rows if row.is_plain]
-    if criterion == "auto" and _plain_model_fits(plain, rows, n):
-        gains = Gains.of(plain, n)
-        return Choice(gains.worthwhile()[-1], plain, is_by_gains=True, model_fits=True)
-
-    best, own = _best_kind(rows, n)
-    if criterion == "gaps":
-        return Choice(evidence.groups, own)
-    if criterion != "auto":
-        return Choice(best.k, own)
-
-    gains = Gains.of(own, n)
-    if evidence.may_slice:
-        if best.kind != SHRUNK and not has_light_tails(own, rows, n):
-            return Choice(gains.worthwhile()[-1], own, is_by_gains=True, model_fits=True)
-        if evidence.most == evidence.groups:
-            return Choice(evidence.groups, own)
-        if not evidence.has_noise_alone:
-            gains = gains.allowing_for_misfit(n)
-    fewest, *more = gains.worthwhile()
-    more = [k for k in more if k <= evidence.most]
-    steady = [k for k in more if best_at(own, k) not in evidence.unsteady]
-    if steady:
-        return Choice(steady[-1], own, is_by_gains=True, must_replicate=True)
-    return Choice(fewest, own, is_by_gains=True, is_left_to_slices=evidence.may_slice)
-
-
-def best_at(rows: Collection[Candidate], k: int) -> Candidate:
-    return lowest([row for row in rows if row.k == k])
-
-
-def _best_kind(rows: Sequence[Candidate], n: int) -> tuple[Candidate, list[Candidate]]:
-    """The best fit of any model that is not barred, and all fits of its kind."""
-    models: dict[tuple[str, bool], list[Candidate]] = {}
-    for row in rows:
-        models.setdefault((row.kind, row.is_plain), []).append(row)
-    running = [row for own in models.values() if not is_barred(own, rows, n) for row in own]
-    running = running or list(rows)
-    # One cluster is the same whether shared or not, and then counts as shared.
-    best = lowest([row for row in running if (row.kind, row.k) != (SEPARATE, 1)] or running)
-    own = [row for row in running if row.kind == best.kind]
-    return best, [row for row in own if row.is_plain] if best.is_plain else own
-
-
-def is_barred(own: Collection[Candidate], rows: Collection[Candidate], n: int) -> bool:
-    """Whether a model's best fit tells clusters by their spread, or has too light tails."""
-    return lowest(own).by_spread or has_light_tails(own, rows, n)
-
-
-def has_light_tails(own: Collection[Candidate], rows: Collection[Candidate], n: int) -> bool:
-    """Whether a test finds the curves' tails heavier than a model's.
-
-    Correlated noise widens the tails a little too. So shared deviations stay in if they are
-    plainly more likely than the shrunk model, while heavy tails, worth z² / 2, are not.
-    """
-    best = lowest(own)
-    if best.tails <= HEAVY_TAILS:
-        return False
-    shrunk = [row for row in rows if row.kind == SHRUNK]
-    if not shrunk or best.kind != SHARED or best.is_plain:
-        return True
-    advantage = (lowest(shrunk).value - best.value) / 2
-    return not best.tails**2 / 2 < LEAST_GAIN * n <= advantage
-
-
-def _plain_model_fits(plain: Sequence[Candidate], rows: Sequence[Candidate], n: int) -> bool:
-    """Whether independent errors of one variance show no misfit, though richer models ran.
-
-    Their gains must run out; at their K no other fit may have a lower BIC; and none with
-    fewer clusters may beat them by more than its parameters could by chance. BIC alone
-    would take many overlapping clusters for one with a rich covariance.
-    """
-    if not plain or is_barred(plain, rows, n) or not any(row.rank for row in rows):
-        return False
-    gains = Gains.of(plain, n)
-    if not gains.have_run_out():
-        return False
-    k = gains.worthwhile()[-1]
-    best = best_at(plain, k)
-    rate = gains.cost[k] / (best.df / k) * n / counted_curves(n, k)
-    return all(
-        best.loglik - row.loglik >= (best.df - row.df) * (rate if row.k < k else log(n) / 2)
-        for row in rows
-        if row.k <= k and not (row.is_plain or row.objection)
-    )
+        return max(loglik for j, loglik in self.loglik.items() if j <= k)
 
 
 def chance_gain(n_parameters: float, n: int, k: int) -> float:
@@ -224,3 +193,77 @@ def chance_gain(n_parameters: float, n: int, k: int) -> float:
 def counted_curves(n: int, k: int) -> int:
     """With enough curves every flaw is significant (Miller and Dunson 2019), so few count."""
     return min(n, MOST_EVIDENCE * max(k, 10) // 10)
+
+
+# The covariance
+
+
+def _plain_model_fits(plain: Sequence[Candidate], rows: Sequence[Candidate], n: int) -> bool:
+    """Whether independent errors of one variance show no misfit, though richer models ran.
+
+    Their gains must run out; at their K no other fit may have a lower BIC; and none with
+    fewer clusters may beat them by more than its parameters could by chance. BIC alone
+    would take many overlapping clusters for one with a rich covariance.
+    """
+    if not plain or _is_barred(plain, rows, n) or not any(row.rank for row in rows):
+        return False
+    gains = Gains.of(plain, n)
+    if not gains.have_run_out():
+        return False
+
+    k = gains.worthwhile()[-1]
+    best = best_at(plain, k)
+    chance_rate = gains.cost[k] / (best.df / k) * n / counted_curves(n, k)
+    bic_rate = log(n) / 2
+
+    def beats(rival: Candidate) -> bool:
+        cost_of_a_parameter = chance_rate if rival.k < k else bic_rate
+        return best.loglik - rival.loglik >= (best.df - rival.df) * cost_of_a_parameter
+
+    rivals = [row for row in rows if row.k <= k and not (row.is_plain or row.objection)]
+    return all(beats(rival) for rival in rivals)
+
+
+def _best_kind(rows: Sequence[Candidate], n: int) -> tuple[Candidate, list[Candidate]]:
+    """The best fit of any model that is not barred, and all fits of its kind."""
+    by_model: dict[tuple[str, bool], list[Candidate]] = {}
+    for row in rows:
+        by_model.setdefault((row.kind, row.is_plain), []).append(row)
+    running = []
+    for of_model in by_model.values():
+        if not _is_barred(of_model, rows, n):
+            running += of_model
+    if not running:
+        running = list(rows)
+
+    # One cluster is the same whether shared or not, and then counts as shared.
+    distinct = [row for row in running if (row.kind, row.k) != (SEPARATE, 1)]
+    best = lowest(distinct or running)
+    if best.is_plain:
+        return best, [row for row in running if row.is_plain]
+    return best, [row for row in running if row.kind == best.kind]
+
+
+def _is_barred(of_model: Collection[Candidate], rows: Collection[Candidate], n: int) -> bool:
+    """Whether a model's best fit tells clusters by their spread, or has too light tails."""
+    return lowest(of_model).by_spread or has_light_tails(of_model, rows, n)
+
+
+def has_light_tails(
+    of_model: Collection[Candidate], rows: Collection[Candidate], n: int
+) -> bool:
+    """Whether a test finds the curves' tails heavier than a model's.
+
+    Correlated noise widens the tails a little too. So shared random effects stay in if they
+    are plainly more likely than the shrunk model, while heavy tails, worth z² / 2, are not.
+    """
+    best = lowest(of_model)
+    if best.tails <= HEAVY_TAILS:
+        return False
+    shrunk = [row for row in rows if row.kind == SHRUNK]
+    if not shrunk or best.kind != SHARED or best.is_plain:
+        return True
+    lead_over_shrunk = (lowest(shrunk).value - best.value) / 2
+    gain_of_heavy_tails = best.tails**2 / 2
+    stays_in = gain_of_heavy_tails < LEAST_GAIN * n <= lead_over_shrunk
+    return not stays_in

@@ -1,10 +1,14 @@
-"""What the methods are given and hand back, and the race of starts that they share."""
+"""What the methods are given and hand back, and the race of starts that they share.
+
+A method turns a `Problem` into an `Outcome`. Most fits on the way come from `race`, which runs
+several starts of EM briefly, and the best of them on to their ends.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,10 +25,6 @@ from fdaclust.core.structure import (
     smallest_cluster,
 )
 
-# --- What the three methods are given, and what they hand back.
-
-
-_THINNING, _LARGEST_SAMPLE = 40, 25_000  # of the sample between the search and all curves
 RULES = ("auto", "gaps")  # the criteria that are no plain minimum
 CRITERIA = (*RULES, "bic", "aic", "icl")
 
@@ -33,31 +33,42 @@ SHARED = "shared"
 SEPARATE = "separate"
 SHRUNK = "shrunk"
 
+# Codes for why a model was passed over. They are saved, so they never change.
+TOO_FEW_POINTS = "too_few_points"
+TOO_FEW_CURVES = "too_few_curves"
+MERGES_GROUPS = "merges_groups"
+BY_SPREAD = "groups_by_spread"
+LIGHT_TAILS = "tails_too_light"
+TOO_LITTLE = "gains_too_little"
+UNSTEADY = "does_not_replicate"
+
+# With very many curves, the final EM runs on a second sample, whose sums all curves correct.
+_THINNING = 40  # curves for each one of that sample
+_LARGEST_SAMPLE = 25_000
+
+Tick: TypeAlias = Callable[[], object]  # moves a progress bar on
+
+
+# What a method is given
+
 
 class Scope(NamedTuple):
-    """What the call leaves open. No `ks` means any K.
+    """What the call leaves open."""
 
-    With `has_open_responses`, it left open covariances that were chosen before the search.
-    It `may_slice` a population if it names nothing of the model but K.
-    """
-
-    ks: tuple[int, ...]
-    ranks: range
-    sharing: tuple[bool, ...]
+    ks: tuple[int, ...]  # none means any K
+    ranks: range  # of the random effects
+    sharing: tuple[bool, ...]  # one covariance for all clusters, one for each, or both
     may_have_heavy_tails: bool = False
     may_shrink: bool = False
-    has_open_responses: bool = False
-    may_slice: bool = False
+    has_open_responses: bool = False  # their covariances were chosen before the search
+    may_slice: bool = False  # it names nothing of the model but K
 
     @classmethod
     def only(cls, ks: tuple[int, ...], covariance: Covariance) -> "Scope":
         """Of one covariance; a shrunk one is learned anew."""
-        rank, shared, shrunk = covariance
-        return (
-            cls(ks, range(0), (), may_shrink=True)
-            if shrunk
-            else cls(ks, range(rank, rank + 1), (shared,))
-        )
+        if covariance.shrunk:
+            return cls(ks, range(0), (), may_shrink=True)
+        return cls(ks, range(covariance.rank, covariance.rank + 1), (covariance.shared,))
 
     @property
     def first(self) -> Covariance:
@@ -67,8 +78,10 @@ class Scope(NamedTuple):
     @property
     def names_one_model(self) -> bool:
         """Whether K is given, and there is one kind of covariance and no rank to choose."""
-        covariances = len(self.ranks) * len(self.sharing) + self.may_shrink
-        return len(self.ks) == 1 and covariances == 1
+        n_covariances = len(self.ranks) * len(self.sharing)
+        if self.may_shrink:
+            n_covariances += 1
+        return len(self.ks) == 1 and n_covariances == 1
 
     @property
     def is_open(self) -> bool:
@@ -92,7 +105,7 @@ class Problem:
     criterion: str
     control: Control
     rng: np.random.Generator
-    tick: Callable[[], object]
+    tick: Tick
     sample: Block
     omitted: Block | None = None  # a like share of the curves that `data` is without
 
@@ -105,7 +118,7 @@ class Problem:
         criterion: str,
         control: Control,
         rng: np.random.Generator,
-        tick: Callable[[], object] = lambda: None,
+        tick: Tick = lambda: None,
     ) -> "Problem":
         sample = data.sample(max(control.sample_size, 20 * max(scope.ks, default=0)), rng)
         return cls(model, data, scope, criterion, control, rng, tick, sample)
@@ -124,32 +137,43 @@ class Problem:
         """With omitted curves that are not far off: a tail cut short would seem a group."""
         if not self.omitted:
             return self.sample
-        own, others = (b.least_squares.square / b.lengths for b in (self.sample, self.omitted))
-        return concatenate([self.sample, masked(self.omitted, others < 3**2 * own.max())])
+        largest = np.max(self.sample.least_squares.square / self.sample.lengths)
+        mean_squares = self.omitted.least_squares.square / self.omitted.lengths
+        return concatenate([self.sample, masked(self.omitted, mean_squares < 3**2 * largest)])
 
     def without(self, flags: Array) -> "Problem":
+        """With the flagged curves omitted, and a new sample of the others."""
         if not flags.any():
             return self
-        data, share = self.data.where(~flags), len(self.sample) / len(self.data)
+        data = self.data.where(~flags)
+        share = len(self.sample) / len(self.data)
         omitted = self.data.where(flags).sample(int(np.ceil(share * flags.sum())), self.rng)
         sample = data.sample(len(self.sample), self.rng)
         return replace(self, data=data, sample=sample, omitted=omitted)
 
     def converge(self, model: Mixture, start: Parameters, plain: int = 1) -> Solution:
-        """Run EM on all of `data`."""
-        tol, max_iter = self.control.tol * len(self.data), self.control.max_iter
+        """Run EM on all of `data`. The first `plain` iterations are not extrapolated."""
+        tol = self.control.tol * len(self.data)
+        max_iter = self.control.max_iter
         data = model.prepared(self.data)
-        options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "tick": self.tick}
-        if (size := min(len(data) // _THINNING, _LARGEST_SAMPLE)) > len(self.sample):
+        size = min(len(data) // _THINNING, _LARGEST_SAMPLE)
+        if size > len(self.sample):
             larger = Blocks(self.data.sample(size, np.random.default_rng(0)).pieces(BLOCK_SIZE))
             with suppress(Collapse, np.linalg.LinAlgError):  # it may lack a rare cluster
                 near = approach(model, data, model.prepared(larger), start, tol)
-                return near if near.converged else resume(near, data, **options)
-        return run_em(model, data, start, plain=plain, **options)
+                if near.converged:
+                    return near
+                return resume(near, data, tol=tol, max_iter=max_iter, tick=self.tick)
+        return run_em(
+            model, data, start, plain=plain, tol=tol, max_iter=max_iter, tick=self.tick
+        )
+
+
+# What a method hands back
 
 
 class _Figures(NamedTuple):
-    """The fields of `Candidate`. A named tuple's `_asdict` can be changed only in a subclass."""
+    """The fields of `Candidate`. Only a subclass of a named tuple can change `_asdict`."""
 
     k: int
     rank: int
@@ -254,47 +278,26 @@ class Verdict(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The final solution on all curves but those `left_out`, and how it was chosen.
-
-    `verdicts` starts with the chosen model. `outlying` and `left_out` are None if no screen
-    ran. `capped` is the largest K allowed, if a larger one was better.
-    `is_overdispersed` says that a negative binomial fits Poisson counts better.
-    `is_completed` says that the models were compared on curves with their gaps filled in.
-    `n_groups` counts the groups that gaps separate, and `groups` gives each cluster's;
-    it is None if the test was not made. `starts` is as `count_starts` gives it.
-    `replications` pairs each K that was refitted to halves with its adjusted Rand index.
-    Slices have the shares of the variance `explained` by them, and with one more.
-    The search saw `n_sampled` curves, if not all; and never the `n_screened` isolated ones.
-    """
+    """The final solution on all curves but those `left_out`, and how it was chosen."""
 
     solution: Solution
-    verdicts: list[Verdict]
+    verdicts: list[Verdict]  # the models compared, the chosen one first
     choice: Choice | None = None
-    outlying: Array | None = None
-    left_out: Array | None = None
-    capped: int = 0
-    is_overdispersed: bool = False
-    is_completed: bool = False
-    n_groups: int = 1
-    groups: Array | None = None
-    starts: tuple[int, ...] = ()
-    replications: tuple[tuple[int, float], ...] = ()
-    explained: tuple[float, ...] = ()
-    n_sampled: int = 0
-    n_screened: int = 0
+    outlying: Array | None = None  # None if no screen ran
+    left_out: Array | None = None  # likewise
+    capped: int = 0  # the largest K allowed, if a larger one was better
+    is_overdispersed: bool = False  # a negative binomial fits Poisson counts better
+    is_completed: bool = False  # models were compared with the missing values drawn at random
+    n_groups: int = 1  # that gaps separate
+    groups: Array | None = None  # each cluster's; None if the test for gaps was not made
+    starts: tuple[int, ...] = ()  # as `count_starts` gives them
+    replications: tuple[tuple[int, float], ...] = ()  # K, and its adjusted Rand index
+    explained: tuple[float, ...] = ()  # the share of the variance, by the slices and one more
+    n_sampled: int = 0  # the curves that the search saw, if not all
+    n_screened: int = 0  # the isolated curves, which it never saw
 
 
-# --- The race of starts: run each briefly, and the best on to their ends.
-
-
-# Codes for why a model was passed over. They are saved, so they never change.
-TOO_FEW_POINTS = "too_few_points"
-TOO_FEW_CURVES = "too_few_curves"
-MERGES_GROUPS = "merges_groups"
-BY_SPREAD = "groups_by_spread"
-LIGHT_TAILS = "tails_too_light"
-TOO_LITTLE = "gains_too_little"
-UNSTEADY = "does_not_replicate"
+# The race of starts
 
 
 class Start(NamedTuple):
@@ -305,25 +308,23 @@ class Start(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """Each start gets `trial` iterations, and `finalists` of them up to `iterations` more.
+    """How long a race runs. The defaults suffice to compare models."""
 
-    The first `plain` are not extrapolated. The defaults suffice to compare models. If
-    those were of a quicker model, up to `exact` more are of the model itself.
-    """
-
-    trial: int = 3
-    iterations: int = 21
+    trial: int = 3  # iterations for every start
+    iterations: int = 21  # the most that a finalist gets after those
     finalists: int = 1
-    tolerance: float = 0.5
-    plain: int = 1
-    exact: int = 0
+    tolerance: float = 0.5  # in log-likelihood
+    plain: int = 1  # first iterations that are not extrapolated
+    exact: int = 0  # last iterations of the model itself, if a quicker one stood in for it
 
 
 def objection(solution: Solution) -> str:
     """The code for a cluster with too few points or curves to be believed, if any."""
     if solution.too_few_points.any():
         return TOO_FEW_POINTS
-    return TOO_FEW_CURVES if solution.smallest < smallest_cluster(solution.n) - 0.5 else ""
+    if solution.smallest < smallest_cluster(solution.n) - 0.5:
+        return TOO_FEW_CURVES
+    return ""
 
 
 def standing(fit: Solution, doubt: Callable[[Solution], str] = objection) -> tuple[bool, float]:
@@ -336,34 +337,38 @@ def race(
     block: Block,
     starts: Iterable[Start],
     effort: Effort,
-    tick: Callable[[], object] = lambda: None,
+    tick: Tick = lambda: None,
     doubt: Callable[[Solution], str] = objection,
     log: list[Solution] | None = None,
 ) -> list[Solution]:
     """The finalists, best first; none if every start collapses. `log` gets where each ended."""
-    data, trials, order = Blocks([block]), [], partial(standing, doubt=doubt)
-    run = partial(run_em, tol=effort.tolerance, max_iter=effort.trial, plain=effort.plain)
+    data = Blocks([block])
+    order = partial(standing, doubt=doubt)
     quicker = model.component.quicker()
     racing = replace(model, component=quicker) if quicker else model
+    run = partial(run_em, tol=effort.tolerance, tick=tick)
+
+    trials = []
     for start in starts:
         with suppress(Collapse):
-            trials.append(run(racing, data, racing.start(block, *start), tick=tick))
-    finished: list[Solution] = []
+            first = racing.start(block, start.posterior, start.near)
+            trials.append(run(racing, data, first, max_iter=effort.trial, plain=effort.plain))
     trials.sort(key=order)
+
+    finished: list[Solution] = []
     for place, fit in enumerate(trials):
-        if sum(not doubt(each) for each in finished) == effort.finalists:
+        n_sound = sum(not doubt(each) for each in finished)
+        if n_sound == effort.finalists:
             break
         if finished and doubt(fit):
-            break
+            break  # doubtful trials come last, and run on only if nothing else did
         with suppress(Collapse):
             if not fit.converged:
                 fit = resume(
                     fit, data, tol=effort.tolerance, max_iter=effort.iterations, tick=tick
                 )
             if quicker:
-                fit = run(
-                    model, data, fit.parameters, max_iter=effort.exact, plain=1, tick=tick
-                )
+                fit = run(model, data, fit.parameters, max_iter=effort.exact, plain=1)
             finished.append(fit)
             trials[place] = fit
     if log is not None:

@@ -1,8 +1,13 @@
-"""Whether clusters come back in halves of the curves; and slices, for where they do not."""
+"""How well a partition comes back when its model is fitted again to half of the curves.
+
+The curves are split at random into halves, a few times. The model is fitted to each half, and
+then labels all the curves. *Replication* is the mean adjusted Rand index between those labels
+and the fit's own: 1 is the same partition, and 0 is chance.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,165 +15,14 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution, cross_table
-from fdaclust.core.linalg import squared_distances
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.normal.statistics import Residuals
-from fdaclust.core.slices import SlicedMixture, Slices, winsorising_factors
+from fdaclust.core.slices import SlicedMixture
 from fdaclust.core.structure import Parameters
 from fdaclust.metrics import adjusted_rand_of_table
-from fdaclust.search.choice import LEAST_EXPLAINED, WINSORISED_AT
 from fdaclust.search.gaps import crosses_a_gap
 from fdaclust.search.moves import distinct, fresh_starts
 from fdaclust.search.problem import MERGES_GROUPS, Effort, Start, race
-
-# --- Cut populations into slices, by k-means on the curves' expected deviations.
-
-
-_STARTS, _ITERATIONS = 12, 100  # of k-means
-
-
-class Slicer:
-    """Cuts the clusters of a fit, which has one for each group. The block is prepared."""
-
-    def __init__(self, fit: Solution, block: Block) -> None:
-        self.fit, self.block = fit, block
-        labels = fit.model.posterior(block, fit.parameters).argmax(axis=0)
-        self.populations = [
-            _Population(fit, group, block.take(np.flatnonzero(labels == group)))
-            for group in range(fit.k)
-        ]
-
-    def count(self) -> int:
-        """The number of slices: one is added while it explains enough of the variance."""
-        k = self.fit.k
-        while self.explained(k + 1) - self.explained(k) >= LEAST_EXPLAINED:
-            k += 1
-        return k
-
-    def explained(self, k: int) -> float:
-        """The share of the winsorised variance that lies between k slices."""
-        pairs = zip(self.populations, self._allotted(k), strict=True)
-        within = sum(population.within(count) for population, count in pairs)
-        return 1 - within / self._total if self._total else 0.0
-
-    def can_cut(self, k: int) -> bool:
-        """Whether the curves differ enough to fill k slices."""
-        return self.explained(k) > self.explained(k - 1) + 1e-9
-
-    def cut(self, k: int) -> SlicedMixture:
-        pairs = zip(self.populations, self._allotted(k), strict=True)
-        centres = [population.centres(count) for population, count in pairs]
-        slices = Slices(
-            normals=self.fit.stand_in,
-            shares=self.fit.curves / self.fit.curves.sum(),
-            radii=np.array([each.radius for each in self.populations]),
-            centres=np.vstack(centres),
-            groups=np.repeat(np.arange(len(centres)), self._allotted(k)),
-        )
-        return SlicedMixture(self.fit.model.component, self.fit.model.membership, slices)
-
-    def fitted(self, k: int) -> Solution:
-        """The mixture that describes k slices; may raise `Collapse`."""
-        model = self.cut(k)
-        posterior = model.slices.probabilities(self.block.least_squares)
-        near = self.fit.parameters.components.take(model.slices.groups)
-        fits = race(model, self.block, [Start(posterior, near)], Effort())
-        if not fits:
-            raise Collapse(np.arange(k))
-        return fits[0]
-
-    def _allotted(self, k: int) -> list[int]:
-        """Each population's number of slices. Every further one goes where it explains most."""
-        counts = [1] * len(self.populations)
-        while sum(counts) < k:
-            pairs = zip(self.populations, counts, strict=True)
-            gains = [each.within(count) - each.within(count + 1) for each, count in pairs]
-            counts[int(np.argmax(gains))] += 1
-        return counts
-
-    @cached_property
-    def _total(self) -> float:
-        means, sizes = self.fit.stand_in.mean, self.fit.curves
-        centre = np.average(means, axis=0, weights=sizes)
-        between = sizes @ np.sum((means - centre) ** 2, axis=1)
-        return float(between + sum(each.within(1) for each in self.populations))
-
-
-def sliced_anew(model: SlicedMixture, block: Block) -> Slices:
-    """As many slices of the same populations, from other curves; may raise `Collapse`."""
-    posterior = model.slices.probabilities(block.least_squares)
-    populations = model.slices.by_group(posterior)
-    fits = race(model.unsliced(), block, [Start(populations)], Effort())
-    if not fits:
-        raise Collapse(np.arange(len(populations)))
-    return Slicer(fits[0], block).cut(len(posterior)).slices
-
-
-class _Population:
-    """One group's winsorised deviations, and their best centres for any number of slices."""
-
-    def __init__(self, fit: Solution, group: int, members: Block) -> None:
-        self.weights = fit.model.membership.weights_of(members)
-        deviations = Residuals(members.least_squares, *fit.stand_in.cluster(group)).deviation
-        self.radius = 0.0
-        if len(members):
-            lengths = np.linalg.norm(deviations, axis=1)
-            median = np.quantile(lengths, 0.5, weights=self.weights, method="inverted_cdf")
-            self.radius = WINSORISED_AT * float(median)
-        self.points = deviations * winsorising_factors(deviations, self.radius)
-        self._cuts: dict[int, tuple[Array, float]] = {}
-
-    def centres(self, count: int) -> Array:
-        return self._cut(count)[0]
-
-    def within(self, count: int) -> float:
-        """The sum of squares about the nearest centres."""
-        return self._cut(count)[1]
-
-    def _cut(self, count: int) -> tuple[Array, float]:
-        if count > len(self.points):
-            return np.zeros((count, self.points.shape[1])), 0.0
-        if count not in self._cuts:
-            self._cuts[count] = k_means(self.points, self.weights, count)
-        return self._cuts[count]
-
-
-def k_means(points: Array, weights: Array, k: int) -> tuple[Array, float]:
-    """The best (k, P) centres of weighted (n, P) points, and the sum of squares about them.
-
-    Lloyd's iterations run from all starts at once. The starts are the same in every call, so
-    a number of slices gives one partition, however it was arrived at.
-    """
-    rng = np.random.default_rng(0)
-    centres = np.array([_seeds(points, weights, k, rng) for _ in range(_STARTS)])
-    previous = np.empty(0)
-    for _ in range(_ITERATIONS):
-        squares = squared_distances(points, centres.reshape(_STARTS * k, -1))
-        squares = squares.T.reshape(_STARTS, k, -1)
-        labels = squares.argmin(axis=1)
-        if np.array_equal(labels, previous):
-            break
-        previous = labels
-        members = (labels[:, None] == np.arange(k)[:, None]) * weights
-        sizes = members.sum(axis=2, keepdims=True)
-        centres = np.divide(members @ points, sizes, out=centres, where=sizes > 0)
-    within = np.maximum(squares.min(axis=1), 0) @ weights
-    return centres[within.argmin()], float(within.min())
-
-
-def _seeds(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
-    """Those of k-means++: each is drawn by its squared distance from the ones before."""
-    chances, nearest = weights, np.inf
-    seeds = []
-    for _ in range(k):
-        seeds.append(points[rng.choice(len(points), p=chances / chances.sum())])
-        nearest = np.minimum(nearest, np.sum((points - seeds[-1]) ** 2, axis=1))
-        chances = weights * nearest + 1e-300
-    return np.array(seeds)
-
-
-# --- How well a partition comes back when the model is fitted again to half of the curves.
-
+from fdaclust.search.slices import sliced_anew
 
 _SPLITS = 3  # each gives two halves
 
@@ -206,8 +60,8 @@ def replication(
         except Collapse:
             indices.append(0.0)
             continue
-        again = refit(block).argmax(axis=0)
-        table = cross_table(labels, again, parameters.k, weights)
+        refitted_labels = refit(block).argmax(axis=0)
+        table = cross_table(labels, refitted_labels, parameters.k, weights)
         indices.append(adjusted_rand_of_table(table))
     return float(np.mean(indices))
 
@@ -217,13 +71,13 @@ def _halves(
 ) -> Iterator[tuple[Mixture, Array]]:
     """The model for each half, and the positions of its curves."""
     weights = model.membership.weights
-    # Whole weights are frequencies: a curve stands for so many, which are dealt one by one.
-    are_frequencies = weights is not None and np.all(weights == weights.round())
-    for _ in range(_SPLITS):
-        if weights is None or not are_frequencies:
+    if weights is None or not np.all(weights == weights.round()):
+        for _ in range(_SPLITS):
             for half in np.array_split(rng.permutation(len(block)), 2):
                 yield model, half
-            continue
+        return
+    # Whole weights are frequencies: a curve stands for so many, which are dealt one by one.
+    for _ in range(_SPLITS):
         first = rng.binomial(weights.astype(int), 0.5)
         for counts in (first, weights - first):
             membership = replace(model.membership, weights=counts.astype(float))

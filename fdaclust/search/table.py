@@ -1,7 +1,10 @@
-"""The candidate models, and the best fit found for each at each K."""
+"""The models that the default compares, and the best fit found for each at each K.
+
+The table only makes the fits that it is asked for. `auto.py` decides which to ask for, and
+`choice.py` reads the answer from its rows.
+"""
 
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +12,10 @@ import numpy as np
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution, from_labels
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.normal.completion import Completion, completed
 from fdaclust.core.structure import Covariance
 from fdaclust.families.default import noise_is_white, shrunk_model
 from fdaclust.search.choice import (
     LEAST_REPLICATION,
-    LITTLE_DRAWN,
-    MUCH_DRAWN,
     RESTARTS,
     SEVERAL,
     Evidence,
@@ -38,9 +38,15 @@ from fdaclust.search.problem import (
     objection,
     race,
 )
-from fdaclust.search.replication import QUICK, Slicer, replication
+from fdaclust.search.replication import QUICK, replication
+from fdaclust.search.slices import Slicer
 
-# --- The models that the default compares. No other file of the search names a family.
+_USUAL = Effort()
+_THOROUGH = Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
+_FEWEST_TO_SHRINK = 6  # curves
+
+
+# The models
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,54 +70,64 @@ class Contender:
 
 
 def contenders(problem: Problem, grouping: Grouping) -> list[Contender]:
+    """The plain models, and then the shrunk one; or that alone, if the noise is not white."""
+    sample = problem.sample
+    plain_models = _plain_contenders(problem)
+    if not problem.scope.may_shrink or len(sample) < _FEWEST_TO_SHRINK:
+        return plain_models
+    compact_groups = grouping.labels if grouping.are_compact else None
+    rough_groups = grouping.tree.cut(min(2 * SEVERAL, 1 + len(sample) // 20))
+    try:
+        component = shrunk_model(problem.model.component, sample, compact_groups)
+        if not (problem.scope.sharing and noise_is_white(sample, component, rough_groups)):
+            plain_models = []
+    except Collapse:
+        return plain_models
+
+    # Whole curves have white noise alone if it explains their spread within a factor of two.
+    family = component.family
+    excess = np.median(grouping.squares) / (len(family.span) * family.white)
+    is_on_grid = len(sample.least_squares.gram) == 1
+    rank = component.covariance.rank
+    shrunk = Contender(
+        SHRUNK,
+        replace(problem.model, component=component),
+        range(rank, rank + 1),
+        component.prepare(sample),
+        has_noise_alone=bool(is_on_grid and 1 / 2 < excess < 2),
+    )
+    return [*plain_models, shrunk]
+
+
+def _plain_contenders(problem: Problem) -> list[Contender]:
     """Independent errors come first: they fit fast, and show what a covariance would hide."""
-    scope, sample, model = problem.scope, problem.sample, problem.model
-    plain = Covariance(0, True)
-    found = [
-        Contender(SHARED, model.with_covariance(plain), range(1), sample, scope.allows(plain))
-    ]
+    scope = problem.scope
+    independent = Covariance(0, shared=True)
+    model = problem.model.with_covariance(independent)
+    models = [Contender(SHARED, model, range(1), problem.sample, scope.allows(independent))]
     for shared in scope.sharing:
-        if ranks := range(max(scope.ranks.start, shared), scope.ranks.stop):
-            own = model.with_covariance(Covariance(ranks[0], shared))
-            found.append(Contender(SHARED if shared else SEPARATE, own, ranks, sample))
-    if scope.may_shrink and len(sample) >= 6:
-        with suppress(Collapse):
-            groups = grouping.labels if grouping.are_compact else None
-            component = shrunk_model(model.component, sample, groups)
-            family, rank = component.family, component.covariance.rank
-            rough = grouping.tree.cut(min(2 * SEVERAL, 1 + len(sample) // 20))
-            if not (scope.sharing and noise_is_white(sample, component, rough)):
-                found = []
-            shrunk, ranks = replace(model, component=component), range(rank, rank + 1)
-            excess = np.median(grouping.squares) / (len(family.span) * family.white)
-            is_noise = len(sample.least_squares.gram) == 1 and 1 / 2 < excess < 2
-            found.append(
-                Contender(
-                    SHRUNK, shrunk, ranks, component.prepare(sample), True, bool(is_noise)
-                )
-            )
-    return found
+        least_rank = 1 if shared else 0  # a shared rank of 0 is the first model
+        ranks = range(max(scope.ranks.start, least_rank), scope.ranks.stop)
+        if ranks:
+            kind = SHARED if shared else SEPARATE
+            model = problem.model.with_covariance(Covariance(ranks[0], shared))
+            models.append(Contender(kind, model, ranks, problem.sample))
+    return models
 
 
-def on_a_grid(problem: Problem) -> Completion | None:
-    """The sample with its gaps filled in, if that is little and its blocks are faster so."""
-    if (scope := problem.scope).names_one_model:
-        return None
-    most = MUCH_DRAWN if scope.may_shrink else LITTLE_DRAWN
-    return completed(problem.sample, problem.model.component.layout, most, problem.rng)
-
-
-# --- The table of fits: the best one found for each candidate model at each K.
-
-
-_USUAL, _THOROUGH = Effort(), Effort(trial=6, iterations=42, finalists=2, tolerance=0.125)
+# Their fits
 
 
 class FitTable:
-    """It starts with a cluster for each group. `reached` is the K that a model has grown to."""
+    """The best fit of each contender at each K, from a cluster for each group upward.
+
+    `fits` and `rows` hold each fit and its figures, by contender and K. `reached` is the K that
+    a contender has grown to, and `trials` has every run of EM on each block.
+    """
 
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
-        self.problem, self.grouping = problem, grouping
+        self.problem = problem
+        self.grouping = grouping
         self.criterion = "bic" if problem.by_rule else problem.criterion
         self.contenders = contenders(problem, grouping)
         self.reached = dict.fromkeys(self.contenders, grouping.count)
@@ -121,22 +137,29 @@ class FitTable:
         self._taken: set[Hashable] = set()
         self._replications: dict[Candidate, float] = {}
         self._slicers: dict[Candidate, Slicer] = {}
-        for each in self.contenders:
-            self._fit(
-                each, grouping.count, [Start(from_labels(grouping.labels, grouping.count))]
-            )
+
+        for contender in self.contenders:
+            by_group = Start(from_labels(grouping.labels, grouping.count))
+            self._fit(contender, grouping.count, [by_group])
         if not self.allowed():
             raise Collapse(np.zeros(1, dtype=int))
+
         self.has_noise_alone = self.contenders[-1].has_noise_alone
         # A cut within a compact group must show in a plot, unless curves differ by noise alone.
         self._most = np.inf
         if problem.may_slice and grouping.are_compact and not self.has_noise_alone:
             self._most = self.slicer().count()
 
+    # Reading the table
+
     def allowed(self) -> dict[Candidate, Neighbourhood]:
         """The fits that the call allows."""
-        own = (c for c in self.contenders if c.is_allowed)
-        return {row: self.fits[c][k] for c in own for k, row in self.rows[c].items()}
+        return {
+            row: self.fits[contender][k]
+            for contender in self.contenders
+            if contender.is_allowed
+            for k, row in self.rows[contender].items()
+        }
 
     def choice(self) -> Choice:
         evidence = Evidence(
@@ -190,116 +213,147 @@ class FitTable:
         return None
 
     def best_contenders(self) -> list[Contender]:
-        """The contenders of the chosen kind, the best first."""
-        rows = self.choice().rows
-        own = {c: [row for row in self.rows[c].values() if row in rows] for c in self.rows}
-        return sorted((c for c in own if own[c]), key=lambda c: lowest(own[c]).value)
+        """Those of the chosen kind, the best first."""
+        of_kind = self.choice().rows
+        best_values = {}
+        for contender, rows in self.rows.items():
+            chosen = [row for row in rows.values() if row in of_kind]
+            if chosen:
+                best_values[contender] = lowest(chosen).value
+        return sorted(best_values, key=best_values.__getitem__)
+
+    # Filling it
 
     def grow(self, chosen: list[Contender], top: int) -> None:
         """Add one cluster at a time, by splitting and from other models' partitions."""
         for k in range(2, min(top, len(self.problem.sample)) + 1):
-            for each in (c for c in chosen if self.reached[c] < k):
-                self.reached[each] = k
-                starts = self._moves(each, k, splits=5 if each.kind == SHRUNK else 2)
-                if each.kind == SHRUNK:
-                    starts.append(Start(self.grouping.tree.cut(k)))
-                if each.is_plain or not starts:
-                    starts = fresh_starts(each.block, k, 1, self.problem.rng) + starts
-                self._fit(each, k, starts)
+            for contender in chosen:
+                if self.reached[contender] < k:
+                    self._grow_to(contender, k)
+
+    def _grow_to(self, contender: Contender, k: int) -> None:
+        self.reached[contender] = k
+        if contender.kind == SHRUNK:
+            starts = [*self._moves(contender, k, splits=5), Start(self.grouping.tree.cut(k))]
+        else:
+            starts = self._moves(contender, k, splits=2)
+        if contender.is_plain or not starts:
+            starts = fresh_starts(contender.block, k, 1, self.problem.rng) + starts
+        self._fit(contender, k, starts)
 
     def merge_down(self) -> None:
         """Splitting is greedy, so bring the best model back down by merging."""
-        rows = self.rows[best := self.best_contenders()[0]]
+        best = self.best_contenders()[0]
+        rows = self.rows[best]
         top = max(rows) if best.kind == SHRUNK else lowest(rows.values()).k
         for k in range(top - 1, self.grouping.count, -1):
             self._fit(best, k, self._moves(best, k, merges=1))
 
     def restart(self, k: int, count: int = RESTARTS) -> bool:
-        """Try fresh starts and every move at k, and pass the best on; unless that was done."""
-        best, groups = self.best_contenders()[0], self.grouping
-        is_final = k == 1 or (best.kind == SHRUNK and k == groups.count == self._most)
-        if is_final or not 0 < k <= len(best.block) or not self._is_new(best, k, count):
+        """Try fresh starts and every move at k, and pass the best on to the other models.
+
+        Returns False if there was nothing to try, or it has been tried.
+        """
+        best = self.best_contenders()[0]
+        is_settled_by_gaps = best.kind == SHRUNK and k == self.grouping.count == self._most
+        if is_settled_by_gaps or not 1 < k <= len(best.block):
+            return False
+        if not self._first_time(best, k, count):
             return False
         starts = fresh_starts(best.block, k, count, self.problem.rng)
-        self._fit(best, k, starts + self._moves(best, k, splits=8, merges=2), _THOROUGH)
-        for other in (c for c in self.contenders if c.is_allowed):
-            self._fit(other, k, self._moves(other, k, merges=3))
+        starts += self._moves(best, k, splits=8, merges=2)
+        self._fit(best, k, starts, _THOROUGH)
+        for contender in self.contenders:
+            if contender.is_allowed:
+                self._fit(contender, k, self._moves(contender, k, merges=3))
         return True
 
-    def _is_new(self, *step: Hashable) -> bool:
-        """Whether a step is yet to be taken. It then counts as taken."""
+    def _first_time(self, *step: Hashable) -> bool:
+        """Note a step as taken, and tell whether it is new."""
         is_new = step not in self._taken
         self._taken.add(step)
         return is_new
 
-    def _moves(self, own: Contender, k: int, splits: int = 0, merges: int = 0) -> list[Start]:
+    def _moves(
+        self, contender: Contender, k: int, splits: int = 0, merges: int = 0
+    ) -> list[Start]:
         """Untried starts: other models' partitions, splits from below and merges from above."""
-        found = [
-            Start(fit.posterior, fit.components if other.block is own.block else None)
-            for other, fits in self.fits.items()
-            if other is not own and (fit := fits.get(k)) and self._is_new(own, fit)
-        ]
-        if splits and (below := self.fits[own].get(k - 1)) and self._is_new(below, splits):
-            found += below.splits(splits)
-        if (
-            merges
-            and (above := self.fits[own].get(k + 1))
-            and self._is_new(above, "merge", merges)
-        ):
-            found += above.merges(merges)
-        return found
+        starts = []
+        for other, fits in self.fits.items():
+            if other is contender or k not in fits:
+                continue
+            if self._first_time(contender, fits[k]):
+                near = fits[k].components if other.block is contender.block else None
+                starts.append(Start(fits[k].posterior, near))
+        below = self.fits[contender].get(k - 1)
+        if splits and below and self._first_time(below, splits):
+            starts += below.splits(splits)
+        above = self.fits[contender].get(k + 1)
+        if merges and above and self._first_time(above, "merge", merges):
+            starts += above.merges(merges)
+        return starts
 
     def _fit(
-        self, own: Contender, k: int, starts: list[Start], effort: Effort = _USUAL
+        self, contender: Contender, k: int, starts: list[Start], effort: Effort = _USUAL
     ) -> None:
         """Race the starts at the rank that served nearest to k, and then tune the rank."""
-        rows, fits = self.rows[own], self.fits[own]
-        nearest = min(rows, key=lambda j: (abs(j - k), j), default=0)
-        self._race(own, rows[nearest].rank if rows else own.ranks[0], starts, effort)
-        while len(own.ranks) > 1 and (fit := fits.get(k)) and self._is_new(fit, "rank"):
-            cost = 1 if self.criterion == "aic" else np.log(fit.solution.n) / 2
-            for rank in fit.promising_ranks(own.ranks, cost):
-                if fits[k] is fit:
-                    self._race(own, rank, [Start(fit.posterior, fit.components)], _USUAL)
+        rows = self.rows[contender]
+        rank = contender.ranks[0]
+        if rows:
+            nearest = min(rows, key=lambda j: (abs(j - k), j))
+            rank = rows[nearest].rank
+        self._race(contender, rank, starts, effort)
+        if len(contender.ranks) > 1 and k in rows:
+            self._tune_rank(contender, k)
 
-    def _race(self, own: Contender, rank: int, starts: list[Start], effort: Effort) -> None:
-        model = own.model.with_covariance(own.model.covariance._replace(rank=rank))
-        seen = {each.solution: each for each in self.fits[own].values()}
+    def _tune_rank(self, contender: Contender, k: int) -> None:
+        """Move to a promising rank, for as long as one beats the best fit at k."""
+        fits = self.fits[contender]
+        while self._first_time(fits[k], "rank"):
+            fit = fits[k]
+            cost = 1 if self.criterion == "aic" else np.log(fit.solution.n) / 2
+            for rank in fit.promising_ranks(contender.ranks, cost):
+                self._race(contender, rank, [Start(fit.posterior, fit.components)], _USUAL)
+                if fits[k] is not fit:
+                    break
+
+    def _race(
+        self, contender: Contender, rank: int, starts: list[Start], effort: Effort
+    ) -> None:
+        """Enter any finalist that beats the contender's best fit at its K."""
+        block = contender.block
+        model = contender.model.with_covariance(contender.model.covariance._replace(rank=rank))
+        fits = self.fits[contender]
+        seen = {each.solution: each for each in fits.values()}  # so labels are computed once
 
         def doubt(fit: Solution) -> str:
-            around = seen.setdefault(fit, Neighbourhood(fit, own.block))
+            around = seen.setdefault(fit, Neighbourhood(fit, block))
             if self.grouping.count > 1 and crosses_a_gap(around.labels, self.grouping.labels):
                 return MERGES_GROUPS
             return objection(fit)
 
-        def penalised_criterion(fit: Solution, margin: float) -> tuple[bool, float]:
+        def standing(fit: Solution, margin: float = 0) -> tuple[bool, float]:
             value = fit.criterion(self.criterion) + 2 * fit.expected.penalty
             return bool(doubt(fit)), value + margin
 
-        for fit in race(
-            model,
-            own.block,
-            distinct(starts),
-            effort,
-            self.problem.tick,
-            doubt,
-            self.trials[own.block],
-        ):
-            new = seen[fit]
-            old = self.fits[own].get(fit.k)
+        log = self.trials[block]
+        for fit in race(model, block, distinct(starts), effort, self.problem.tick, doubt, log):
+            old = fits.get(fit.k)
             # A gain within EM's tolerance is no new optimum, and would repeat every move.
-            if not old or penalised_criterion(fit, 1) < penalised_criterion(old.solution, 0):
-                self.fits[own][fit.k] = new
-                self.rows[own][fit.k] = self._row(own, new, doubt(fit))
+            if old is None or standing(fit, margin=1) < standing(old.solution):
+                fits[fit.k] = seen[fit]
+                self.rows[contender][fit.k] = self._row(contender, seen[fit], doubt(fit))
 
-    def _row(self, own: Contender, around: Neighbourhood, why: str) -> Candidate:
-        fit, count = around.solution, around.solution.model.n_parameters
-        size = count(fit.k + 1) - count(fit.k) - (count(fit.k) - fit.df) / fit.k
-        has_open_tails = self.problem.scope.may_slice and own.kind != SHRUNK
-        may_share = self.problem.by_rule and len(self.problem.scope.sharing) > 1
-        return Candidate.of(fit, objection=why)._replace(
-            cluster_df=size,
+    def _row(self, contender: Contender, around: Neighbourhood, doubt: str) -> Candidate:
+        fit = around.solution
+        scope = self.problem.scope
+        n_parameters = fit.model.n_parameters
+        lost_to_smoothing = (n_parameters(fit.k) - fit.df) / fit.k
+        has_open_tails = scope.may_slice and contender.kind != SHRUNK
+        may_share = self.problem.by_rule and len(scope.sharing) > 1
+        return Candidate.of(fit, objection=doubt)._replace(
             value=fit.criterion(self.criterion),
+            cluster_df=n_parameters(fit.k + 1) - n_parameters(fit.k) - lost_to_smoothing,
             tails=around.diagnostics.tail_score() if has_open_tails else 0.0,
-            by_spread=own.kind == SEPARATE and may_share and around.groups_by_spread(),
+            by_spread=contender.kind == SEPARATE and may_share and around.groups_by_spread(),
         )

@@ -7,7 +7,7 @@ import xarray as xr
 from sklearn.cluster import KMeans
 
 import fdaclust as fc
-from fdaclust.search.replication import k_means
+from fdaclust.search.slices import k_means
 from tests.helpers import cohort, ignoring, same_partition
 
 pytestmark = pytest.mark.filterwarnings("ignore:Gave little weight")
