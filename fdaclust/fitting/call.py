@@ -1,10 +1,18 @@
-"""Check a call to `regmix` or `classify`, and arrange its data as curves and events."""
+"""Check a call to `regmix` or `classify`, and arrange its data as curves and events.
+
+A call lists one formula or several. Each gets its own options and specification, and is
+arranged as curves; `align=` then gives those new times. The arguments arrive unchecked, and
+so have no better type than `Any`.
+"""
 
 from collections.abc import Callable, Sequence
 from inspect import signature
-from typing import Any, NamedTuple, Self
+from itertools import product
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
 from fdaclust.alignment.aligner import Aligner
@@ -33,9 +41,6 @@ from fdaclust.roles.by_curve import WEIGHT_TYPES
 from fdaclust.roles.time import FunctionOfTime, learn_tie_to_time
 from fdaclust.search.methods import one_blas_thread
 
-# --- Check a call to `regmix` or `classify`, and arrange its data as curves.
-
-
 _OF_A_MODEL = "family", "covariance", "shared", "serial"
 _OF_ROLES = "common", "membership", "id", "time"
 _OF_THE_SEARCH = {"k": None, "method": "auto", "criterion": "auto", "start": None}
@@ -44,64 +49,62 @@ _SHOWN = (
     *("classes", "subclasses", "k", *_OF_A_MODEL, *_OF_ROLES, "seed", "method", "criterion"),
     *("time_unit", "weights", "align", "weight_type"),
 )
-_MAY_BE_DATA = "classes", "weights", "align"
+_MAY_BE_DATA = "classes", "weights", "align"  # shown as ..., unless they are text
+_NO_EVENTS = 0.5  # the expected number in a cluster
+
+_Arguments: TypeAlias = dict[str, Any]  # by name
+_Table: TypeAlias = FunctionalData | pd.DataFrame
 
 
 class Call(NamedTuple):
-    """The first response's options and specification hold what all have in common."""
+    """A checked call, with its `text` for the summary.
+
+    The first response's options and specification hold what all have in common.
+    """
 
     text: str
     given: Sequence[Arranged]
-    tables: Sequence[Any]
+    tables: Sequence[_Table]
     is_joint: bool
     time_unit: str
-    weights: Any
+    weights: str | pd.Series | ArrayLike | None
     weight_type: str | None
     registration: Alignment | None
 
     @classmethod
     def of(
         cls,
-        function: Callable[..., Any],
-        unknown: dict[str, Any],
+        function: Callable[..., object],
+        unknown: _Arguments,
         model: Any,
         data: Any,
         **given: Any,
     ) -> Self:
-        name, shown = function.__name__, _shown(function, given)
+        """From all arguments of the `function`; `unknown` has those that it does not take."""
+        shown = _shown(function, given)
         if given["weight_type"] is not None:
             check_choice("weight_type", given["weight_type"], WEIGHT_TYPES)
             if given["weights"] is None:
                 raise ModelError("weight_type= describes weights=. Give both, or neither.")
         if unknown:
-            raise unknown_keywords(
-                model, shown, unknown, list(signature(function).parameters)[:-1]
-            )
-        if _is_model(data) and not _is_model(model):
-            raise ModelError(f"The model comes first, as in {name}('y ~ bs(t, df=5)', data).")
-        if data is None and not _is_model(model):
-            model, data = None, model
-        if data is None:
-            raise ModelError(
-                f"Pass the curves, as in {name}('y ~ s(t)', data) or {name}(data)."
-            )
-        model = PSpline() if model is None else [model] if split_surv(model) else model
+            *known, _ = signature(function).parameters
+            raise unknown_keywords(model, shown, unknown, known)
+
+        model, data = _model_and_data(function.__name__, model, data)
         is_joint = _is_model(model) and isinstance(model, list | tuple)
         responses, tables = _arranged(model, data, is_joint, _OF_THE_SEARCH | given)
-        registration, time_unit = None, given["time_unit"]
+        registration = None
         if given["align"] is not None:
-            responses, registration = aligned(responses, given["align"], time_unit)
-        named = (f"{n}={'...' if value is ... else repr(value)}" for n, value in shown.items())
-        text, weights = f"{name}({', '.join([repr(model), *named])})", given["weights"]
+            responses, registration = _aligned(responses, given["align"], given["time_unit"])
         return cls(
-            text,
-            responses,
-            tables,
-            is_joint,
-            time_unit,
-            weights,
-            given["weight_type"],
-            registration,
+            text=_text(function.__name__, model, shown),
+            given=responses,
+            tables=tables,
+            is_joint=is_joint,
+            time_unit=given["time_unit"],
+            weights=given["weights"],
+            weight_type=given["weight_type"],
+            registration=registration,
         )
 
     def subjects(self) -> Subjects:
@@ -110,55 +113,95 @@ class Call(NamedTuple):
         return Subjects.of(curves, self.tables, self.is_joint)
 
 
-def _shown(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    found, defaults = {}, signature(function).parameters
-    for name in (each for each in _SHOWN if given.get(each) is not None):
-        value, default = given[name], defaults[name].default
-        if not (isinstance(value, str | int) and value == default):
-            found[name] = ... if name in _MAY_BE_DATA and not isinstance(value, str) else value
-    return found
+def _model_and_data(name: str, model: Any, data: Any) -> tuple[Any, Any]:
+    """The first two arguments of the function `name`, of which the model may be left out."""
+    if _is_model(data) and not _is_model(model):
+        raise ModelError(f"The model comes first, as in {name}('y ~ bs(t, df=5)', data).")
+    if data is None and not _is_model(model):
+        data = model
+        model = None
+    if data is None:
+        raise ModelError(f"Pass the curves, as in {name}('y ~ s(t)', data) or {name}(data).")
+    if model is None:
+        return PSpline(), data
+    if split_surv(model):
+        return [model], data  # an event is always one of a list of responses
+    return model, data
+
+
+def _shown(function: Callable[..., object], given: _Arguments) -> _Arguments:
+    """The arguments that the text of the call shows, with ... in place of data."""
+    parameters = signature(function).parameters
+    shown = {}
+    for name in _SHOWN:
+        value = given.get(name)
+        if value is None:
+            continue
+        if isinstance(value, str | int) and value == parameters[name].default:
+            continue
+        is_data = name in _MAY_BE_DATA and not isinstance(value, str)
+        shown[name] = ... if is_data else value
+    return shown
+
+
+def _text(function: str, model: object, shown: _Arguments) -> str:
+    arguments = [repr(model)]
+    for name, value in shown.items():
+        arguments.append(f"{name}=..." if value is ... else f"{name}={value!r}")
+    return f"{function}({', '.join(arguments)})"
 
 
 def _arranged(
-    model: Any, data: Any, is_joint: bool, given: dict[str, Any]
-) -> tuple[list[Arranged], list[Any]]:
-    own = {name: given[name] for name in (*_OF_A_MODEL, "common", "time")}
-    models, arguments = (
-        (model, _for_each_response(len(model), own)) if is_joint else ([model], [own])
-    )
+    model: Any, data: Any, is_joint: bool, given: _Arguments
+) -> tuple[list[Arranged], list[_Table]]:
+    """Each response as curves, and the table that it came from."""
+    models = model if is_joint else [model]
     are_events = [bool(split_surv(each)) for each in models]
-    arguments = with_events(arguments, are_events, own)
-    for each in arguments:
-        if each["serial"] is not None:
-            check_choice("serial", each["serial"], SERIAL)
-    search = {name: given[name] for name in (*_OF_THE_SEARCH, "seed", "control")}
-    options = [
-        Options.check(**search, **{n: each[n] for n in _OF_A_MODEL}) for each in arguments
-    ]
-    tables = list(map(as_input, tables_of(data, len(models)) if is_joint else [data]))
+    of_responses = {name: given[name] for name in (*_OF_A_MODEL, "common", "time")}
+    arguments = _for_each_response(len(models), of_responses) if is_joint else [of_responses]
+    arguments = _with_events(arguments, are_events, of_responses)
+    options = [_options(given | of_response) for of_response in arguments]
+
+    inputs = tables_of(data, len(models)) if is_joint else [data]
+    tables = [as_input(each) for each in inputs]
     if all(are_events) and options[0].ks != (1,):
         raise ModelError(
             "An event alone cannot tell clusters apart. List it beside a formula for curves, "
             "as in ['y ~ t | id', 'Surv(time, died) ~ sex'], or pass k=1."
         )
+
+    # Curves come before events, as an event that names no id takes theirs.
     roles = {name: given[name] for name in _OF_ROLES}
-    specs: list[Any] = [None] * len(models)
+    by_position: dict[int, Specification] = {}
     for r in sorted(range(len(models)), key=are_events.__getitem__):
         roles |= {"common": arguments[r]["common"], "time": arguments[r]["time"]}
-        if are_events[r] and any(specs) and "|" not in models[r]:
-            roles["id"] = next(filter(None, specs)).names.id
-        specs[r] = specify(models[r], tables[r], options[r].family, **roles)
+        if are_events[r] and by_position and "|" not in models[r]:
+            roles["id"] = by_position[min(by_position)].names.id
+        by_position[r] = specify(models[r], tables[r], options[r].family, **roles)
+    specs = [by_position[r] for r in range(len(models))]
     _check_names(specs)
-    return [
-        Arranged.of(*each, is_joint) for each in zip(specs, options, tables, strict=True)
-    ], tables
+
+    responses = [
+        Arranged.of(spec, of_response, table, is_joint)
+        for spec, of_response, table in zip(specs, options, tables, strict=True)
+    ]
+    return responses, tables
 
 
-def _for_each_response(count: int, arguments: dict[str, Any]) -> list[dict[str, Any]]:
+def _options(arguments: _Arguments) -> Options:
+    """The checked options of one response."""
+    if arguments["serial"] is not None:
+        check_choice("serial", arguments["serial"], SERIAL)
+    names = (*_OF_THE_SEARCH, *_OF_A_MODEL, "seed", "control")
+    return Options.check(**{name: arguments[name] for name in names})
+
+
+def _for_each_response(count: int, arguments: _Arguments) -> list[_Arguments]:
     """Arguments that hold for all responses, or are lists with an entry for each."""
-    lists = {n: v if isinstance(v, list | tuple) else [v] * count for n, v in arguments.items()}
-    for name, values in lists.items():
-        if len(values) != count:
+    lists = {}
+    for name, value in arguments.items():
+        lists[name] = value if isinstance(value, list | tuple) else [value] * count
+        if len(lists[name]) != count:
             raise ModelError(
                 f"{name}= needs one value, or one for each of the {count} formulas."
             )
@@ -166,67 +209,79 @@ def _for_each_response(count: int, arguments: dict[str, Any]) -> list[dict[str, 
 
 
 def _check_names(specs: Sequence[Specification]) -> None:
-    if len(ids := {each.names.id for each in specs}) > 1:
+    ids = {spec.names.id for spec in specs}
+    if len(ids) > 1:
         raise ModelError(f"The formulas group by {listing(sorted(ids))}. End each with one id.")
-    values = [each.formula.response if each.event else each.names.value for each in specs]
-    if repeated := {name for name in values if values.count(name) > 1}:
+    values = [spec.formula.response if spec.event else spec.names.value for spec in specs]
+    repeated = {name for name in values if values.count(name) > 1}
+    if repeated:
         raise ModelError(
             f"{listing(sorted(repeated))} is the response of two formulas. Keep one."
         )
 
 
-def _is_model(given: Any) -> bool:
+def _is_model(given: object) -> bool:
     if isinstance(given, list | tuple):
         return bool(given) and all(isinstance(each, str) for each in given)
     return isinstance(given, str | Basis)
 
 
-# --- What a call to `regmix` means for its events, and what must be said of them.
+# Events
 
 
-_NO_EVENTS = 0.5  # the expected number in a cluster
-
-
-def with_events(
-    arguments: list[dict[str, Any]], are_events: list[bool], given: dict[str, Any]
-) -> list[dict[str, Any]]:
+def _with_events(
+    arguments: list[_Arguments], are_events: list[bool], given: _Arguments
+) -> list[_Arguments]:
     """Each response's arguments, where one value that was `given` for all suits curves alone.
 
     But one hazard is for the events alone.
     """
-    listed, found = [name for name in given if isinstance(given[name], list | tuple)], []
-    for own, is_event in zip(arguments, are_events, strict=True):
+    listed = [name for name, value in given.items() if isinstance(value, list | tuple)]
+    settled = []
+    for of_response, is_event in zip(arguments, are_events, strict=True):
         if is_event:
-            found.append(
-                _of_event({n: own[n] for n in own if n in listed or is_hazard(own[n])})
-            )
-        elif not is_hazard(own["family"]):
-            found.append(own)
+            meant = {
+                name: value
+                for name, value in of_response.items()
+                if name in listed or is_hazard(value)
+            }
+            settled.append(_of_event(meant))
+        elif not is_hazard(of_response["family"]):
+            settled.append(of_response)
         elif "family" in listed or not any(are_events):
             raise ModelError("A hazard needs a formula whose response is Surv(time, event).")
         else:
-            found.append(own | {"family": None})
-    return found
+            settled.append(of_response | {"family": None})
+    return settled
 
 
-def _of_event(given: dict[str, Any]) -> dict[str, Any]:
+def _of_event(given: _Arguments) -> _Arguments:
+    """All arguments of an event, from those that were meant for it."""
     for name in ("covariance", "serial", "shared"):
         if given.get(name) is not None:
             raise ModelError(
                 f"An event takes no {name}=, so its entry in that list must be None. For one "
                 "shape in all clusters, use family=fc.families.Weibull(proportional=True)."
             )
-    family, common = as_hazard(given.get("family")), given.get("common")
-    settled = {"covariance": "independent", "shared": True, "serial": None, "time": None}
-    return settled | {"family": family, "common": common}
+    return {
+        "family": as_hazard(given.get("family")),
+        "common": given.get("common"),
+        "covariance": "independent",
+        "shared": True,
+        "serial": None,
+        "time": None,
+    }
 
 
 def check_times(responses: Sequence[Prepared]) -> None:
-    for event in (each for each in responses if each.design.event):
-        for other in responses:
-            if not (other.design.event or access.is_lazy(curves := other.given.curves)):
-                points = times_beside(event.design, event.given.curves, other.design, curves)
-                warn_of_points_after(event.design, curves.names.value, points)
+    """Warn of points that were measured after their subject's event."""
+    events = [response for response in responses if response.design.event]
+    others = [response for response in responses if not response.design.event]
+    for event, response in product(events, others):
+        curves = response.given.curves
+        if not access.is_lazy(curves):
+            points = times_beside(event.design, event.given.curves, response.design, curves)
+            warn_of_points_after(event.design, curves.names.value, points)
 
 
 def clusters_without_events(
@@ -252,42 +307,50 @@ def clusters_without_events(
     return sentences
 
 
-# --- `regmix(align=)`: new times for the curves, before anything is fitted to them.
+# Alignment: new times for the curves, before anything is fitted to them
 
 
-def aligned(
+def _aligned(
     given: Sequence[Arranged], align: object, time_unit: str
 ) -> tuple[list[Arranged], Alignment]:
     """All responses share one warp. A registration lends its template, and any period."""
-    if any(each.spec.event for each in given):
+    if any(response.spec.event for response in given):
         raise ModelError("An event's time cannot follow a warp. Drop align=, or the event.")
-    if any(each.levels for each in given):
+    if any(response.levels for response in given):
         raise ModelError(
             "Curves are aligned by their values, which a factor lacks. Drop align=."
         )
-    for each in given:
-        _check_terms(each)
-    responses = tuple(each.spec.formula.response for each in given)
-    values = [measured(each.curves, text) for each, text in zip(given, responses, strict=True)]
+    for response in given:
+        _check_terms(response)
+
+    texts = tuple(response.spec.formula.response for response in given)
+    values = [measured(each.curves, text) for each, text in zip(given, texts, strict=True)]
     with one_blas_thread():
-        if not isinstance(align, Alignment):
-            check_choice("align", align, KINDS)
-            found = Alignment(Aligner.learn(values, str(align), None, time_unit)[1], responses)
+        if isinstance(align, Alignment):
+            _check_variables(align, texts, [response.curves for response in given])
+            warped = align._aligned.aligner(values)
         else:
-            _check_variables(align, responses, [each.curves for each in given])
-            found = Alignment(align._aligned.aligner(values), responses)
-    moved = found.curves if len(given) > 1 else [found.curves]
-    return [each._replace(curves=own) for each, own in zip(given, moved, strict=True)], found
+            check_choice("align", align, KINDS)
+            _, warped = Aligner.learn(values, str(align), None, time_unit)
+        alignment = Alignment(warped, texts)
+
+    moved = alignment.curves if len(given) > 1 else [alignment.curves]
+    responses = [
+        each._replace(curves=curves) for each, curves in zip(given, moved, strict=True)
+    ]
+    return responses, alignment
 
 
 def _check_terms(given: Arranged) -> None:
     """Only the column of time is warped, so the mean must be a smooth function of that."""
-    spec, curves, time = given.spec, given.curves, given.spec.names.time
+    spec = given.spec
+    curves = given.curves
+    time = spec.names.time
     terms = spec.formula.fixed + spec.formula.random + spec.common
-    for each in (Expression(text) for term in terms for text in term):
-        if each.outer_function == "factor" and time in each.variables:
+    for factor in (Expression(text) for term in terms for text in term):
+        if factor.outer_function == "factor" and time in factor.variables:
             raise ModelError(
-                f"Aligned times lie between the levels of {each.text}. Use s({time}) instead."
+                f"Aligned times lie between the levels of {factor.text}. Use s({time}) instead."
             )
     stored = access.column(curves, time)
     times = TimeAxis.of(stored).encode(stored)

@@ -4,15 +4,22 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Protocol
 
-_DELAY, _REFRESH = 2.0, 1.0  # seconds
+_DELAY = 2.0  # seconds before a bar appears
+_REFRESH = 1.0  # seconds between the ticks of its clock
+
+
+class Bar(Protocol):
+    """All that a job does with its bar."""
+
+    def update(self, n: int = 1) -> object: ...
 
 
 @contextmanager
 def progress_bar(
     label: str, show: bool | None, total: int | None = None, unit: str | None = "steps"
-) -> Iterator[Any]:
+) -> Iterator[Bar]:
     """A tqdm bar. By default it appears after a while, where a person is watching.
 
     Its clock runs during long steps too. Without a `unit`, it shows the clock alone.
@@ -20,7 +27,8 @@ def progress_bar(
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    is_shown, done = watched if show is None else show, threading.Event()
+    is_shown = watched if show is None else show
+    done = threading.Event()
 
     def keep_time() -> None:
         while not done.wait(_REFRESH):

@@ -1,10 +1,16 @@
-"""`regmix` and its stages, for any number of responses: curves, design, blocks, search."""
+"""`regmix`, and the stages of a fit to any number of responses.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+1. The call is checked, and its data are arranged as curves (`call.py`).
+2. The curves' ids are matched into subjects, with their weights and membership covariates.
+3. Each response learns its design, and is reduced to blocks (`responses.py`).
+4. The call's method searches for the mixture (`search/`).
+5. The curves are read again if outlying values set their scale, or a basis proves too coarse.
+6. The outcome becomes a fit's state (`assemble.py`).
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar, Unpack, overload
+from typing import NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -15,9 +21,10 @@ from fdaclust._typing import Array
 from fdaclust.bases import Basis
 from fdaclust.control import Control
 from fdaclust.core.blocks import Blocks
+from fdaclust.core.em import Solution
 from fdaclust.core.mixture import Collapse, Membership, Mixture
 from fdaclust.core.model import Component, Family, Regression
-from fdaclust.core.structure import Covariance
+from fdaclust.core.structure import FamilyParameters
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.covariates import MembershipDesign, Prior, Subjects
 from fdaclust.design.reduce import ModelData
@@ -41,10 +48,12 @@ from fdaclust.formula.parse import variables_of
 from fdaclust.results.state import State
 from fdaclust.roles.by_curve import Weights, curve_weights
 from fdaclust.search.methods import refit, solve
-from fdaclust.search.problem import Outcome, Problem, Scope
+from fdaclust.search.problem import Outcome, Problem, Scope, Tick
 
 __all__ = ["Cohort", "empty_cells", "may_correlate", "product_of", "regmix"]
 
+
+_RESCALINGS = 2  # at most; each gains five digits
 
 T = TypeVar("T")
 _OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
@@ -168,8 +177,8 @@ def regmix(
         One for each curve: a column's name, a Series by id, or an array in the curves' order.
     weight_type
         "frequency" is as if each curve came so many times. "survey" weights are scaled to
-        the effective number of curves, and all errors are sandwich errors. By default whole
-        numbers are frequencies, with a warning if they are large.
+        the effective number of curves, and all standard errors are robust ones. By default
+        whole numbers are frequencies, with a warning if they are large.
     align
         "shift", "affine" or "elastic" first aligns the curves in time, as `register` does;
         or the result of `register`, for its template. New curves are then aligned too.
@@ -205,15 +214,47 @@ def regmix(
     (-2699.2, 9)
     """
     arguments = dict(locals())
-    state = fit_responses(Call.of(regmix, arguments.pop("unknown"), **arguments))
-    return as_fit(state)
+    del arguments["unknown"]
+    call = Call.of(regmix, unknown, **arguments)
+    return as_fit(fit_responses(call))
 
 
-# --- The stages of a fit, for any number of responses: curves, design, blocks, search, state.
+def fit_responses(call: Call) -> State:
+    """Take a checked call through the stages."""
+    cohort = Cohort.of(call)
+    subjects = cohort.subjects
+    prior = cohort.membership.prior(cohort.rows, cohort.weights)
+    options = call.given[0].options.for_curves(subjects.ids)
+
+    with progress_bar("Reading the curves", options.control.progress, unit=None):
+        responses = [
+            Prepared.of(response, call.time_unit, prior.take(places))
+            for response, places in zip(call.given, subjects.places, strict=True)
+        ]
+        if call.registration:
+            # Aligned features are sharp, and a basis that blurs them would hide the clusters.
+            responses = [response.refined_for(0, call.time_unit) for response in responses]
+    check_times(responses)
+
+    with progress_bar("regmix", options.control.progress) as bar:
+        fitter = _Fitter(options, subjects, prior, bar.update)
+        searched = fitter.search(responses)
+        for _ in range(_RESCALINGS):
+            rescaled = _rescaled(searched)
+            if rescaled == searched.responses:
+                break
+            searched = fitter.search(rescaled)
+
+        final = searched
+        finer = _refined(searched, call.time_unit)
+        if finer != searched.responses:
+            final, searched = fitter.in_larger_basis(finer, searched)
+
+    state = assemble(call.text, options, final, searched, cohort.membership, cohort.weights)
+    return replace(state, registration=call.registration)
 
 
-_RESCALINGS = 2  # each gains five digits
-_Tick = Callable[[], object]
+# Subjects
 
 
 class Cohort(NamedTuple):
@@ -226,65 +267,70 @@ class Cohort(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "Cohort":
-        curves, terms = [each.curves for each in call.given], call.given[0].spec.membership
-        subjects, weights = call.subjects(), None
+        curves = [response.curves for response in call.given]
+        subjects = call.subjects()
         _warn_of_unlinked(call.given, subjects)
+        weights = None
         if call.weights is not None:
-            id, empty = curves[0].names.id, empty_cells(curves, subjects)
+            empty = empty_cells(curves, subjects)
             weights = curve_weights(
-                call.weights, call.weight_type, call.tables, id, subjects.ids, empty
+                call.weights,
+                call.weight_type,
+                call.tables,
+                curves[0].names.id,
+                subjects.ids,
+                empty,
             )
+        terms = call.given[0].spec.membership
         rows = subjects.rows(curves, variables_of(terms))
         return cls(subjects, weights, MembershipDesign.learn(terms, rows), rows)
 
 
-def fit_responses(call: Call) -> State:
-    (subjects, weights, membership, rows), given, time_unit = (
-        Cohort.of(call),
-        call.given,
-        call.time_unit,
-    )
-    prior, options = membership.prior(rows, weights), given[0].options.for_curves(subjects.ids)
-    with progress_bar("Reading the curves", options.control.progress, unit=None):
-        pairs = zip(given, subjects.places, strict=True)
-        responses = [Prepared.of(each, time_unit, prior.take(places)) for each, places in pairs]
-        if call.registration:
-            # Aligned features are sharp, and a basis that blurs them would hide the clusters.
-            responses = [each.refined_for(0, time_unit) for each in responses]
-    check_times(responses)
-    with progress_bar("regmix", options.control.progress) as bar:
-        stage = _Stage(options, subjects, prior, bar.update)
-        searched = stage.search(responses)
-        for _ in range(_RESCALINGS):
-            if (rescaled := _unswamped(searched)) == searched.responses:
-                break
-            searched = stage.search(rescaled)
-        final = searched
-        finer = _refined(searched, time_unit)
-        if finer != searched.responses:
-            final, searched = stage.in_larger_basis(finer, searched)
-    state = assemble(call.text, options, final, searched, membership, weights)
-    return replace(state, registration=call.registration)
+def empty_cells(curves: Sequence[FunctionalData], subjects: Subjects) -> Array:
+    """Which subjects are cells of lazy arrays without a value."""
+    is_empty = np.ones(len(subjects.ids), dtype=bool)
+    for response, places in zip(curves, subjects.places, strict=True):
+        if access.is_lazy(response):
+            is_empty[places] &= np.isnan(access.matrix(response)).all(axis=1).compute()
+        else:
+            is_empty[places] = False
+    return is_empty
 
 
-class _Stage(NamedTuple):
-    """What stays the same when the responses are read in another way."""
+def _warn_of_unlinked(given: Sequence[Arranged], subjects: Subjects) -> None:
+    """Only curves that have two responses tie their clusters to each other."""
+    if len(given) == 1:
+        return
+    n_responses = np.bincount(np.concatenate(subjects.places))
+    for response, places in zip(given, subjects.places, strict=True):
+        if n_responses[places].max() == 1:
+            curves = response.curves
+            warn(
+                f"No curve has both {curves.names.value!r} and another response, so its "
+                "clusters cannot be matched with theirs. Check that the tables write ids "
+                f"alike; its first is {listing(curves.ids[:1])}.",
+                DataWarning,
+            )
+            return
+
+
+# The search
+
+
+class _Fitter(NamedTuple):
+    """Fits the call's model to its responses, on whatever scale and basis they are read."""
 
     options: Options
     subjects: Subjects
     prior: Prior
-    tick: _Tick
+    tick: Tick
 
     def search(self, responses: list[Prepared]) -> Fitted:
-        component, scope = model_to_search(
-            responses, self.subjects, partial(_chosen_alone, self.tick)
-        )
-        model, data = self._joined(responses, component)
-        return Fitted(
-            responses,
-            data,
-            _search(self.options, scope, model, data.blocks, data.observed, self.tick),
-        )
+        component, scope = model_to_search(responses, self.subjects, self._chosen_alone)
+        data = self._joined(responses, component)
+        model = Mixture(component, self.prior.membership)
+        outcome = _run_method(self.options, scope, model, data.blocks, data.observed, self.tick)
+        return Fitted(responses, data, outcome)
 
     def in_larger_basis(self, finer: list[Prepared], searched: Fitted) -> tuple[Fitted, Fitted]:
         """The final fit, and the one in which models were compared.
@@ -299,76 +345,55 @@ class _Stage(NamedTuple):
 
     def _refit(self, responses: list[Prepared], earlier: Fitted) -> Fitted:
         """Keep the number of clusters and the covariance, and start from the clusters found."""
-        old, used = earlier.outcome.solution, earlier.used
-        choose = partial(_chosen_alone, self.tick)
-        component = model_like(old, responses, self.subjects, choose)
-        model, data = self._joined(responses, component)
-        scope, rng = (
-            Scope.only((old.k,), component.covariance),
-            np.random.default_rng(self.options.seed),
-        )
+        old = earlier.outcome.solution
+        component = model_like(old, responses, self.subjects, self._chosen_alone)
+        data = self._joined(responses, component)
         problem = Problem.of(
-            model, data.blocks.where(used), scope, "auto", self.options.control, rng, self.tick
+            Mixture(component, self.prior.membership),
+            data.blocks.where(earlier.used),
+            Scope.only((old.k,), component.covariance),
+            "auto",
+            self.options.control,
+            np.random.default_rng(self.options.seed),
+            self.tick,
         )
-        with suppress(Collapse):
-            return Fitted(
-                responses, data, refit(problem, earlier.outcome, earlier.posterior[:, used])
-            )
-        return earlier
+        try:
+            outcome = refit(problem, earlier.outcome, earlier.posterior[:, earlier.used])
+        except Collapse:
+            return earlier
+        return Fitted(responses, data, outcome)
 
-    def _joined(
-        self, responses: list[Prepared], component: Component
-    ) -> tuple[Mixture, ModelData]:
-        curves, parts = [r.given.curves for r in responses], [r.reduced for r in responses]
-        data = ModelData.of(self.subjects, curves, parts, self.prior, component)
-        return Mixture(component, self.prior.membership), data
+    def _joined(self, responses: list[Prepared], component: Component) -> ModelData:
+        curves = [response.given.curves for response in responses]
+        parts = [response.reduced for response in responses]
+        return ModelData.of(self.subjects, curves, parts, self.prior, component)
 
-
-def _chosen_alone(tick: _Tick, response: Prepared, scope: Scope) -> Regression:
-    """A response's model, with any open rank and smoothness chosen from it alone."""
-    component = response.component.with_covariance(Covariance(scope.ranks[0], scope.sharing[0]))
-    if len(scope.ranks) == 1 and not component.layout.roughness:
-        return component
-    options, (blocks, observed, _) = response.given.options, response.reduced
-    screens = options.control.screen_outliers and options.method == "auto" and scope.is_open
-    control = replace(options.control, screen_outliers=screens)
-    options = replace(options, method="auto", criterion="auto", start="mixed", control=control)
-    alone = Scope((1,) if control.max_k == 1 else (), scope.ranks, scope.sharing[:1])
-    model = Mixture(component, Membership.constant())
-    chosen: Any = _search(options, alone, model, blocks, observed, tick).solution.model
-    return chosen.component
-
-
-def _unswamped(fitted: Fitted) -> list[Prepared]:
-    if fitted.outcome.outlying is None or not fitted.outcome.outlying.any():
-        return fitted.responses
-    fit = fitted.outcome.verdicts[0].solution
-    models = fit.model.component.by_response(fit.parameters.components)
-    return [
-        r.unswamped(*own, fit.curves) for r, own in zip(fitted.responses, models, strict=True)
-    ]
-
-
-def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
-    """The responses in bases as large as the clusters need. Outlying curves have no say."""
-    if not any(response.design.fixed.penalties for response in fitted.responses):
-        return fitted.responses
-    counts = fitted.used
-    if fitted.outcome.outlying is not None:
-        counts = counts & ~fitted.outcome.outlying
-    labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
-    fit = fitted.outcome.solution
-    models = fit.model.component.by_response(fit.parameters.components)
-    return [
-        response.refined_for(labels[places], time_unit, model.covariance.rank)
-        for response, (model, _), places in zip(
-            fitted.responses, models, fitted.data.subjects.places, strict=True
+    def _chosen_alone(self, response: Prepared, scope: Scope) -> Regression:
+        """A response's model, with any open rank and smoothness chosen from it alone."""
+        component = response.component.with_covariance(scope.first)
+        if len(scope.ranks) == 1 and not component.layout.roughness:
+            return component
+        given = response.given.options
+        screens = given.control.screen_outliers and given.method == "auto" and scope.is_open
+        control = replace(given.control, screen_outliers=screens)
+        options = replace(
+            given, method="auto", criterion="auto", start="mixed", control=control
         )
-    ]
+        ks = (1,) if control.max_k == 1 else ()
+        outcome = _run_method(
+            options,
+            Scope(ks, scope.ranks, scope.sharing[:1]),
+            Mixture(component, Membership.constant()),
+            response.reduced.blocks,
+            response.reduced.observed,
+            self.tick,
+        )
+        ((chosen, _),) = _by_response(outcome.solution)
+        return chosen
 
 
-def _search(
-    options: Options, scope: Scope, model: Mixture, blocks: Blocks, observed: Array, tick: _Tick
+def _run_method(
+    options: Options, scope: Scope, model: Mixture, blocks: Blocks, observed: Array, tick: Tick
 ) -> Outcome:
     """Run the call's method. Its flags of outlying curves cover all of `blocks`."""
     counts = observed
@@ -385,6 +410,7 @@ def _search(
             "criterion='gaps' cannot tell a gap between clusters from one that a covariate "
             "makes within them. Drop it; or for one response, move covariates to common=."
         )
+
     start = options.start
     if not isinstance(start, str):
         if start.shape[1] != len(observed):
@@ -393,6 +419,7 @@ def _search(
                 f"{len(observed):,}. Give one label or row for each curve."
             )
         start = start[:, counts]
+
     problem = Problem.of(
         model,
         data,
@@ -411,40 +438,53 @@ def _search(
             f"for its {model.component.layout.n_specific} coefficients and its variance. "
             f"Use {remedy}a smaller basis."
         ) from None
-    outlying, left_out = (
-        _over_all(each, counts) for each in (outcome.outlying, outcome.left_out)
+    return outcome._replace(
+        outlying=_over_all(outcome.outlying, counts),
+        left_out=_over_all(outcome.left_out, counts),
     )
-    return outcome._replace(outlying=outlying, left_out=left_out)
 
 
 def _over_all(flags: Array | None, counts: Array) -> Array | None:
     """Flags of the curves that count, extended to all."""
     if flags is None:
         return None
-    every = np.zeros(len(counts), dtype=bool)
-    every[counts] = flags
-    return every
+    of_all = np.zeros(len(counts), dtype=bool)
+    of_all[counts] = flags
+    return of_all
 
 
-def empty_cells(curves: Sequence[Any], subjects: Subjects) -> Array:
-    """Which subjects are cells of lazy arrays without a value."""
-    found = np.ones(len(subjects.ids), dtype=bool)
-    for each, places in zip(curves, subjects.places, strict=True):
-        found[places] &= (
-            access.is_lazy(each) and np.isnan(access.matrix(each)).all(axis=1).compute()
+# Reading the curves again
+
+
+def _rescaled(fitted: Fitted) -> list[Prepared]:
+    """The responses on the scale of their clusters, where outlying values had set another."""
+    if fitted.outcome.outlying is None or not fitted.outcome.outlying.any():
+        return fitted.responses
+    fit = fitted.outcome.verdicts[0].solution  # before the outlying curves came back
+    return [
+        response.unswamped(model, parameters, fit.curves)
+        for response, (model, parameters) in zip(
+            fitted.responses, _by_response(fit), strict=True
         )
-    return found
+    ]
 
 
-def _warn_of_unlinked(given: Sequence[Arranged], subjects: Subjects) -> None:
-    """Only curves that have two responses tie their clusters to each other."""
-    counts = np.bincount(np.concatenate(subjects.places))
-    for each, places in zip(given, subjects.places, strict=True):
-        if len(given) > 1 and counts[places].max() == 1:
-            warn(
-                f"No curve has both {each.curves.names.value!r} and another response, so its "
-                "clusters cannot be matched with theirs. Check that the tables write ids "
-                f"alike; its first is {listing(each.curves.ids[:1])}.",
-                DataWarning,
-            )
-            return
+def _refined(fitted: Fitted, time_unit: str) -> list[Prepared]:
+    """The responses in bases as large as the clusters need. Outlying curves have no say."""
+    if not any(response.design.fixed.penalties for response in fitted.responses):
+        return fitted.responses
+    counts = fitted.used
+    if fitted.outcome.outlying is not None:
+        counts = counts & ~fitted.outcome.outlying
+    labels = np.where(counts, fitted.posterior.argmax(axis=0), -1)
+    models = _by_response(fitted.outcome.solution)
+    return [
+        response.refined_for(labels[places], time_unit, model.covariance.rank)
+        for response, (model, _), places in zip(
+            fitted.responses, models, fitted.data.subjects.places, strict=True
+        )
+    ]
+
+
+def _by_response(fit: Solution) -> Sequence[tuple[Regression, FamilyParameters]]:
+    return fit.model.component.by_response(fit.parameters.components)

@@ -1,12 +1,16 @@
-"""From a table and a formula to the blocks of one response."""
+"""From a table and a formula to the blocks of a response, and the model of those blocks.
+
+A response is first `Arranged` as curves, and then `Prepared`: it learns its design, and its
+curves are reduced to blocks. The last section makes one component of one response or several.
+"""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +19,7 @@ from fdaclust._typing import Array
 from fdaclust.core.em import Solution, from_labels
 from fdaclust.core.model import Component, Family, Regression
 from fdaclust.core.normal.completion import DENSE
-from fdaclust.core.structure import Covariance, Structure
+from fdaclust.core.structure import Covariance, FamilyParameters, Structure
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import arrange, one_row_each, with_known_outcomes, with_response
 from fdaclust.design.covariates import Prior, Subjects
@@ -44,32 +48,49 @@ class Arranged(NamedTuple):
     spec: Specification
     options: Options
     structure: Structure
-    table: Any
-    levels: tuple[Any, ...]
+    table: FunctionalData | pd.DataFrame
+    levels: tuple[Hashable, ...]
     curves: FunctionalData
     kept_rows: Array | None
 
     @classmethod
-    def of(cls, spec: Specification, options: Options, table: Any, is_joint: bool) -> Self:
-        structure, value = options.structure(spec.formula), spec.names.value
+    def of(
+        cls,
+        spec: Specification,
+        options: Options,
+        table: FunctionalData | pd.DataFrame,
+        is_joint: bool,
+    ) -> Self:
+        structure = options.structure(spec.formula)
+        value = spec.names.value
         response = Expression(spec.formula.response)
+
+        # The rows that belong to this response
         if not response.texts:
             table = with_codes(table, value, partial(_takes_codes, options.family))
         if spec.event:
             table = one_row_each(table, spec.names, spec.variables)
             table = with_known_outcomes(table, spec.names, spec.event)
-        table, present = with_response(table, spec.names) if is_joint else (table, None)
-        if table is None:
-            raise DataError(f"{value!r} has no value at all. Drop its formula.")
+        present = None
+        if is_joint:
+            with_values, present = with_response(table, spec.names)
+            if with_values is None:
+                raise DataError(f"{value!r} has no value at all. Drop its formula.")
+            table = with_values
+
+        # A factor's levels become numbers.
         levels = levels_of(table, value, response, options.family, bool(spec.event))
-        if levels and response.texts:
+        if levels and response.texts and isinstance(table, pd.DataFrame):
             # This refuses < between levels that have no order.
             response.values({value: pd.Categorical(table[value].dropna())})
         table = coded(table, value, levels)
+
         curves, kept = arrange(table, spec.names, response, spec.variables)
         if present is not None:
-            within, kept = kept, present.copy()
-            kept[present] = True if within is None else within
+            kept_of_all = present.copy()
+            if kept is not None:
+                kept_of_all[present] = kept
+            kept = kept_of_all
         return cls(spec, options, structure, table, levels, curves, kept)
 
 
@@ -85,33 +106,34 @@ class Prepared:
 
     @classmethod
     def of(cls, given: Arranged, time_unit: str, prior: Prior) -> "Prepared":
-        found = cls._read(given, time_unit, prior, {})
+        prepared = cls._read(given, time_unit, prior, {})
         if given.spec.event:
-            return found
+            return prepared
         warn_of_merged_curves(given.curves, given.table)
         warn_of_split_curves(given.curves)
         if not (given.options.names_family or any(given.structure)):
-            _warn_of_a_better_family(found.design, given.curves)
-        if not found.design.fixed.penalties:
-            return found
-        return found._with_smooth_deviations(found.scope.ranks)
+            _warn_of_a_better_family(prepared.design, given.curves)
+        if not prepared.design.fixed.penalties:
+            return prepared
+        return prepared._with_smooth_effects(prepared.scope.ranks)
 
     @classmethod
     def _read(
         cls, given: Arranged, time_unit: str, prior: Prior, finer: dict[str, float]
     ) -> "Prepared":
-        spec, options, structure, _, levels, curves, _ = given
+        """The smooth terms in `finer` get the basis that so many times the points would get."""
         design, family, summary = learn_design(
-            spec, curves, time_unit, options.family, levels, prior.weights, finer
+            given.spec,
+            given.curves,
+            time_unit,
+            given.options.family,
+            given.levels,
+            prior.weights,
+            finer,
         )
-        component = family.component(design.layout, Covariance(), structure)
-        return cls(
-            given,
-            design,
-            component,
-            prior,
-            reduce(design, curves, component, prior.profile, summary),
-        )
+        component = family.component(design.layout, Covariance(), given.structure)
+        reduced = reduce(design, given.curves, component, prior.profile, summary)
+        return cls(given, design, component, prior, reduced)
 
     def refined_for(
         self, groups: Array | int, time_unit: str, rank: int | None = None
@@ -119,9 +141,9 @@ class Prepared:
         """With smooth terms of an open size grown until the groups' means leave some unused.
 
         This is the only way to a larger basis; if none is needed, it returns this response.
-        `groups` labels the curves from 0, with -1 for those that do not count. After a search,
-        `rank` is that of the chosen covariance. Before one, growth stops early on irregular
-        curves, whose search would be slow.
+        `groups` labels the curves from 0, with -1 for those that do not count. After a
+        search, `rank` is that of the chosen covariance. Before one, growth stops early on
+        irregular curves, whose search would be slow.
         """
         labels = np.where(self.reduced.observed, groups, -1)
         if not self.design.fixed.penalties or labels.max() < 0:
@@ -146,7 +168,7 @@ class Prepared:
             if larger is None or len(larger.design.fixed) == len(current.design.fixed):
                 break
             current = larger
-        return self if current is self else current._with_smooth_deviations(ranks)
+        return self if current is self else current._with_smooth_effects(ranks)
 
     def _read_again(self, time_unit: str, finer: dict[str, float]) -> "Prepared | None":
         """In a larger basis; None if that outgrows the limits or the data."""
@@ -155,66 +177,69 @@ class Prepared:
             return self._read(self.given, time_unit, self.prior, finer)
         return None
 
-    def _with_smooth_deviations(self, ranks: range) -> "Prepared":
-        """Where curves may deviate, with as few functions of a penalised basis as they need."""
-        design, count = self.design, self.design.layout.deviation.shape[1]
-        if count < 2 or not ranks[-1]:
+    def _with_smooth_effects(self, ranks: range) -> "Prepared":
+        """With any random effects in as few functions of a penalised basis as they need."""
+        design = self.design
+        count = design.layout.deviation.shape[1]
+        if count < 2 or ranks[-1] == 0:
             return self
         if len(design.random):
             design = replace(design, n_smooth=count)
-        elif any(each.root[:, design.deviating].any() for each in design.fixed.penalties):
+        elif any(term.root[:, design.deviating].any() for term in design.fixed.penalties):
             blocks = self.reduced.blocks.where(self.reduced.observed)
             sample = blocks.sample(MOST_EVIDENCE, np.random.default_rng(0))
-            count = count_smooth_functions(
-                sample, replace(design, n_smooth=count).layout, ranks[0]
-            )
+            with_all = replace(design, n_smooth=count).layout
+            needed = count_smooth_functions(sample, with_all, ranks[0])
             is_sparse = not self.reduced.on_grid and bool(sample.lengths.mean() < DENSE)
-            design = replace(design, n_smooth=count, is_sparse=is_sparse)
+            design = replace(design, n_smooth=needed, is_sparse=is_sparse)
         else:
             return self
-        family, structure = self.component.family, self.given.structure
-        return replace(
-            self,
-            design=design,
-            component=family.component(design.layout, Covariance(), structure),
-        )
+        return replace(self, design=design, component=self._component_for(design))
+
+    def _component_for(self, design: Design) -> Regression:
+        family = self.component.family
+        return family.component(design.layout, Covariance(), self.given.structure)
 
     @property
     def scope(self) -> Scope:
         """What the call leaves open, as far as the curves can identify it."""
-        options, curves, design = self.given.options, self.given.curves, self.design
-        has_random, most = bool(len(design.random)), len(design.deviating)
+        options = self.given.options
+        curves = self.given.curves
+        has_random = len(self.design.random) > 0
         is_open = options.covariance is None and not has_random
-        # On a grid, or when the rank is searched for, the noise needs a point of its own.
+        highest_rank = len(self.design.deviating)
         if self.reduced.on_grid or is_open:
-            most = max(self.reduced.blocks.map(lambda block: int(block.lengths.max()))) - 1
+            # On a grid, or when the rank is searched for, the noise needs a point of its own.
+            longest = max(self.reduced.blocks.map(lambda block: int(block.lengths.max())))
+            highest_rank = longest - 1
         elif has_random or options.covariance not in (0, "independent"):
-            most = min(most, _rank_that_times_allow(design, curves))
-        return options.scope(
-            self.component, has_random, min(most, len(curves) - 1) if is_open else most
-        )
+            highest_rank = min(highest_rank, _rank_that_times_allow(self.design, curves))
+        if is_open:
+            highest_rank = min(highest_rank, len(curves) - 1)
+        return options.scope(self.component, has_random, highest_rank)
 
     @property
     def size(self) -> float:
-        """The root mean square of the response as starts and splits see it."""
-        sums = self.reduced.blocks.map(
-            lambda b: (b.least_squares.square.sum(), b.lengths.sum())
+        """The root mean square of the response as starts and splits see it; never 0."""
+        by_block = self.reduced.blocks.map(
+            lambda block: (block.least_squares.square.sum(), block.lengths.sum())
         )
-        return float(np.sqrt(np.divide(*np.sum(sums, axis=0)))) or 1.0
+        squares, n_points = np.sum(by_block, axis=0)
+        return float(np.sqrt(squares / n_points)) or 1.0
 
-    def unswamped(self, model: Regression, parameters: Any, sizes: Array) -> "Prepared":
-        """Standardised by fitted clusters, if outlying values such as 1e9 have set the scale."""
+    def unswamped(
+        self, model: Regression, parameters: FamilyParameters, sizes: Array
+    ) -> "Prepared":
+        """Standardised by fitted clusters, if outlying values such as 1e9 set the scale."""
         if model.stand_in(parameters).variance.max() >= _SWAMPED:
             return self
         mean, variance, _ = model.unprepared_stand_in(parameters)
-        family = self.component.family
         pooled = self.design.in_units(sizes @ mean / sizes.sum())
         old = self.design.standardisation
         usual = replace(old, pooled=pooled, scale=old.scale * float(np.sqrt(variance.max())))
-        design = replace(
-            self.design, standardisation=family.standardisation(usual, old.deviation.sum(1))
-        )
-        component = family.component(design.layout, Covariance(), self.given.structure)
+        standardisation = self.component.family.standardisation(usual, old.deviation.sum(1))
+        design = replace(self.design, standardisation=standardisation)
+        component = self._component_for(design)
         reduced = reduce(design, self.given.curves, component, self.prior.profile)
         return replace(self, design=design, component=component, reduced=reduced)
 
@@ -223,12 +248,14 @@ def _takes_codes(family: Family, codes: Array) -> bool:
     """A binomial takes two labels, coded 1 and 2, as a factor."""
     if len(codes) != 2:
         return True
-    return not family.learned_from(TrainingValues(codes)).invalid(codes, np.ones(2))[0].any()
+    invalid, _ = family.learned_from(TrainingValues(codes)).invalid(codes, np.ones(2))
+    return not invalid.any()
 
 
 def _rank_that_times_allow(design: Design, curves: FunctionalData) -> int:
-    """Curves with gaps in a grid of m times identify no more than those without: m - 1."""
-    time, rank = design.names.time, len(design.deviating)
+    """Curves that miss some of m common times identify no more than whole ones: m - 1."""
+    time = design.names.time
+    rank = len(design.deviating)
     times = pd.Series(access.stored(curves, time))
     if set(design.random.variables()) - {time} or times[:10_000].nunique() > rank:
         return rank
@@ -243,10 +270,12 @@ def _warn_of_a_better_family(design: Design, curves: FunctionalData) -> None:
     if access.is_lazy(curves) or not Expression(design.response).is_name:
         return
     values = access.variable(curves, design.names.value).values
-    if found := better_family(values[:: 1 + len(values) // 50_000]):
+    advice = better_family(values[:: 1 + len(values) // 50_000])
+    if advice:
+        finding, remedy = advice
         warn(
-            f"{design.response_label} {found[0]}, which a Gaussian model describes badly. Use "
-            f"{found[1]}; or family='gaussian' to go on without this warning.",
+            f"{design.response_label} {finding}, which a Gaussian model describes badly. Use "
+            f"{remedy}; or family='gaussian' to go on without this warning.",
             FitWarning,
         )
 
@@ -282,7 +311,7 @@ def model_like(
     subjects: Subjects,
     choose_alone: Callable[[Prepared, Scope], Regression],
 ) -> Component:
-    """An earlier fit's model in these responses' bases, less what it learned from the curves."""
+    """An earlier fit's model in these responses' bases, less what it learned from curves."""
     old = earlier.model.component
     if not subjects.is_joint:
         ((model, _),) = old.by_response(earlier.parameters.components)
@@ -295,7 +324,7 @@ def model_like(
 
 
 def scale_of(responses: list[Prepared], subjects: Subjects) -> float:
-    """The unit of their component's likelihood. A product allows for its parts' units itself."""
+    """The unit in which their component sees y. A product allows for the units itself."""
     return 1.0 if subjects.is_joint else responses[0].design.scale
 
 

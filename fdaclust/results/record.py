@@ -1,4 +1,8 @@
-"""What a fit remembers of how it came about, and the words for that."""
+"""What a fit remembers of how it came about, and the words for that.
+
+A `Record` is plain data, and is saved. Its explanation is put into words once, when the search
+ends, and follows the order of the rule in `search/choice.py`.
+"""
 
 from dataclasses import dataclass
 
@@ -25,65 +29,8 @@ from fdaclust.search.problem import (
     Outcome,
 )
 
-# --- What a fit remembers of how it came about, as plain data.
-
-
-@dataclass(frozen=True)
-class Record:
-    """The call, the final model, the models compared (the chosen one first), and notes.
-
-    `algorithm` and `kept_because` are codes. `explanation` and `notes` are the sentences that
-    the user was told; nothing is decided from them. `groups` labels the clusters, alike if no
-    gap parts them; it is empty if the search did not test for gaps. `starts` counts those of
-    the chosen model, and those of them that led to its clusters.
-    """
-
-    call: str
-    method: str
-    algorithm: str
-    criterion: str
-    start: str
-    control: Control
-    final: Candidate
-    candidates: tuple[Candidate, ...]
-    kept_because: str
-    explanation: str
-    notes: tuple[str, ...]
-    converged: bool
-    n_points: int
-    sizes: tuple[float, ...]
-    objective: tuple[float, ...]
-    penalty: tuple[float, ...]
-    groups: tuple[int, ...] = ()
-    starts: tuple[int, ...] = ()
-    has_sandwich_errors: bool = False
-
-
-class WholeTable(pd.DataFrame):
-    """A DataFrame that prints all its columns, of which pandas would hide the middle ones."""
-
-    @property
-    def _constructor(self) -> type[pd.DataFrame]:
-        return WholeTable
-
-    def __repr__(self) -> str:
-        with pd.option_context("display.max_columns", None):
-            return super().__repr__()
-
-
-def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:
-    """One row a model, with the figures by which models are compared."""
-    names = ["k", "loglik", "df", "n", "entropy", "relative_entropy", "smallest"]
-    names += ["aic", "bic", "icl"]
-    table = WholeTable({name: [getattr(c, name) for c in candidates] for name in names})
-    table.insert(1, "covariance", covariances)
-    return table
-
-
-# --- The words for a fit's covariance, its kind of clusters, and the notes on other models.
-
-
 _ENOUGH_FOR_A_GAP = 15  # curves in the average cluster
+# The words for the codes in the table of models
 _NOTES = {
     "": "",
     TOO_LITTLE: "gains too little",
@@ -105,6 +52,58 @@ _NOTES = {
 }
 
 
+@dataclass(frozen=True)
+class Record:
+    """The call, the final model, the models compared, and what the user was told.
+
+    Nothing is decided from the sentences in `explanation` and `notes`.
+    """
+
+    call: str
+    method: str
+    algorithm: str  # a code
+    criterion: str
+    start: str
+    control: Control
+    final: Candidate
+    candidates: tuple[Candidate, ...]  # the chosen one first
+    kept_because: str  # a code
+    explanation: str
+    notes: tuple[str, ...]  # the warnings
+    converged: bool
+    n_points: int
+    sizes: tuple[float, ...]  # the expected number of curves in each cluster
+    objective: tuple[float, ...]  # at each iteration of EM
+    penalty: tuple[float, ...]  # the robust EM's weight of the entropy, at each iteration
+    groups: tuple[int, ...] = ()  # of the clusters; empty if the search did not test for gaps
+    starts: tuple[int, ...] = ()  # how many the chosen model had, and how many led to this fit
+    has_sandwich_errors: bool = False  # whether its standard errors are robust ones
+
+
+# The table of models
+
+
+class WholeTable(pd.DataFrame):
+    """A DataFrame that prints all its columns, of which pandas would hide the middle ones."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return WholeTable
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.max_columns", None):
+            return super().__repr__()
+
+
+def criteria_table(candidates: list[Candidate], covariances: list[str]) -> pd.DataFrame:
+    """One row a model, with the figures by which models are compared."""
+    names = ["k", "loglik", "df", "n", "entropy", "relative_entropy", "smallest"]
+    names += ["aic", "bic", "icl"]
+    table = WholeTable({name: [getattr(row, name) for row in candidates] for name in names})
+    table.insert(1, "covariance", covariances)
+    return table
+
+
 def selection_note(code: str) -> str:
     """The words for a code of the table of models."""
     return _NOTES[code]
@@ -115,28 +114,39 @@ def format_df(df: float) -> str:
     return f"{df:.1f}".removesuffix(".0")
 
 
+# The words for the covariance, and for the kind of clusters
+
+
 def describe_covariance(component: Component, design: Design, k: int) -> str:
     """For example 'rank 2, shared'."""
-    rank, _, shrunk = component.covariance
-    if shrunk:
+    rank = component.covariance.rank
+    if component.covariance.shrunk:
         return f"rank {rank}, shrunk, heavy tails"
-    learned = "full" if rank == len(design.deviating) else f"rank {rank}"
-    return component.describe_covariance(k, "random effects" if len(design.random) else learned)
+    if len(design.random):
+        effects = "random effects"
+    elif rank == len(design.deviating):
+        effects = "full"
+    else:
+        effects = f"rank {rank}"
+    return component.describe_covariance(k, effects)
 
 
 def explain_covariance(component: Component, design: Design, k: int) -> str:
     """`describe_covariance` for a reader, where that is a label for a table."""
-    components = counted(component.covariance.rank, "principal component")
-    return component.explain_covariance(
-        k, "random effects" if len(design.random) else components
-    )
+    if len(design.random):
+        effects = "random effects"
+    else:
+        effects = counted(component.covariance.rank, "principal component")
+    return component.explain_covariance(k, effects)
 
 
 def describe_kind(groups: Array, are_slices: bool, n_curves: int) -> str:
     """For example '12 distinct groups', from each cluster's group."""
-    k, n_groups = len(groups), groups.max() + 1
+    k = len(groups)
+    n_groups = groups.max() + 1
     if n_groups == k:
-        return f"{k} distinct groups, with a gap between {'them' if k == 2 else 'every two'}"
+        pairs = "them" if k == 2 else "every two"
+        return f"{k} distinct groups, with a gap between {pairs}"
     if n_groups == 1 and are_slices:
         return f"{k} slices of one population: a summary like age bands, not natural kinds"
     if n_groups == 1 and n_curves < _ENOUGH_FOR_A_GAP * k:
@@ -150,7 +160,7 @@ def describe_kind(groups: Array, are_slices: bool, n_curves: int) -> str:
     return f"{n_groups} distinct groups; clusters {first} {verb} one{rest}"
 
 
-# --- Say why the search chose its K and its covariance, and what it passed over.
+# Why the search chose its K and its covariance, and what it passed over
 
 
 def kept_because(
@@ -218,7 +228,8 @@ def _with_k_given(outcome: Outcome) -> list[str]:
 def _by_the_rule(
     criterion: str, candidates: tuple[Candidate, ...], outcome: Outcome
 ) -> list[str]:
-    k, choice = outcome.solution.k, outcome.choice
+    k = outcome.solution.k
+    choice = outcome.choice
     groups = counted(outcome.n_groups, "group")
     tried = [each.k for each in candidates]
     unsteady = _about_unsteady_clusters(outcome, beyond=k)
@@ -260,6 +271,7 @@ def _why_not_the_likelihood(outcome: Outcome) -> str:
 
 
 def _about_unsteady_clusters(outcome: Outcome, beyond: int) -> str:
+    """A sentence on each K above `beyond` that failed to replicate; empty if none did."""
     failed = {
         k: index
         for k, index in outcome.replications
@@ -267,16 +279,17 @@ def _about_unsteady_clusters(outcome: Outcome, beyond: int) -> str:
     }
     if not failed:
         return ""
-    sizes = in_words(failed)
+    ks = in_words(failed)
     indices = in_words([f"{index:z.2f}" for index in failed.values()])
     return (
-        f"The likelihood's clusters for K = {sizes} were passed over, as they do not "
+        f"The likelihood's clusters for K = {ks} were passed over, as they do not "
         f"replicate ({indices}, where {LEAST_REPLICATION:g} is asked)."
     )
 
 
 def _by_a_criterion(criterion: str, candidates: tuple[Candidate, ...]) -> list[str]:
-    chosen, name = candidates[0], criterion.upper()
+    chosen = candidates[0]
+    name = criterion.upper()
     tried = [each.k for each in candidates]
     sentences = [f"K = {chosen.k} was chosen by {name}, of {min(tried)} to {max(tried)}."]
     others = [each for each in candidates if each.k != chosen.k and not each.objection]
