@@ -1,9 +1,14 @@
-"""The few kinds of array that columns become, and the numbers that times become."""
+"""The few kinds of array that columns become, and the numbers that times become.
+
+pandas, Polars and Arrow have many types of column. `plain` turns each into a NumPy array, with
+attributes for its levels or its time zone, and `restore` turns it back. `TimeAxis` maps dates
+and durations to the numbers that a model sees, and back.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +17,34 @@ import xarray as xr
 from fdaclust._typing import Array
 from fdaclust.errors import DataError, check_choice, listing, suggestion
 
-# --- Turn the many kinds of table column into a few kinds of NumPy array, and back.
 
+class PolarsFrame(Protocol):
+    """A Polars frame, known by its method so that Polars need not be installed."""
+
+    def get_columns(self) -> Sequence[Any]: ...
+
+
+Vector: TypeAlias = Sequence[Any] | Array | pd.Series | pd.Index | xr.DataArray
+Table: TypeAlias = pd.DataFrame | PolarsFrame | Mapping[str, object]
+Time: TypeAlias = float | pd.Timestamp | pd.Timedelta
+Restored: TypeAlias = Array | pd.Categorical | pd.DatetimeIndex
+Matrix: TypeAlias = Any  # of NumPy or of Dask, which need not be installed
 
 CODES = "codes"  # the attribute in which a factor keeps the number that each label stood for
+
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3_600,
+    "days": 86_400,
+    "weeks": 604_800,
+    "years": 31_557_600,
+}
+_KINDS = {"M": "dates", "m": "durations"}  # by NumPy's letter for the dtype
+
+
+# Tables
 
 
 def is_table(data: object) -> bool:
@@ -24,7 +52,7 @@ def is_table(data: object) -> bool:
     return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "get_columns")
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: object) -> pd.DataFrame:
     """Read a pandas or Polars frame, or a mapping of columns, as a pandas frame."""
     if not is_table(table):
         raise DataError(
@@ -41,11 +69,16 @@ def as_frame(table: Any) -> pd.DataFrame:
     return frame
 
 
-def as_long_frame(table: Any) -> pd.DataFrame:
+def as_long_frame(table: object) -> pd.DataFrame:
     """Like `as_frame`, with text for names and a named index among the columns."""
     frame = as_frame(table)
-    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
-    return as_frame((frame.reset_index(levels) if levels else frame).rename(columns=str))
+    index_names = [
+        name for name in frame.index.names if name is not None and name not in frame.columns
+    ]
+    if index_names:
+        frame = frame.reset_index(index_names)
+    # Checked again, since 1 and "1" become one name.
+    return as_frame(frame.rename(columns=str))
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -55,27 +88,20 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(column.to_list())
 
 
-def require_column(name: object, known: Any) -> None:
+def require_column(name: object, known: Collection[Hashable]) -> None:
     """Refuse a name that is not among the columns."""
     if name not in known:
         raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
 
 
-def plain(column: Any) -> tuple[Array, dict[str, Any]]:
+# Columns
+
+
+def plain(column: Vector) -> tuple[Array, dict[str, Any]]:
     """Return a column as a NumPy array, and the attributes that `restore` needs."""
     series = widened(pd.Series(column))
     if isinstance(series.dtype, pd.CategoricalDtype):
-        is_ordered = bool(series.cat.ordered)
-        # A formula may compare with a level of an ordered factor that no row has.
-        levels = (
-            series if is_ordered else series.cat.remove_unused_categories()
-        ).cat.categories
-        if isinstance(levels, pd.IntervalIndex):
-            return plain(series.cat.rename_categories(str))
-        values, attrs = plain(series.astype(object))
-        if values.dtype.kind in "mM":
-            return values, attrs
-        return values, {"levels": list(levels)} | ({"ordered": 1} if is_ordered else {})
+        return _plain_factor(series)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     elif series.dtype == object or isinstance(series.dtype, pd.ArrowDtype):
@@ -85,11 +111,39 @@ def plain(column: Any) -> tuple[Array, dict[str, Any]]:
         return series.dt.tz_convert(None).to_numpy(), {"timezone": zone}
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
         return series.to_numpy(), {}
+    # What is left is nullable, or text. Missing numbers become NaN, and all else None.
     if series.dtype.kind in "iufb" and not series.hasnans:
         return series.to_numpy(series.dtype.numpy_dtype), {}
     if series.dtype.kind in "iuf":
         return series.to_numpy(float, na_value=np.nan), {}
     return np.where(series.isna(), np.array(None), series.to_numpy(object)), {}
+
+
+def restore(values: Array, attrs: Mapping[str, Any]) -> Restored:
+    """Undo `plain`."""
+    if "timezone" in attrs:
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(attrs["timezone"])
+    if "levels" in attrs:
+        return pd.Categorical(values, categories=attrs["levels"], ordered="ordered" in attrs)
+    return values
+
+
+def _plain_factor(series: pd.Series) -> tuple[Array, dict[str, Any]]:
+    """`plain` of a categorical column."""
+    is_ordered = series.cat.ordered
+    if is_ordered:
+        # A formula may compare with a level that no row has.
+        levels = series.cat.categories
+    else:
+        levels = series.cat.remove_unused_categories().cat.categories
+    if isinstance(levels, pd.IntervalIndex):
+        return plain(series.cat.rename_categories(str))
+    values, attrs = plain(series.astype(object))
+    if values.dtype.kind in "mM":
+        return values, attrs
+    if is_ordered:
+        return values, {"levels": list(levels), "ordered": 1}
+    return values, {"levels": list(levels)}
 
 
 def widened(series: pd.Series) -> pd.Series:
@@ -98,12 +152,13 @@ def widened(series: pd.Series) -> pd.Series:
         return series
     narrow = series.to_numpy(np.float32, na_value=np.nan)
     values = narrow.astype(float)
-    left = np.flatnonzero(np.isfinite(values) & (values != np.round(values)))
+    pending = np.flatnonzero(np.isfinite(values) & (values != np.round(values)))
     for digits in range(6, 10):  # the fewest that give the same float, as in printing
-        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values[left]))))
-        rounded = np.round(values[left] * scale) / scale
-        is_same = rounded.astype(np.float32) == narrow[left]
-        values[left[is_same]], left = rounded[is_same], left[~is_same]
+        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values[pending]))))
+        rounded = np.round(values[pending] * scale) / scale
+        is_same = rounded.astype(np.float32) == narrow[pending]
+        values[pending[is_same]] = rounded[is_same]
+        pending = pending[~is_same]
     return pd.Series(values, series.index, name=series.name)
 
 
@@ -120,7 +175,9 @@ def _typed(series: pd.Series) -> pd.Series:
         return pd.to_timedelta(series)
     if kind == "time":
         return pd.to_timedelta(series.map(str, na_action="ignore"))
-    return series.astype(bool) if kind == "boolean" and not series.hasnans else series
+    if kind == "boolean" and not series.hasnans:
+        return series.astype(bool)
+    return series
 
 
 def _zone_name(series: pd.Series) -> str:
@@ -133,26 +190,17 @@ def _zone_name(series: pd.Series) -> str:
     return name
 
 
-def restore(values: Array, attrs: Mapping[Any, Any]) -> Any:
-    """Undo `plain`."""
-    if "timezone" in attrs:
-        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(attrs["timezone"])
-    if "levels" in attrs:
-        return pd.Categorical(values, categories=attrs["levels"], ordered="ordered" in attrs)
-    return values
-
-
-def variable(dimension: str, column: Any) -> xr.Variable:
+def variable(dimension: str, column: Vector) -> xr.Variable:
     """A column as an xarray variable."""
     return wrap(dimension, *plain(column))
 
 
-def wrap(dimension: str, values: Array, attrs: Mapping[Any, Any]) -> xr.Variable:
+def wrap(dimension: str, values: Array, attrs: Mapping[str, Any]) -> xr.Variable:
     """Wrap an array as it is: xarray would otherwise guess a dtype for objects."""
     return xr.Variable((dimension,), values, dict(attrs), fastpath=True)
 
 
-def as_numbers(column: Any, name: str) -> Array:
+def as_numbers(column: Vector, name: str) -> Array:
     """Read a column as floats, and name the first entry that is no number."""
     values, _ = plain(column)
     if values.dtype.kind in "iufb":
@@ -169,7 +217,7 @@ def as_numbers(column: Any, name: str) -> Array:
     return numbers
 
 
-def as_times(column: Any, name: str) -> tuple[Array, dict[str, Any]]:
+def as_times(column: Vector, name: str) -> tuple[Array, dict[str, Any]]:
     """Read a column as numbers, dates or durations."""
     values, attrs = plain(column)
     if values.dtype.kind in "mM":
@@ -183,23 +231,12 @@ def as_times(column: Any, name: str) -> tuple[Array, dict[str, Any]]:
             raise DataError(f"{error} For dates, use pd.to_datetime first.") from None
 
 
-def are_words(values: list[Any]) -> bool:
+def are_words(values: Sequence[object]) -> bool:
     """Whether there are some, all text without a digit, and so no misspelt numbers."""
     return bool(values) and all(isinstance(x, str) and not re.search(r"\d", x) for x in values)
 
 
-# --- Map dates and durations to the numbers that a model sees, and back.
-
-
-_SECONDS = {
-    "seconds": 1,
-    "minutes": 60,
-    "hours": 3_600,
-    "days": 86_400,
-    "weeks": 604_800,
-    "years": 31_557_600,
-}
-_KINDS = {"M": "dates", "m": "durations"}
+# Times
 
 
 @dataclass(frozen=True)
@@ -212,7 +249,7 @@ class TimeAxis:
     timezone: str | None = None
 
     @classmethod
-    def of(cls, times: Any, unit: str = "days") -> "TimeAxis":
+    def of(cls, times: Vector, unit: str = "days") -> "TimeAxis":
         """The axis that starts at the first of these times."""
         check_choice("time_unit", unit, _SECONDS)
         values, attrs = as_times(times, "time")
@@ -225,26 +262,26 @@ class TimeAxis:
         """The length of one unit, in days."""
         return _SECONDS[self.unit] / _SECONDS["days"]
 
-    def encode(self, times: Any) -> Array:
+    def encode(self, times: Vector | Time | str) -> Array:
         """Times as numbers. Numbers pass as they are, in the axis's unit."""
-        if not pd.api.types.is_list_like(times) or getattr(times, "ndim", 1) == 0:
-            times = [np.asarray(times)[()] if hasattr(times, "ndim") else times]
-        values, attrs = as_times(times, "time")
+        values, attrs = as_times(_as_vector(times), "time")
         if values.dtype.kind not in _KINDS:
             return values
-        if _KINDS[values.dtype.kind] != self.kind:
+        kind = _KINDS[values.dtype.kind]
+        if kind != self.kind:
             raise DataError(
-                f"These times are {_KINDS[values.dtype.kind]}, but the model was "
+                f"These times are {kind}, but the model was "
                 f"fitted on {self.kind}. Convert them to {self.kind}."
             )
         if self.origin is not None:
             if self.timezone and "timezone" not in attrs:
+                # Dates without a zone are taken to be in that of the axis.
                 local = pd.DatetimeIndex(values).tz_localize(self.timezone)
                 values = local.tz_convert(None).to_numpy()
             values = values - np.datetime64(self.origin)
         return values / np.timedelta64(_SECONDS[self.unit], "s")
 
-    def decode(self, numbers: Array) -> Any:
+    def decode(self, numbers: Array) -> Restored:
         """Numbers as times of the user's kind, to the microsecond."""
         if self.kind == "numbers":
             return numbers
@@ -261,7 +298,14 @@ class TimeAxis:
         return self.unit if self.kind == "durations" else ""
 
 
-def format_time(time: Any) -> str:
+def _as_vector(given: Any) -> Vector:
+    """One value of any kind as a list of it; several as they are."""
+    if getattr(given, "ndim", None) == 0:
+        return [np.asarray(given)[()]]
+    return given if pd.api.types.is_list_like(given) else [given]
+
+
+def format_time(time: Time) -> str:
     """A time as people write it: no midnight on a date, no noise on a number."""
     if isinstance(time, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")

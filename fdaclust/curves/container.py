@@ -1,18 +1,22 @@
-"""`FunctionalData`: an immutable set of curves."""
+"""`FunctionalData`: an immutable set of curves.
+
+It wraps an xarray dataset, which build.py lays out and access.py reads.
+"""
 
 import html
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
 from fdaclust.curves import access, build, columns
 from fdaclust.curves.build import Names, starts_of, user_name
-from fdaclust.curves.columns import CODES, format_time
+from fdaclust.curves.columns import CODES, Table, Time, Vector, format_time
 from fdaclust.errors import DataError, counted, listing
 
 if TYPE_CHECKING:
@@ -42,17 +46,20 @@ class FunctionalData:
                 "Build curves with FunctionalData.from_long, from_wide, from_ragged "
                 "or from_xarray."
             )
-        for each in dataset.variables.values():
-            if isinstance(each.data, np.ndarray):
-                each.data.flags.writeable = False
+        for variable in dataset.variables.values():
+            if isinstance(variable.data, np.ndarray):
+                variable.data.flags.writeable = False
         self._dataset = dataset
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["FunctionalData"], tuple[xr.Dataset]]:
+        # Through the constructor, so that a copy is read-only too.
         return type(self), (self._dataset,)
+
+    # Building
 
     @classmethod
     def from_long(
-        cls, frame: Any, id: str = "id", time: str = "t", value: str = "y"
+        cls, frame: Table, id: str = "id", time: str = "t", value: str = "y"
     ) -> "FunctionalData":
         """Read a pandas or Polars table with one row an observation, in any order.
 
@@ -84,7 +91,12 @@ class FunctionalData:
         return cls(build.from_long(frame, Names(str(id), str(time), str(value))))
 
     @classmethod
-    def from_wide(cls, values: Any, time: Any = None, ids: Any = None) -> "FunctionalData":
+    def from_wide(
+        cls,
+        values: ArrayLike | Table,
+        time: Vector | None = None,
+        ids: Vector | str | None = None,
+    ) -> "FunctionalData":
         """Read a matrix or a table with one row a curve; NaN is "not observed".
 
         Parameters
@@ -111,7 +123,7 @@ class FunctionalData:
 
     @classmethod
     def from_ragged(
-        cls, times: Iterable[Any], values: Iterable[Any], ids: Any = None
+        cls, times: Iterable[Vector], values: Iterable[Vector], ids: Vector | None = None
     ) -> "FunctionalData":
         """Read one array of times and one of values for each curve.
 
@@ -162,6 +174,8 @@ class FunctionalData:
         """
         return cls(build.from_xarray(array, time))
 
+    # Properties
+
     def __len__(self) -> int:
         return self._dataset.sizes["curve"]
 
@@ -178,8 +192,8 @@ class FunctionalData:
     @property
     def covariates(self) -> list[str]:
         """The names of the other variables."""
-        found = (user_name(str(stored)) for stored in self._dataset.variables)
-        return [name for name in found if name is not None and name not in self.names]
+        names = (user_name(str(key)) for key in self._dataset.variables)
+        return [name for name in names if name is not None and name not in self.names]
 
     @property
     def ids(self) -> Array:
@@ -194,14 +208,16 @@ class FunctionalData:
         return self._dataset.variables["row_size"].values
 
     @property
-    def domain(self) -> tuple[Any, Any]:
+    def domain(self) -> tuple[Time, Time]:
         """The first and the last time."""
         time = access.variable(self, self.names.time)
         ends = np.array([time.values.min(), time.values.max()])
         first, last = pd.Index(columns.restore(ends, time.attrs)).tolist()
         return first, last
 
-    def sel(self, ids: Any) -> "FunctionalData":
+    # Selecting
+
+    def sel(self, ids: Hashable | Vector) -> "FunctionalData":
         """Select curves by id.
 
         Parameters
@@ -228,7 +244,7 @@ class FunctionalData:
             )
         return self.isel(positions)
 
-    def isel(self, positions: Any) -> "FunctionalData":
+    def isel(self, positions: ArrayLike | slice) -> "FunctionalData":
         """Select curves by position, slice or boolean mask.
 
         Parameters
@@ -247,9 +263,13 @@ class FunctionalData:
         >>> len(chicks.isel(chicks.lengths == 12))
         45
         """
-        index = positions if isinstance(positions, slice) else np.asarray(positions)
-        if np.size(positions) == 0:
-            index = slice(0)
+        index: slice | Array
+        if isinstance(positions, slice):
+            index = positions
+        elif np.size(positions) == 0:
+            index = slice(0)  # an empty list would become floats, which cannot index
+        else:
+            index = np.asarray(positions)
         try:
             chosen = np.atleast_1d(np.arange(len(self))[index])
         except IndexError as error:
@@ -259,9 +279,12 @@ class FunctionalData:
         indexers = {"curve": chosen}
         if not access.is_lazy(self):
             lengths = self.lengths[chosen]
+            # Each curve's points move from its old start to its new one.
             shift = starts_of(self.lengths)[chosen] - starts_of(lengths)
             indexers["obs"] = np.repeat(shift, lengths) + np.arange(lengths.sum())
         return FunctionalData(self._dataset.isel(indexers))
+
+    # Converting
 
     def to_long(self) -> pd.DataFrame:
         """One row an observation, in the order of the input's rows.
@@ -282,8 +305,12 @@ class FunctionalData:
         names = [*curves.names, *curves.covariates]
         frame = pd.DataFrame({name: access.column(curves, name) for name in names})
         frame = frame.iloc[access.input_order(curves)].reset_index(drop=True)
-        attrs = {name: access.variable(curves, name).attrs for name in curves.covariates}
-        if codes := {name: each[CODES] for name, each in attrs.items() if CODES in each}:
+        codes = {}
+        for name in curves.covariates:
+            attrs = access.variable(curves, name).attrs
+            if CODES in attrs:
+                codes[name] = attrs[CODES]
+        if codes:
             frame.attrs[CODES] = codes
         return frame
 
@@ -313,19 +340,24 @@ class FunctionalData:
             raise DataError("Only curves made by from_xarray can be unstacked.")
         if result.sizes.get("curve") != len(self):
             raise DataError(f"Expected a result over these {len(self):,} curves.")
-        count = sum(str(dim).startswith("axis_") for dim in self._dataset.dims)
-        axes = [self._dataset.variables[f"axis_{i}"] for i in range(count)]
-        coords = {axis.attrs["dimension"]: axis.values for axis in axes}
+        n_axes = sum(str(dim).startswith("axis_") for dim in self._dataset.dims)
+        axes = [self._dataset.variables[f"axis_{i}"] for i in range(n_axes)]
         shape = [axis.size for axis in axes]
-        cells, every = self._dataset["input_cell"].values, np.arange(np.prod(shape))
+
         result = result.transpose("curve", ...).reset_coords(drop=True)
-        if not np.array_equal(cells, every):
+        cells = self._dataset["input_cell"].values
+        all_cells = np.arange(np.prod(shape))
+        if not np.array_equal(cells, all_cells):
             fill = np.nan if result.dtype.kind == "f" else result.dtype.type(0)
             result = result.assign_coords(curve=cells)
-            result = result.reindex(curve=every, fill_value=fill)
+            result = result.reindex(curve=all_cells, fill_value=fill)
+
+        coords = {axis.attrs["dimension"]: axis.values for axis in axes}
         coords |= {dim: result[dim].values for dim in result.dims[1:]}
         data = result.data.reshape(*shape, *result.shape[1:])
         return xr.DataArray(data, coords, list(coords), result.name)
+
+    # Showing and saving
 
     def summary(self) -> pd.DataFrame:
         """Quartiles and means of the points a curve, the times and the values.
@@ -344,10 +376,11 @@ class FunctionalData:
         """
         curves = access.loaded(self)
         series = {"points a curve": pd.Series(curves.lengths)}
-        series |= {name: pd.Series(access.column(curves, name)) for name in curves.names[1:]}
+        for name in (curves.names.time, curves.names.value):
+            series[name] = pd.Series(access.column(curves, name))
         table = {
-            name: [*each.quantile([0, 0.25, 0.5, 0.75, 1]), each.mean()]
-            for name, each in series.items()
+            name: [*values.quantile([0, 0.25, 0.5, 0.75, 1]), values.mean()]
+            for name, values in series.items()
         }
         rows = ["Min.", "1st Qu.", "Median", "3rd Qu.", "Max.", "Mean"]
         return pd.DataFrame(table, index=rows)
@@ -389,34 +422,43 @@ class FunctionalData:
         save(self, path)
 
     def __repr__(self) -> str:
-        title, facts = self._description()
-        return "\n".join([title, *(f"  {k:<10}  {v}" for k, v in facts)])
+        lines = [f"  {label:<10}  {text}" for label, text in self._facts()]
+        return "\n".join([self._title(), *lines])
 
     def _repr_html_(self) -> str:
-        title, facts = self._description()
         rows = "".join(
-            f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>" for k, v in facts
+            f"<tr><th>{html.escape(label)}</th><td>{html.escape(text)}</td></tr>"
+            for label, text in self._facts()
         )
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<b>{html.escape(title)}</b><table>{rows}</table></div>"
+            f"<b>{html.escape(self._title())}</b><table>{rows}</table></div>"
         )
 
-    def _description(self) -> tuple[str, list[tuple[str, str]]]:
-        names, sizes = self.names, self._dataset.sizes
-        if access.is_lazy(self):
-            chunks = counted(access.matrix(self).numblocks[0], "lazy chunk")
-            points = f"up to {sizes['grid']:,} a curve, in {chunks}"
-        else:
-            low, high = self.lengths.min(), self.lengths.max()
-            span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
-            grid = ", on one grid" if access.on_grid(self) else ""
-            points = f"{sizes['obs']:,} ({span} a curve{grid})"
-        facts = [("points", points), (names.time, " to ".join(map(format_time, self.domain)))]
+    def _title(self) -> str:
+        id, time, value = self.names
+        return (
+            f"FunctionalData: {counted(len(self), 'curve')} of {value} against {time}, by {id}"
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The label and the text of each line beneath the title."""
+        first, last = self.domain
+        facts = [
+            ("points", self._describe_points()),
+            (self.names.time, f"{format_time(first)} to {format_time(last)}"),
+        ]
         if self.covariates:
             facts.append(("covariates", ", ".join(self.covariates)))
-        return (
-            f"FunctionalData: {counted(len(self), 'curve')} of {names.value} against "
-            f"{names.time}, by {names.id}",
-            facts,
-        )
+        return facts
+
+    def _describe_points(self) -> str:
+        sizes = self._dataset.sizes
+        if access.is_lazy(self):
+            chunks = counted(access.matrix(self).numblocks[0], "lazy chunk")
+            return f"up to {sizes['grid']:,} a curve, in {chunks}"
+        fewest = self.lengths.min()
+        most = self.lengths.max()
+        span = f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        grid = ", on one grid" if access.on_grid(self) else ""
+        return f"{sizes['obs']:,} ({span} a curve{grid})"
