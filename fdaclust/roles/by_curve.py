@@ -1,7 +1,7 @@
 """Arguments that have one value for each curve, such as weights, matched by id."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,44 +9,29 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, columns
+from fdaclust.curves.columns import Vector
 from fdaclust.errors import DataError, DataWarning, listing, warn
-from fdaclust.roles.ids import as_index, value_by_curve
+from fdaclust.roles.ids import Data, as_index, value_by_curve
 
-# --- Match values that carry the ids of their curves, whatever their order.
-
-
-def ids_of(values: Any) -> pd.Index | None:
-    """The index of a table or an array over curves, unless it may be mere row numbers."""
-    if isinstance(values, xr.DataArray):
-        return values.indexes.get(values.dims[0]) if values.ndim else None
-    if isinstance(values, pd.Series | pd.DataFrame):
-        is_numbering = values.index.name is None and values.index.dtype.kind in "iu"
-        return None if is_numbering else values.index
-    return None
+WEIGHT_TYPES = ("frequency", "survey")
+_RARE_FREQUENCY = 50  # among patterns that were counted, most are rarer than this
 
 
-def order_like(ids: Any, own: pd.Index | None) -> Array | slice:
-    """What puts `own` in the order of `ids`, if both list the same curves; else no change."""
-    if ids is None or own is None or len(ids) != len(own) or not own.is_unique:
-        return slice(None)
-    places = own.get_indexer(pd.Index(ids, tupleize_cols=False))
-    return places if np.array_equal(np.sort(places), np.arange(len(own))) else slice(None)
-
-
-# --- An argument that has one value for each curve.
+# Matching by id
 
 
 def one_each(
-    given: Any, argument: str, tables: Sequence[Any], id: str, ids: Array, remedy: str
+    given: str | Vector, argument: str, tables: Sequence[Data], id: str, ids: Array, remedy: str
 ) -> pd.Series:
     """In the order of `ids`: from a column of the tables, a Series by id, or a list.
 
     `remedy` is for a column that changes within a curve.
     """
     if isinstance(given, str):
-        if all(isinstance(each, FunctionalData) for each in tables):
+        if all(isinstance(table, FunctionalData) for table in tables):
             # Lazy curves must not be loaded only to find that the name is wrong.
-            columns.require_column(given, [name for each in tables for name in each.covariates])
+            known = [name for table in tables for name in table.covariates]
+            columns.require_column(given, known)
         given = value_by_curve(tables, id, given, remedy)
     if isinstance(given, pd.Series):
         # A column of a long table is a Series too, and its row numbers may look like ids.
@@ -61,14 +46,31 @@ def one_each(
         raise DataError(
             f"{argument} needs a column's name, or a value for each of {len(ids):,} curves."
         )
-    return pd.Series(given).iloc[order_like(ids, ids_of(given))].reset_index(drop=True)
+    order = order_like(ids, ids_of(given))
+    return pd.Series(given).iloc[order].reset_index(drop=True)
 
 
-# --- The weight of each curve, and what it means.
+def ids_of(values: object) -> pd.Index | None:
+    """The index of a table or an array over curves, unless it may be mere row numbers."""
+    if isinstance(values, xr.DataArray):
+        return values.indexes.get(values.dims[0]) if values.ndim else None
+    if isinstance(values, pd.Series | pd.DataFrame):
+        is_numbering = values.index.name is None and values.index.dtype.kind in "iu"
+        return None if is_numbering else values.index
+    return None
 
 
-WEIGHT_TYPES = ("frequency", "survey")
-_RARE_FREQUENCY = 50  # among patterns that were counted, most are rarer than this
+def order_like(ids: Vector | None, given: pd.Index | None) -> Array | slice:
+    """What puts `given` in the order of `ids`, if both list the same curves; else no change."""
+    unchanged = slice(None)
+    if ids is None or given is None or len(ids) != len(given) or not given.is_unique:
+        return unchanged
+    places = given.get_indexer(as_index(ids))
+    is_permutation = np.array_equal(np.sort(places), np.arange(len(given)))
+    return places if is_permutation else unchanged
+
+
+# Weights
 
 
 class Weights(NamedTuple):
@@ -79,15 +81,19 @@ class Weights(NamedTuple):
 
 
 def curve_weights(
-    given: Any, kind: str | None, tables: Sequence[Any], id: str, ids: Array, is_empty: Array
+    given: str | Vector | None,
+    kind: str | None,
+    tables: Sequence[Data],
+    id: str,
+    ids: Array,
+    is_empty: Array,
 ) -> Weights | None:
     """From a column of the tables, a Series by id, or one number for each of `ids`."""
     if given is None:
         return None
-    given = one_each(
-        given, "weights", tables, id, ids, "A curve has one weight; use its first, say."
-    )
-    values = np.asarray(columns.as_numbers(given, "weights"), dtype=float)
+    remedy = "A curve has one weight; use its first, say."
+    by_curve = one_each(given, "weights", tables, id, ids, remedy)
+    values = columns.as_numbers(by_curve, "weights")
     # Empty cells of a lazy array are no curves, so their weights must not set the scale.
     values = np.where(is_empty, 0, values)
     for flaw, is_flawed in [("missing", ~np.isfinite(values)), ("negative", values < 0)]:
@@ -105,6 +111,7 @@ def curve_weights(
 
 
 def _are_frequencies(values: Array, kind: str | None) -> bool:
+    """Whole weights are frequencies, unless `kind` says that they come from a survey."""
     are_whole = bool(np.all(values % 1 == 0))
     if kind == "frequency" and not are_whole:
         raise DataError("Frequencies are whole numbers. Use weight_type='survey' for these.")
