@@ -33,10 +33,12 @@ def test_the_penalty_is_the_integral_of_the_squared_second_derivative(period):
     assert np.sum((basis._roughness() @ beta) ** 2) == pytest.approx(integral, rel=1e-5)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.4])
-def test_one_cluster_is_the_penalised_fit_whose_weight_maximises_the_marginal_likelihood(gaps):
+@pytest.mark.parametrize("missing", [0, 0.4])
+def test_one_cluster_is_the_penalised_fit_whose_weight_maximises_the_marginal_likelihood(
+    missing,
+):
     values, _, _ = wavy(6, 40)
-    values[np.random.default_rng(1).random(values.shape) < gaps] = np.nan
+    values[np.random.default_rng(1).random(values.shape) < missing] = np.nan
     fit = fc.regmix(fc.PSpline(14), on_unit_grid(values), **ONE)
     frame, basis = fit.data.to_long(), fit._response.design.fixed.factors[0].basis
     x, y, root = (

@@ -59,9 +59,9 @@ def test_storage_types_and_units_do_not_matter(numbers, ids, unit):
 
 
 @settings(max_examples=4)
-@given(st.integers(0, 99), st.booleans())
-def test_layout_and_laziness_do_not_matter(tmp_path_factory, seed, gaps):
-    frame = cohort(seed)[["id", "t", "y"]].iloc[2 * gaps :]
+@given(st.integers(0, 99), st.sampled_from([0, 2]))
+def test_layout_and_laziness_do_not_matter(tmp_path_factory, seed, n_missing):
+    frame = cohort(seed)[["id", "t", "y"]].iloc[n_missing:]
     wide, folder = frame.pivot_table("y", "id", "t"), tmp_path_factory.mktemp("files")
     frame.to_csv(folder / "long.csv", index=False)
     wide.to_csv(folder / "wide.csv")
