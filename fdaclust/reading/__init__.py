@@ -1,13 +1,17 @@
-"""Read curves from tables as people keep them."""
+"""Read curves from tables as people keep them.
+
+A file becomes a `Table` (table.py) in sources.py, with help from typed.py and r.py if its
+columns have types. cells.py reads text as numbers, dates or labels. layouts.py and wide.py
+find the columns (columns.py), and make curves of them.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import FileFormatError, check_choice
-from fdaclust.reading.cells import Conventions, Gaps
+from fdaclust.reading.cells import Conventions, MissingMarks
 from fdaclust.reading.columns import Roles
 from fdaclust.reading.layouts import LAYOUTS, to_curves
 from fdaclust.reading.sources import read_table
@@ -78,19 +82,18 @@ def read_curves(
     1   Rex   2.0  2.25
     2  Fido   1.0  1.25
     """
-    roles = Roles(id_name(id), time, value)
     return read_for_model(
         path,
-        roles,
+        Roles(id_name(id), time, value),
         Candidates(),
-        layout,
-        header,
-        sep,
-        decimal,
-        dayfirst,
-        encoding,
-        sheet,
-        na_values,
+        layout=layout,
+        header=header,
+        sep=sep,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        encoding=encoding,
+        sheet=sheet,
+        na_values=na_values,
     )
 
 
@@ -98,6 +101,7 @@ def read_for_model(
     path: str | os.PathLike[str],
     roles: Roles,
     candidates: Candidates,
+    *,
     layout: str | None = None,
     header: bool | None = None,
     sep: str | None = None,
@@ -116,15 +120,13 @@ def read_for_model(
         check_choice("layout", layout, LAYOUTS)
     if decimal is not None:
         check_choice("decimal", decimal, [".", ","])
-    wanted = [roles.id, roles.time or next(iter(candidates.names), None), roles.value]
-    gaps = Gaps.of([na_values] if isinstance(na_values, str | int | float) else na_values)
+    likely_time = roles.time or next(iter(candidates.names), None)
+    wanted = [roles.id, likely_time, roles.value]
+    missing = MissingMarks.of(na_values)
     try:
-        table = read_table(
-            Path(path).expanduser(), wanted, header, sep, encoding, sheet, gaps.codes
-        )
-        conventions = Conventions.of(table, decimal, dayfirst, gaps)
-        return to_curves(
-            table, roles, layout, replace(conventions, levels=tuple(levels)), candidates
-        )
+        file = Path(path).expanduser()
+        table = read_table(file, wanted, header, sep, encoding, sheet, missing.codes)
+        conventions = Conventions.of(table, decimal, dayfirst, missing, levels)
+        return to_curves(table, roles, layout, conventions, candidates)
     except FileFormatError as error:
         raise FileFormatError(f"{path}: {error}") from None

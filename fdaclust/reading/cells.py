@@ -1,199 +1,50 @@
-"""A table of cells, and how they are read as numbers, dates or labels without guessing."""
+"""Read cells of text as numbers, dates or labels, and never guess between two readings.
+
+Where the rest of the file does not show what 1,234 or 01/02/2024 means, the error names the
+cell, and the argument that settles it.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise, zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.curves.columns import are_words
-from fdaclust.errors import DataWarning, FileFormatError, listing, suggestion, warn
+from fdaclust.errors import DataWarning, FileFormatError, listing, warn
 from fdaclust.formula.factors import level_name
-from fdaclust.roles.time import ID_NAMES, fold
+from fdaclust.reading.table import Table, ValueLabels
 
-# --- A table of cells, and how its header is found among a file's rows.
-
-
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
-_PREAMBLE = 100  # rows, within which the header must come
-_NUMERIC_CELL = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Columns of text (or typed ones, if the file has types), and each row's line in the file.
-
-    A column without a name, such as R's row names, has the name "". `labels` has
-    the value labels of columns that hold codes, and `matrices` the positions and times of
-    the columns that were one matrix.
-    """
-
-    names: list[str]
-    columns: list[pd.Series]
-    lines: Array
-    separator: str = ""
-    has_header: bool = True
-    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
-    matrices: Mapping[str, dict[int, str]] = field(default_factory=dict)
-
-    def find(self, name: str) -> int | None:
-        """The position of a column: by its exact name, or else ignoring case and spaces."""
-        for matches in (
-            [i for i, each in enumerate(self.names) if each == name],
-            [i for i, each in enumerate(self.names) if each and fold(each) == fold(name)],
-        ):
-            if len(matches) > 1:
-                raise FileFormatError(f"several columns are called {name!r}. Rename them.")
-            if matches:
-                return matches[0]
-        return None
-
-    def require(self, name: str) -> int:
-        position = self.find(name)
-        if position is None:
-            hint = suggestion(name, filter(None, self.names))
-            raise FileFormatError(f"there is no column {name!r}. {hint}")
-        return position
-
-
-def from_rows(
-    rows: list[Row], wanted: Iterable[str | None], header: bool | None, separator: str = ""
-) -> Table:
-    """Skip what stands above the header, and line the other rows up under it."""
-    if not rows:
-        raise FileFormatError("the file is empty.")
-    start = _header_position(rows[:_PREAMBLE], {fold(name) for name in wanted if name})
-    first, body = rows[start], rows[start + (header is not False) :]
-    while body and fold(next(filter(None, body[-1].cells))).rstrip(":") in _TOTALS:
-        if sum(row.cells[0] == body[-1].cells[0] for row in body) > 1:
-            break
-        last = body.pop()
-        warn(f"Left out line {last.line}, a summary: {listing(last.cells, 3)}.", DataWarning)
-    if not body:
-        raise FileFormatError(f"no data follow the header on line {first.line}.")
-    names = [first.cells[0].removeprefix("#").strip(), *first.cells[1:]]
-    if header is False:
-        names = [f"V{j + 1}" for j in range(max(len(row.cells) for row in body))]
-    elif header is None:
-        _check_is_header(first, body)
-    if separator == " " and not names[0] and first.cells[0]:
-        names = names[1:]
-    if all(len(row.cells) == len(names) + 1 for row in body) and any(r.cells[-1] for r in body):
-        names = _with_row_names(names, body)
-    for row in body:
-        # Blanks cannot mark an empty cell, so a short row's values have no sure place.
-        if any(row.cells[len(names) :]) or (separator == " " and len(row.cells) < len(names)):
-            raise FileFormatError(
-                f"line {row.line} has {len(row.cells)} cells, but the header on line "
-                f"{first.line} has {len(names)}. Mend that line, or pass sep=."
-            )
-    cells = list(zip_longest(names, *(row.cells for row in body), fillvalue=""))
-    kept = [column for column in cells if any(column)]
-    return Table(
-        [column[0] for column in kept],
-        [pd.Series(column[1:], dtype=object) for column in kept],
-        np.array([row.line for row in body]),
-        separator,
-        header is not False,
-    )
-
-
-def _with_row_names(names: list[str], body: list[Row]) -> list[str]:
-    """R's write.table gives its row names no header. They are distinct, unlike ids."""
-    distinct = len({row.cells[0] for row in body}) == len(body)
-    return ["", *names] if distinct else names
-
-
-def _header_position(rows: list[Row], wanted: set[str]) -> int:
-    filled = [sum(map(bool, row.cells)) for row in rows]
-    width = Counter(filled).most_common(1)[0][0]
-    if len(wanted) > 1:
-        for position, row in enumerate(rows):
-            if wanted <= set(map(fold, row.cells)) and abs(filled[position] - width) <= 1:
-                return position
-    for position, (row, below) in enumerate(pairwise(rows)):
-        gap, gap_below = (abs(count - width) for count in filled[position : position + 2])
-        named, named_below = (
-            (wanted | ID_NAMES) & set(map(fold, r.cells)) for r in (row, below)
-        )
-        heads_better = not any(map(_NUMERIC_CELL.fullmatch, below.cells)) or named_below
-        is_comment = row.cells[0].startswith("#")
-        if not (
-            2 * filled[position] <= max(width, 2)
-            or (is_comment and gap > 1)
-            or (heads_better and (is_comment or gap_below < gap))
-            or (named_below and not named)
-        ):
-            return position
-    return 0
-
-
-def _check_is_header(first: Row, body: list[Row]) -> None:
-    """A first row of numbers is a header only if they are plainly times."""
-    cells = [cell for cell in first.cells if cell]
-    if not all(map(_NUMERIC_CELL.fullmatch, cells[1:])):
-        return
-    below = {row.cells[0] for row in body[:_PREAMBLE]}
-    starts_with_word = not _NUMERIC_CELL.fullmatch(first.cells[0])
-    if starts_with_word and all(map(_NUMERIC_CELL.fullmatch, below)):
-        return
-    times = pd.to_numeric(
-        pd.Series(first.cells[starts_with_word:]).str.replace(",", "."), errors="coerce"
-    ).dropna()
-    steps = np.diff(times)
-    is_even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3)
-    data_are_whole = all(
-        c.isdigit() or not _NUMERIC_CELL.fullmatch(c) for r in body[:_PREAMBLE] for c in r.cells
-    )
-    is_named = (
-        starts_with_word
-        and not any(c.isdigit() for c in first.cells[0])
-        and (
-            not first.cells[0]
-            or fold(first.cells[0]) in ID_NAMES
-            or any(c.isdigit() for c in "".join(below))
-        )
-    )
-    rises = np.all(steps > 0)
-    if is_named or (rises and (is_even or ((times % 1 == 0).all() and not data_are_whole))):
-        return
-    raise FileFormatError(
-        f"line {first.line} ({listing(cells, most=4)}) may be a header of times or a row "
-        "of data. Pass header=True or header=False."
-    )
-
-
-# --- Read cells of text as numbers, dates or labels, and never guess between readings.
-
-
-_MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
-_MOST_LEVELS = 20
+_USUAL_MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
 _TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0}
+_MOST_LEVELS = 20  # a response with more distinct words than this is no score
+
 _TYPESET = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: thousands, or decimals
+_DECIMALS_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # as in 1,234
+# A number, by its decimal mark. The other mark, a space or an apostrophe may group thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’\xa0\u202f]\d{{3}})+)(?:[{mark}]\d*)?"
         rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf|infinity)",
         re.ASCII,
     )
-    for mark, group in (".,", ",.")
+    for mark, group in [(".", ","), (",", ".")]
 }
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})([ T].*)?")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_ZERO_PADDED = re.compile(r"0\d+")
+
+_YEAR_LAST = re.compile(
+    r"(?P<first>\d{1,2})(?P<mark>[-/.])(?P<second>\d{1,2})(?P=mark)"
+    r"(?P<year>\d{4}|\d{2})(?P<clock>[ T].*)?"
+)
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}([ T].*)?|\d{4}-\d{2}")
 _MONTH_NAME = re.compile(
-    r"(?=.*(\d{4}|\d-[a-z]{3}-\d\d$)).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*",
+    r"(?=.*(\d{4}|\d-[a-z]{3}-\d\d$))"
+    r".*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*",
     re.IGNORECASE,
 )
 _DURATION = re.compile(r"(-?\d+ days?,? ?\+?)?(\d+:\d\d(:\d\d(\.\d+)?)?)?")
@@ -206,7 +57,7 @@ class Cells:
     values: pd.Series
     name: str
     lines: Array
-    labels: Mapping[Any, str] = field(default_factory=dict)
+    labels: ValueLabels = field(default_factory=dict)
 
     @property
     def is_text(self) -> bool:
@@ -214,17 +65,23 @@ class Cells:
 
     def spellings(self) -> Iterator["Cells"]:
         """The cells as text: by any labels of their codes, and then as they stand."""
-        for labels in [self.labels, {}][not self.labels :]:
-            distinct = self.values.dropna().unique()
-            texts = {x: labels.get(x, level_name(x)) for x in distinct}
-            yield replace(self, values=self.values.astype(object).map(texts).astype(object))
+        if self.labels:
+            yield self._as_text(self.labels)
+        yield self._as_text({})
 
-    def complain(self, text: str, problem: str) -> FileFormatError:
-        line = self.lines[np.argmax((self.values == text).to_numpy(bool, na_value=False))]
+    def error_at(self, text: str, problem: str) -> FileFormatError:
+        """An error that points at the first cell with this text."""
+        is_match = (self.values == text).to_numpy(bool, na_value=False)
+        line = self.lines[np.argmax(is_match)]
         return FileFormatError(f"line {line}, column {self.name!r}: {text!r} {problem}")
 
+    def _as_text(self, labels: ValueLabels) -> "Cells":
+        codes = self.values.dropna().unique()
+        texts = {code: labels.get(code, level_name(code)) for code in codes}
+        return replace(self, values=self.values.astype(object).map(texts).astype(object))
 
-class Gaps(NamedTuple):
+
+class MissingMarks(NamedTuple):
     """The user's marks of a missing value: as text, and those that are numbers or dates."""
 
     texts: frozenset[str]
@@ -232,19 +89,27 @@ class Gaps(NamedTuple):
     dates: list[pd.Timestamp]
 
     @classmethod
-    def of(cls, na_values: Iterable[Any]) -> "Gaps":
-        texts = frozenset(str(mark).strip().casefold() for mark in na_values)
+    def of(cls, na_values: Iterable[str | float]) -> Self:
+        if isinstance(na_values, str | int | float):
+            na_values = [na_values]
+        texts = frozenset(_plain(str(mark)) for mark in na_values)
         codes = pd.to_numeric(pd.Series(sorted(texts), dtype=object), errors="coerce")
-        dates = (pd.to_datetime(t, errors="coerce") for t in texts if _YEAR_FIRST.fullmatch(t))
-        return cls(texts, codes.dropna().tolist(), [each for each in dates if pd.notna(each)])
+        dates = [
+            pd.to_datetime(text, errors="coerce")
+            for text in texts
+            if _YEAR_FIRST.fullmatch(text)
+        ]
+        return cls(texts, codes.dropna().tolist(), [date for date in dates if pd.notna(date)])
 
-    def removed(self, cells: Cells) -> pd.Series:
-        """From a column that is not text. A code also marks a gap if its label does."""
+    def masked(self, cells: Cells) -> pd.Series:
+        """A column that is not text, without the marks. A code is one if its label is."""
         values = cells.values
         if isinstance(values.dtype, pd.CategoricalDtype):
             levels = values.cat.categories
-            is_gap = [self._is_mark(each) or each in self.codes for each in levels]
-            return values.cat.remove_categories(levels[is_gap]) if any(is_gap) else values
+            is_missing = [self._is_mark(level) or level in self.codes for level in levels]
+            if any(is_missing):
+                return values.cat.remove_categories(levels[is_missing])
+            return values
         if values.dtype.kind in "iuf":
             labelled = [code for code, label in cells.labels.items() if self._is_mark(label)]
             return values.mask(values.isin([*self.codes, *labelled]))
@@ -252,228 +117,309 @@ class Gaps(NamedTuple):
             return values.mask(pd.to_datetime(values).dt.tz_localize(None).isin(self.dates))
         return values
 
-    def _is_mark(self, value: Any) -> bool:
-        return str(value).strip().casefold() in self.texts
+    def _is_mark(self, value: object) -> bool:
+        return _plain(str(value)) in self.texts
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """How one file writes numbers, dates and gaps. `marks` are the decimal marks seen."""
+    """How one file writes numbers, dates and missing values; and so how to read its columns.
+
+    `decimal` and `dayfirst` are the user's word, if any. `decimal_marks_seen` are those that
+    the file's cells show, and semicolons between cells hint at a decimal comma. `levels` are
+    those of a response that is text.
+    """
 
     decimal: str | None
-    marks: frozenset[str]
-    prefers_comma: bool
+    decimal_marks_seen: frozenset[str]
+    has_semicolons: bool
     dayfirst: bool | None
-    gaps: Gaps
-    levels: tuple[str, ...] = ()  # of a response that is text
+    missing: MissingMarks
+    levels: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, table: Table, decimal: str | None, dayfirst: bool | None, gaps: Gaps
-    ) -> "Conventions":
-        texts = (
-            c for column in table.columns for c in column.iloc[:1000] if isinstance(c, str)
+        cls,
+        table: Table,
+        decimal: str | None,
+        dayfirst: bool | None,
+        missing: MissingMarks,
+        levels: Sequence[str],
+    ) -> Self:
+        top_cells = (cell for column in table.columns for cell in column.iloc[:1000])
+        texts = {cell for cell in top_cells if isinstance(cell, str)}
+        return cls(
+            decimal=decimal,
+            decimal_marks_seen=_decimal_marks_shown(texts),
+            has_semicolons=table.separator == ";",
+            dayfirst=dayfirst,
+            missing=missing,
+            levels=tuple(levels),
         )
-        return cls(decimal, _marks_shown(set(texts)), table.separator == ";", dayfirst, gaps)
+
+    # A column in each role
+
+    def ids(self, cells: Cells) -> pd.Series:
+        """Text as it stands, unless integers would print the same."""
+        values = cells.values
+        if not cells.is_text:
+            # SPSS and SAS have no integers.
+            return values.astype("int64") if _are_whole_floats(values) else values
+        if (values == "").any():
+            raise cells.error_at("", "names no curve. Fill in every id.")
+        if all(map(_PLAIN_INTEGER.fullmatch, values.dropna().unique())):
+            return pd.to_numeric(values)
+        return values
+
+    def times(self, cells: Cells) -> pd.Series:
+        """Numbers, dates or durations, whichever most of the cells look like."""
+        if not cells.is_text:
+            return self.missing.masked(cells)
+        texts = self._distinct_texts(cells)
+        head = texts[:200]
+        if 2 * sum(map(_looks_like_date, head)) > len(head):
+            dates = _read_dates(cells, texts, self.dayfirst)
+            return self._numbers(replace(cells, values=dates))
+        if 2 * sum(bool(_DURATION.fullmatch(text)) for text in head) > len(head):
+            return _read_durations(cells, texts)
+        return self._numbers(cells)
+
+    def response(self, cells: Cells) -> pd.Series:
+        """Numbers; or the place of each text among the `levels`, from 0."""
+        if self.levels:
+            for spelt in cells.spellings():
+                if spelt.values.str.strip().isin(self.levels).any():
+                    return self._places_among_levels(spelt)
+        self._refuse_words(cells)
+        return self._numbers(cells)
+
+    def covariate(self, cells: Cells) -> pd.Series:
+        """A factor if its codes have labels; numbers or dates if all are such; or text."""
+        if not cells.is_text:
+            codes = self.missing.masked(cells)
+            return self._factor(codes, cells) if _are_all_labelled(codes, cells) else codes
+
+        texts = self._distinct_texts(cells)
+        as_text = cells.values.where(cells.values.isin(texts), None)
+        if _are_all_labelled(as_text, cells):
+            return self._factor(as_text, cells)
+        if any(_ZERO_PADDED.fullmatch(text) or _is_truth(text) for text in texts):
+            return as_text
+        try:
+            return self.times(cells)
+        except FileFormatError as error:
+            numbers = list(filter(_looks_like_number, texts))
+            if 2 * as_text.isin(numbers).sum() > as_text.count():
+                warn(f"Read {cells.name!r} as text, not numbers; {error}", DataWarning)
+            return as_text
+
+    # Missing values and labels
 
     @cached_property
-    def missing(self) -> frozenset[str]:
-        return _MISSING | self.gaps.texts
+    def _missing_texts(self) -> frozenset[str]:
+        return _USUAL_MISSING | self.missing.texts
 
-    def response(self, cells: Cells) -> Any:
-        """Numbers; or the place of each text among the `levels`, from 0."""
-        spelt = cells.spellings() if self.levels else ()
-        found = next((c for c in spelt if c.values.str.strip().isin(self.levels).any()), None)
-        if found is None:
-            self._refuse_words(cells)
-            return self.numbers(cells)
-        cells = found
-        # A level such as "none" comes before the usual marks of a gap.
-        texts = self._distinct(cells) + [t for t in self.levels if t.casefold() in self.missing]
+    def _distinct_texts(self, cells: Cells) -> list[str]:
+        """Those that are not missing."""
+        texts = cells.values.dropna().unique()
+        return [text for text in texts if _plain(text) not in self._missing_texts]
+
+    def _places_among_levels(self, cells: Cells) -> pd.Series:
+        texts = self._distinct_texts(cells)
+        # A level such as "null" is that level, and no missing value.
+        texts += [level for level in self.levels if level.casefold() in self._missing_texts]
         for text in texts:
             if text.strip() not in self.levels:
-                raise cells.complain(text, f"is none of the levels {listing(self.levels)}.")
-        return cells.values.map({t: self.levels.index(t.strip()) for t in texts}).astype(float)
+                raise cells.error_at(text, f"is none of the levels {listing(self.levels)}.")
+        places = {text: self.levels.index(text.strip()) for text in texts}
+        return cells.values.map(places).astype(float)
 
     def _refuse_words(self, cells: Cells) -> None:
+        """A response of a few words needs their order."""
         if cells.values.dtype.kind != "O":
             return
         words = cells.values.astype("category").cat.categories.tolist()
         if len(words) > _MOST_LEVELS or not all(isinstance(word, str) for word in words):
             return
-        words = [word for word in words if word.strip().casefold() not in self.missing]
-        if are_words(words) and not any(w.strip().casefold() in _TRUTHS for w in words):
+        words = [word for word in words if _plain(word) not in self._missing_texts]
+        if are_words(words) and not any(map(_is_truth, words)):
             raise FileFormatError(
                 f"{cells.name!r} holds the words {listing(words)}, not numbers. For two "
                 "outcomes or ordered scores, give their order to `fdaclust fit` with --levels; "
                 "or read the table with pandas, and pass it to regmix."
             )
 
-    def numbers(self, cells: Cells) -> Any:
-        if not cells.is_text:
-            return self.gaps.removed(cells)
-        texts = self._distinct(cells)
-        if texts and all(text.strip().casefold() in _TRUTHS for text in texts):
-            return cells.values.map(
-                {text: _TRUTHS[text.strip().casefold()] for text in texts}
-            ).astype(float)
-        signed = {text: text.strip().translate(_TYPESET) for text in texts}
-        mark = self.decimal or self._decimal_mark(cells, signed)
-        values = {}
-        for text, clean in signed.items():
-            if not _NUMBER[mark].fullmatch(clean):
-                raise cells.complain(
-                    text, "is not a number. Correct it, or list it in na_values=."
-                )
-            digits = re.sub(rf"[^-+\w{mark}]", "", clean)
-            values[text] = float(digits.replace(",", "."))
-        # A code such as -99 also marks a gap when it is written -99.0.
-        return self.numbers(replace(cells, values=cells.values.map(values).astype(float)))
-
-    def times(self, cells: Cells) -> Any:
-        """Numbers, dates or durations, whichever most of the cells look like."""
-        if not cells.is_text:
-            return self.numbers(cells)
-        texts = self._distinct(cells)
-        head = texts[:200]
-        if 2 * sum(map(looks_like_date, head)) > len(head):
-            return self.numbers(replace(cells, values=self._dates(cells, texts)))
-        if 2 * sum(bool(_DURATION.fullmatch(text)) for text in head) > len(head):
-            for text in texts:
-                if not _DURATION.fullmatch(text):
-                    raise cells.complain(text, "is not a duration. Correct it.")
-            whole = {text: text + ":00" * (text.count(":") == 1) for text in texts}
-            return pd.to_timedelta(cells.values.map(whole))
-        return self.numbers(cells)
-
-    def ids(self, cells: Cells) -> Any:
-        """Text as it stands, unless integers would print the same."""
-        if not cells.is_text:
-            # SPSS and SAS have no integers.
-            is_whole = cells.values.dtype.kind == "f" and (cells.values % 1 == 0).all(
-                skipna=False
-            )
-            return (
-                cells.values.astype("int64")
-                if is_whole and cells.values.abs().max() < 2**53
-                else cells.values
-            )
-        if (cells.values == "").any():
-            raise cells.complain("", "names no curve. Fill in every id.")
-        if all(
-            re.fullmatch(r"0|-?[1-9][0-9]{0,17}", t) for t in cells.values.dropna().unique()
-        ):
-            return pd.to_numeric(cells.values)
-        return cells.values
-
-    def covariate(self, cells: Cells) -> Any:
-        """Numbers or dates if all cells are such, and otherwise labels."""
-        if not cells.is_text:
-            return self._labelled(self.numbers(cells), cells)
-        texts = self._distinct(cells)
-        labels = cells.values.where(cells.values.isin(texts), None)
-        if (factor := self._labelled(labels, cells)) is not labels:
-            return factor
-        if any(
-            re.fullmatch(r"0\d+", text) or text.strip().casefold() in _TRUTHS for text in texts
-        ):
-            return labels
-        try:
-            return self.times(cells)
-        except FileFormatError as error:
-            numeric = [t for t in texts if any(p.fullmatch(t) for p in _NUMBER.values())]
-            if 2 * labels.isin(numeric).sum() > labels.count():
-                warn(f"Read {cells.name!r} as text, not numbers; {error}", DataWarning)
-            return labels
-
-    def _labelled(self, codes: pd.Series, cells: Cells) -> pd.Series:
-        """A factor, if every code has a label."""
-        if not cells.labels or not codes.dropna().isin(list(cells.labels)).all():
-            return codes
+    def _factor(self, codes: pd.Series, cells: Cells) -> pd.Series:
+        """The labels of the codes, with levels in the codes' order."""
         levels = dict.fromkeys(cells.labels[code] for code in sorted(cells.labels))
         factor = codes.map(cells.labels).astype(pd.CategoricalDtype(list(levels)))
-        return self.gaps.removed(replace(cells, values=factor))
+        return self.missing.masked(replace(cells, values=factor))
 
-    def _distinct(self, cells: Cells) -> list[str]:
-        texts = cells.values.dropna().unique()
-        return [text for text in texts if text.strip().casefold() not in self.missing]
+    # Numbers
 
-    def _decimal_mark(self, cells: Cells, texts: dict[str, str]) -> str:
-        shown = _marks_shown(texts.values())
+    def _numbers(self, cells: Cells) -> pd.Series:
+        if not cells.is_text:
+            return self.missing.masked(cells)
+        texts = self._distinct_texts(cells)
+        if texts and all(map(_is_truth, texts)):
+            truths = {text: _TRUTHS[_plain(text)] for text in texts}
+            return cells.values.map(truths).astype(float)
+
+        in_ascii = {text: text.strip().translate(_TYPESET) for text in texts}
+        mark = self.decimal or self._decimal_mark(cells, in_ascii)
+        numbers = {}
+        for text, clean in in_ascii.items():
+            if not _NUMBER[mark].fullmatch(clean):
+                raise cells.error_at(
+                    text, "is not a number. Correct it, or list it in na_values=."
+                )
+            ungrouped = re.sub(rf"[^-+\w{mark}]", "", clean)
+            numbers[text] = float(ungrouped.replace(",", "."))
+        # A code such as -99 also marks a missing value when it is written -99.0.
+        values = cells.values.map(numbers).astype(float)
+        return self.missing.masked(replace(cells, values=values))
+
+    def _decimal_mark(self, cells: Cells, in_ascii: dict[str, str]) -> str:
+        """The mark that this column shows, or else the one that the rest of the file does."""
+
+        def count_readable(mark: str) -> int:
+            return sum(bool(_NUMBER[mark].fullmatch(clean)) for clean in in_ascii.values())
+
+        shown = _decimal_marks_shown(in_ascii.values())
         if shown:
             # Of two marks the commoner holds, and the other is reported as a stray.
-            return max(
-                sorted(shown),
-                key=lambda m: sum(bool(_NUMBER[m].fullmatch(t)) for t in texts.values()),
-            )
-        doubtful = next((text for text, t in texts.items() if _EITHER.fullmatch(t)), None)
-        if doubtful is None:
+            return max(sorted(shown), key=count_readable)
+        doubtful = [
+            text for text, clean in in_ascii.items() if _DECIMALS_OR_THOUSANDS.fullmatch(clean)
+        ]
+        if not doubtful:
             return "."
-        mark = "," if "," in doubtful else "."
-        if self.marks == {mark} or (mark == "." and not self.marks and not self.prefers_comma):
+
+        mark = "," if "," in doubtful[0] else "."
+        seen = self.decimal_marks_seen
+        if seen == {mark}:
             return mark
-        if mark == "," and self.marks == {"."} and not self.prefers_comma:
+        if mark == "." and not seen and not self.has_semicolons:
             return "."
-        raise cells.complain(
-            doubtful, "may have decimals or thousands. Pass decimal='.' or decimal=','."
-        )
-
-    def _dates(self, cells: Cells, texts: list[str]) -> pd.Series:
-        parts = {text: match for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))}
-        dayfirst = self._is_day_first(cells, parts) if parts else False
-        stamps = {}
-        for text in texts:
-            spelt = text
-            if match := parts.get(text):
-                first, _, second, year, clock = match.groups()
-                day, month = (first, second) if dayfirst else (second, first)
-                year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
-                spelt = f"{year}-{int(month):02}-{int(day):02}{clock or ''}"
-            try:
-                if not looks_like_date(text):
-                    raise ValueError
-                stamps[text] = pd.Timestamp(spelt)
-            except ValueError:
-                raise cells.complain(text, "is not a date. Correct it.") from None
-            if (stamps[text].tzinfo is None) != (stamps[texts[0]].tzinfo is None):
-                raise cells.complain(text, "and the first time differ in having a zone.")
-        offsets = {stamp.utcoffset() for stamp in stamps.values()}
-        dates = pd.to_datetime(list(stamps.values()), utc=len(offsets) > 1)
-        return cells.values.map(pd.Series(dates, index=texts))
-
-    def _is_day_first(self, cells: Cells, parts: dict[str, re.Match[str]]) -> bool:
-        if self.dayfirst is not None:
-            return self.dayfirst
-        matches = parts.values()
-        if all(len(m[4]) == 4 or m[2] != "-" for m in matches):
-            if any(int(m[1]) > 12 or m[2] == "." for m in matches):
-                return True
-            if any(int(m[3]) > 12 for m in matches):
-                return False
-        doubtful = next((t for t, m in parts.items() if int(m[1]) != int(m[3])), None)
-        if doubtful is None:
-            return True
-        raise cells.complain(
-            doubtful, "may have its day or its month first. Pass dayfirst=True or False."
+        if mark == "," and seen == {"."} and not self.has_semicolons:
+            return "."
+        raise cells.error_at(
+            doubtful[0], "may have decimals or thousands. Pass decimal='.' or decimal=','."
         )
 
 
-def looks_like_date(text: str) -> bool:
-    patterns = _YEAR_FIRST, _DAY_AND_MONTH, _MONTH_NAME
-    return len(text) < 60 and any(pattern.fullmatch(text) for pattern in patterns)
-
-
-def looks_like_time(text: str) -> bool:
-    """Whether a header is a number, a date or a duration."""
-    patterns = *_NUMBER.values(), _DURATION
-    return bool(text) and (looks_like_date(text) or any(p.fullmatch(text) for p in patterns))
-
-
-def _marks_shown(texts: Iterable[str]) -> frozenset[str]:
+def _decimal_marks_shown(texts: Iterable[str]) -> frozenset[str]:
     """The decimal marks that some cell can only be read with."""
     shown = set()
     for text in texts:
         if "." in text or "," in text:
-            readings = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-            shown.update(readings if len(readings) == 1 else [])
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+            if len(marks) == 1:
+                shown.add(marks[0])
     return frozenset(shown)
+
+
+def _are_whole_floats(values: pd.Series) -> bool:
+    """Whether none is missing, and each is an integer that a float holds exactly."""
+    if values.dtype.kind != "f":
+        return False
+    return bool((values % 1 == 0).all(skipna=False) and values.abs().max() < 2**53)
+
+
+def _are_all_labelled(codes: pd.Series, cells: Cells) -> bool:
+    return bool(cells.labels and codes.dropna().isin(list(cells.labels)).all())
+
+
+# Dates and durations
+
+
+def _read_dates(cells: Cells, texts: list[str], dayfirst: bool | None) -> pd.Series:
+    """`texts` are the distinct cells. Dates with several offsets from UTC are put in UTC."""
+    matches = filter(None, map(_YEAR_LAST.fullmatch, texts))
+    year_last = {match.string: match for match in matches}
+    if dayfirst is None:
+        dayfirst = _is_day_first(cells, list(year_last.values()))
+
+    stamps = []
+    for text in texts:
+        spelt = _in_iso_order(year_last[text], dayfirst) if text in year_last else text
+        stamp = _timestamp(spelt) if _looks_like_date(text) else None
+        if stamp is None:
+            raise cells.error_at(text, "is not a date. Correct it.")
+        stamps.append(stamp)
+        if (stamp.tzinfo is None) != (stamps[0].tzinfo is None):
+            raise cells.error_at(text, "and the first time differ in having a zone.")
+    offsets = {stamp.utcoffset() for stamp in stamps}
+    dates = pd.to_datetime(stamps, utc=len(offsets) > 1)
+    return cells.values.map(pd.Series(dates, index=texts))
+
+
+def _is_day_first(cells: Cells, dates: list[re.Match[str]]) -> bool:
+    """A number above 12 is a day, and dates with dots have the day first."""
+    may_start_with_year = any(len(date["year"]) != 4 and date["mark"] == "-" for date in dates)
+    if not may_start_with_year:
+        if any(int(date["first"]) > 12 or date["mark"] == "." for date in dates):
+            return True
+        if any(int(date["second"]) > 12 for date in dates):
+            return False
+    for date in dates:
+        if int(date["first"]) != int(date["second"]):
+            raise cells.error_at(
+                date.string, "may have its day or its month first. Pass dayfirst=True or False."
+            )
+    return True
+
+
+def _in_iso_order(date: re.Match[str], dayfirst: bool) -> str:
+    """Year, month and day. Years of two digits run from 1969 to 2068."""
+    day = int(date["first" if dayfirst else "second"])
+    month = int(date["second" if dayfirst else "first"])
+    year = date["year"]
+    if len(year) == 2:
+        century = "20" if year < "69" else "19"
+        year = century + year
+    return f"{year}-{month:02}-{day:02}{date['clock'] or ''}"
+
+
+def _timestamp(text: str) -> pd.Timestamp | None:
+    try:
+        return pd.Timestamp(text)
+    except ValueError:
+        return None
+
+
+def _read_durations(cells: Cells, texts: list[str]) -> pd.Series:
+    """`texts` are the distinct cells; 1:30 is an hour and a half."""
+    with_seconds = {}
+    for text in texts:
+        if not _DURATION.fullmatch(text):
+            raise cells.error_at(text, "is not a duration. Correct it.")
+        with_seconds[text] = f"{text}:00" if text.count(":") == 1 else text
+    return pd.to_timedelta(cells.values.map(with_seconds))
+
+
+# What a cell looks like
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether a header is a number, a date or a duration."""
+    if not text:
+        return False
+    return _looks_like_date(text) or _looks_like_number(text) or bool(_DURATION.fullmatch(text))
+
+
+def _looks_like_date(text: str) -> bool:
+    patterns = (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
+    return len(text) < 60 and any(pattern.fullmatch(text) for pattern in patterns)
+
+
+def _looks_like_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def _is_truth(text: str) -> bool:
+    return _plain(text) in _TRUTHS
+
+
+def _plain(text: str) -> str:
+    return text.strip().casefold()

@@ -1,22 +1,26 @@
-"""The columns of files that have types, with each program's way to count time."""
+"""The columns of files that have types, with each program's way to count time.
+
+Every such format passes through `typed_table`, the one place where its types become ours.
+Stata, SPSS, SAS and R keep dates and durations as numbers. A column's format or class says
+what they count and since when, and a `Calendar` converts them.
+"""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from fdaclust._typing import Array
 from fdaclust.curves.columns import as_long_frame, widened
 from fdaclust.errors import DataWarning, listing, warn
-from fdaclust.reading.cells import Table
-
-# --- How Stata, SPSS, SAS and R count time: from a column's format to its dates or durations.
-
+from fdaclust.reading.table import Table, TimedSet, ValueLabels
 
 Calendar: TypeAlias = Callable[[pd.Series], pd.Series]
+Vector: TypeAlias = pd.Series | pd.api.extensions.ExtensionArray | Array | list[str]
 
 DAY = 86_400  # seconds
 _LONGEST = 9e12  # seconds, which is about all that a count of microseconds can hold
@@ -30,26 +34,97 @@ _AFTER_LEAPS = np.sort(
         dtype="M8[s]",
     )
 )
+# What pandas infers for cells that are no plain numbers, text or dates.
+_COMPOUND = frozenset({"mixed", "mixed-integer", "bytes", "complex", "unknown-array"})
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A column as its file keeps it. It has no `values` if no curve could use them.
+
+    `labels` name its codes, and a `calendar` makes dates or durations of its numbers. A column
+    of a matrix has the matrix's name and its own time as its `place`.
+    """
+
+    name: str
+    values: Vector | None
+    labels: ValueLabels = field(default_factory=dict)
+    calendar: Calendar | None = None
+    place: tuple[str, str] | None = None
+
+
+def stored_columns(frame: pd.DataFrame) -> list[Stored]:
+    """The columns of a frame, and of any named index."""
+    return [Stored(str(name), column) for name, column in as_long_frame(frame).items()]
+
+
+def typed_table(stored: Sequence[Stored], missing_codes: Collection[float]) -> Table:
+    """Its rows count as its lines. It needs `missing_codes`, which a calendar would hide."""
+    names: list[str] = []
+    columns = []
+    labels = {}
+    matrices: dict[str, TimedSet] = {}
+    unusable = []
+    for column in stored:
+        values = _typed_values(column, missing_codes)
+        if values is None:
+            unusable.append(column.name)
+            continue
+        name = column.name.strip()
+        if column.labels:
+            labels[name] = column.labels
+        if column.place:
+            matrix, time = column.place
+            matrices.setdefault(matrix, {})[len(names)] = time
+        names.append(name)
+        columns.append(values.rename(column.name))
+
+    if unusable:
+        warn(
+            f"Left out {listing(unusable)}, which holds no plain numbers, text or dates.",
+            DataWarning,
+        )
+    n_rows = len(columns[0]) if columns else 0
+    return Table(names, columns, np.arange(1, n_rows + 1), labels=labels, matrices=matrices)
+
+
+def _typed_values(column: Stored, missing_codes: Collection[float]) -> pd.Series | None:
+    if column.values is None:
+        return None
+    values = widened(pd.Series(column.values).reset_index(drop=True))
+    if pd.api.types.infer_dtype(values, skipna=True) in _COMPOUND:
+        return None
+    if column.calendar is None or values.dtype.kind not in "iuf":
+        return values
+    return column.calendar(values.astype(float).mask(values.isin(missing_codes)))
+
+
+# Calendars
 
 
 def durations(counts: pd.Series, seconds: float = 1) -> pd.Series:
     """From counts of so many seconds each. One that is endless is missing."""
     total = counts * seconds
+    exact = (total * 1e6).round()
     # Floats as large as a date's are not exact to the microsecond.
-    ticks = (total * 1e6).round().where(total.abs() < 1e9, (total * 1e5).round() * 10)
-    return pd.Series(ticks.where(total.abs() < _LONGEST).to_numpy().astype("m8[us]"))
+    coarse = (total * 1e5).round() * 10
+    microseconds = exact.where(total.abs() < 1e9, coarse).where(total.abs() < _LONGEST)
+    return pd.Series(microseconds.to_numpy().astype("m8[us]"))
 
 
 def dates(counts: pd.Series, since: str, seconds: float = 1, zone: str = "") -> pd.Series:
     """From counts since a day in UTC, as the clocks of any `zone` showed them."""
     start = np.datetime64(since, "s").astype(float)
-    found = durations(counts * seconds + start) + np.datetime64(0, "us")
-    return found.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else found
+    in_utc = durations(counts * seconds + start) + np.datetime64(0, "us")
+    if zone:
+        return in_utc.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return in_utc
 
 
 def _stata_months(counts: pd.Series, months: int) -> pd.Series:
-    first = np.datetime64("1960-01") + (np.floor(counts.to_numpy()) * months).astype("m8[M]")
-    return pd.Series(first.astype("M8[us]"))
+    """The first day of each period of so many months, counted from 1960."""
+    elapsed = (np.floor(counts.to_numpy()) * months).astype("m8[M]")
+    return pd.Series((np.datetime64("1960-01") + elapsed).astype("M8[us]"))
 
 
 def _stata_weeks(counts: pd.Series) -> pd.Series:
@@ -57,10 +132,13 @@ def _stata_weeks(counts: pd.Series) -> pd.Series:
     return _stata_months(counts // 52, 12) + durations(counts % 52, 7 * DAY)
 
 
-def _stata_with_leaps(counts: pd.Series) -> pd.Series:
-    plain = (_AFTER_LEAPS - np.datetime64("1960-01-01")).astype(float)
-    leaps = np.searchsorted(plain + np.arange(1, len(plain) + 1), counts / 1000, side="right")
-    return dates(counts / 1000 - leaps, "1960-01-01")
+def _stata_with_leaps(milliseconds: pd.Series) -> pd.Series:
+    """From a count that includes leap seconds."""
+    seconds = milliseconds / 1000
+    without_leaps = (_AFTER_LEAPS - np.datetime64("1960-01-01")).astype(float)
+    with_leaps = without_leaps + np.arange(1, len(without_leaps) + 1)
+    n_leaps = np.searchsorted(with_leaps, seconds, side="right")
+    return dates(seconds - n_leaps, "1960-01-01")
 
 
 _DAYS_SINCE_1960 = partial(dates, since="1960-01-01", seconds=DAY)
@@ -68,7 +146,7 @@ _SAS_WIDTH = r"\d*\.?\d*"
 
 # Patterns of the formats in each program's manual. Stata's years and business days, and
 # SPSS's WKDAY and MONTH, are plain numbers.
-_FORMATS: dict[str, list[tuple[str, Calendar]]] = {
+_CALENDARS: dict[str, list[tuple[str, Calendar]]] = {
     "Stata": [
         (r"%-?t?d.*", _DAYS_SINCE_1960),
         (r"%-?tc.*", partial(dates, since="1960-01-01", seconds=1e-3)),
@@ -109,63 +187,7 @@ _FORMATS: dict[str, list[tuple[str, Calendar]]] = {
 
 def calendar_of(program: str, format: str | None) -> Calendar | None:
     """None for a format of plain numbers or text."""
-    found = (each for pattern, each in _FORMATS[program] if re.fullmatch(pattern, format or ""))
-    return next(found, None)
-
-
-# --- The one place where the columns of a file that has types get ours.
-
-
-_COMPOUND = frozenset({"mixed", "mixed-integer", "bytes", "complex", "unknown-array"})
-
-
-@dataclass(frozen=True)
-class Stored:
-    """A column as its file keeps it. It has no `values` if no curve could use them.
-
-    `labels` name its codes, and a `calendar` makes dates or durations of its numbers. A column
-    of a matrix has the matrix's name and its own time as its `place`.
-    """
-
-    name: str
-    values: Any
-    labels: Mapping[Any, str] = field(default_factory=dict)
-    calendar: Calendar | None = None
-    place: tuple[str, str] | None = None
-
-
-def stored_columns(frame: pd.DataFrame) -> list[Stored]:
-    return [Stored(str(name), column) for name, column in as_long_frame(frame).items()]
-
-
-def typed_table(stored: Sequence[Stored], codes: Collection[float]) -> Table:
-    """Its rows count as its lines. `codes` mark gaps, which a calendar would hide."""
-    found = [(each, _typed(each, codes)) for each in stored]
-    if unusable := [each.name for each, values in found if values is None]:
-        warn(
-            f"Left out {listing(unusable)}, which holds no plain numbers, text or dates.",
-            DataWarning,
-        )
-    kept = [(each, values) for each, values in found if values is not None]
-    matrices: dict[str, dict[int, str]] = {}
-    for position, (each, _) in enumerate(kept):
-        if each.place:
-            matrices.setdefault(each.place[0], {})[position] = each.place[1]
-    return Table(
-        [each.name.strip() for each, _ in kept],
-        [values.rename(each.name) for each, values in kept],
-        np.arange(1, len(kept[0][1]) + 1 if kept else 0),
-        labels={each.name.strip(): each.labels for each, _ in kept if each.labels},
-        matrices=matrices,
-    )
-
-
-def _typed(column: Stored, codes: Collection[float]) -> pd.Series | None:
-    if column.values is None:
-        return None
-    values = widened(pd.Series(column.values).reset_index(drop=True))
-    if pd.api.types.infer_dtype(values, skipna=True) in _COMPOUND:
-        return None
-    if column.calendar is None or values.dtype.kind not in "iuf":
-        return values
-    return column.calendar(values.astype(float).mask(values.isin(codes)))
+    for pattern, calendar in _CALENDARS[program]:
+        if re.fullmatch(pattern, format or ""):
+            return calendar
+    return None

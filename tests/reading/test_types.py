@@ -126,7 +126,7 @@ def test_spss_and_sas_take_the_same_names_of_encodings(suffix, tmp_path):
     assert set(long(path, encoding="mac_roman")["town"]) == {"Zürich"}
 
 
-def test_labels_on_text_codes_and_declared_gaps(tmp_path):
+def test_labels_on_text_codes_and_declared_missing_values(tmp_path):
     frame, path = one_curve([0, 1, 2], sex=list("fmx"), dose=[1, 99, 95]), tmp_path / "a.sav"
     pyreadstat.write_sav(
         frame,
