@@ -1,4 +1,4 @@
-"""The commands' flags."""
+"""The commands' flags, and how their text becomes values."""
 
 import argparse
 import re
@@ -22,52 +22,87 @@ _EXAMPLE = """examples:
   fdaclust classify patients.csv --classes diagnosis --save rule.nc
   fdaclust predict chicks.nc new_chicks.csv --labels new_labels.csv
 """
-READING = ["layout", "header", "sep", "decimal", "dayfirst", "encoding", "sheet", "na_values"]
+_LOOK: dict[str, Any] = {
+    "epilog": _EXAMPLE,
+    "formatter_class": argparse.RawDescriptionHelpFormatter,
+    "allow_abbrev": False,
+}
+_SWITCH = argparse.BooleanOptionalAction  # --header and --no-header
+
+# Flags that go to `read_curves` under their own names.
+READING_OPTIONS = [
+    "layout",
+    "header",
+    "sep",
+    "decimal",
+    "dayfirst",
+    "encoding",
+    "sheet",
+    "na_values",
+]
+# Likewise to `regmix` or `classify`.
+MODEL_OPTIONS = [
+    "classes",
+    "subclasses",
+    "k",
+    "method",
+    "serial",
+    "weights",
+    "weight_type",
+    "align",
+    "covariance",
+    "shared",
+    "common",
+    "membership",
+    "criterion",
+    "time_unit",
+    "seed",
+]
 
 
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options of a command. A mistake ends the program, with status 2."""
     parser = _parser()
-    options, left = parser.parse_known_args(arguments)
+    options, unparsed = parser.parse_known_args(arguments)
     # argparse gives up on an optional formula as soon as a flag follows the file.
-    if hasattr(options, "formula") and all("~" in each for each in left):
-        options.formula, left = [*options.formula, *left], []
-    if left:
-        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    if hasattr(options, "formula") and all("~" in text for text in unparsed):
+        options.formula = [*options.formula, *unparsed]
+    elif unparsed:
+        parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
     return options
 
 
 class _Parser(argparse.ArgumentParser):
+    """Its errors take one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"fdaclust: error: {message} (see {self.prog} --help)\n")
 
 
 def _parser() -> argparse.ArgumentParser:
-    look: dict[str, Any] = {
-        "epilog": _EXAMPLE,
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-        "allow_abbrev": False,
-    }
-    parser = _Parser(prog="fdaclust", description="Cluster curves.", **look)
+    parser = _Parser(prog="fdaclust", description="Cluster curves.", **_LOOK)
     parser.add_argument("--version", action="version", version=f"fdaclust {fc.__version__}")
     commands = parser.add_subparsers(
         dest="command", required=True, metavar="{fit,classify,predict}"
     )
-    switch = argparse.BooleanOptionalAction
 
-    fit = commands.add_parser("fit", help="cluster a file's curves", **look)
-    classify = commands.add_parser("classify", help="learn the known classes of curves", **look)
+    fit = commands.add_parser("fit", help="cluster a file's curves", **_LOOK)
     _add_model(fit)
-    _add_model(classify)
     fit.add_argument("-k", "--k", type=_counts, help="clusters: 3, or 1:6; default: found")
     fit.add_argument("--method", choices=METHODS)
     fit.add_argument("--criterion", choices=CRITERIA)
+
+    classify = commands.add_parser(
+        "classify", help="learn the known classes of curves", **_LOOK
+    )
+    _add_model(classify)
     classify.add_argument(
         "--classes", metavar="COLUMN", required=True, help="an empty cell means unknown"
     )
     classify.add_argument("--subclasses", type=int, help="in each class; default: found")
     classify.add_argument("--priors", type=_priors, help="equal, or sick=0.1,well=0.9")
 
-    predict = commands.add_parser("predict", help="label new curves", **look)
+    predict = commands.add_parser("predict", help="label new curves", **_LOOK)
     predict.add_argument("fit", type=_path, help="a saved fit or classifier")
     predict.add_argument("file", type=_path, help="a long or wide table")
 
@@ -75,24 +110,12 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--labels", type=_path, metavar="CSV", help="write labels and posteriors"
         )
-        group = command.add_argument_group("reading the file (detected where possible)")
-        group.add_argument("--id", metavar="COLUMN", help="the column that names curves")
-        group.add_argument("--time", metavar="COLUMN", help="the column of times")
-        group.add_argument("--layout", choices=LAYOUTS)
-        group.add_argument("--header", action=switch, help="a first row of numbers is a header")
-        group.add_argument("--sep", type=lambda text: text.replace("\\t", "\t"))
-        group.add_argument("--decimal", metavar="MARK", help='"." or ","')
-        group.add_argument("--dayfirst", action=switch, help="01/02/2024 is in February")
-        group.add_argument("--encoding")
-        group.add_argument("--sheet", help="the name of a workbook's sheet")
-        group.add_argument(
-            "--na-values", action="append", metavar="MARK", help="may be repeated"
-        )
+        _add_reading(command)
     return parser
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    switch = argparse.BooleanOptionalAction
+    """What `fit` and `classify` share."""
     command.add_argument("file", type=_path, help="a long or wide table")
     command.add_argument(
         "formula",
@@ -114,7 +137,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument("--upper", type=_number_or_name, help="a ceiling, likewise")
     command.add_argument(
         "--levels",
-        type=lambda text: list(dict.fromkeys(each.strip() for each in text.split(","))),
+        type=_levels,
         metavar="A,B,C",
         help="the levels of a response that is text, from the lowest",
     )
@@ -124,7 +147,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--covariance", type=_count_or_name, help="independent, full or a rank"
     )
-    command.add_argument("--shared", action=switch, help="one covariance for all clusters")
+    command.add_argument("--shared", action=_SWITCH, help="one covariance for all clusters")
     command.add_argument(
         "--proportional",
         dest="shared",
@@ -146,12 +169,40 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument("--save", type=_path, metavar="NC", help="save the fit")
 
 
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading the file (detected where possible)")
+    group.add_argument("--id", metavar="COLUMN", help="the column that names curves")
+    group.add_argument("--time", metavar="COLUMN", help="the column of times")
+    group.add_argument("--layout", choices=LAYOUTS)
+    group.add_argument("--header", action=_SWITCH, help="a first row of numbers is a header")
+    group.add_argument("--sep", type=_separator)
+    group.add_argument("--decimal", metavar="MARK", help='"." or ","')
+    group.add_argument("--dayfirst", action=_SWITCH, help="01/02/2024 is in February")
+    group.add_argument("--encoding")
+    group.add_argument("--sheet", help="the name of a workbook's sheet")
+    group.add_argument("--na-values", action="append", metavar="MARK", help="may be repeated")
+
+
+# From a flag's text to its value
+
+
 def _priors(text: str) -> str | dict[str, float]:
-    pairs = [each.rpartition("=") for each in text.split(",")]
+    if text == "equal":
+        return text
+    pairs = [pair.rpartition("=") for pair in text.split(",")]
     try:
-        return text if text == "equal" else {name.strip(): float(x) for name, _, x in pairs}
+        return {name.strip(): float(share) for name, _, share in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError("give equal, or pairs as in sick=1,well=9") from None
+
+
+def _levels(text: str) -> list[str]:
+    return list(dict.fromkeys(level.strip() for level in text.split(",")))
+
+
+def _separator(text: str) -> str:
+    """A tab is hard to type in a shell, so a backslash and t stand for it."""
+    return text.replace("\\t", "\t")
 
 
 def _path(text: str) -> Path:
@@ -162,7 +213,10 @@ def _counts(text: str) -> int | range:
     match = re.fullmatch(r"(\d{1,9})(?:[-:](\d{1,9}))?", text)
     if match is None:
         raise argparse.ArgumentTypeError("give a number such as 3, or a range such as 1:6")
-    return range(int(match[1]), int(match[2]) + 1) if match[2] else int(match[1])
+    first, last = match.groups()
+    if last is None:
+        return int(first)
+    return range(int(first), int(last) + 1)
 
 
 def _count_or_name(text: str) -> int | str:
