@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 from fdaclust.errors import ModelError, check_count
 
-# --- The tuning knobs of `regmix`.
+# Limits far above real use, checked before anything large is allocated.
+MAX_COLUMNS = 500  # of a basis, and of a whole design matrix
+MAX_DEGREE = 30
+MAX_CLUSTERS = 500
+MAX_FORMULA_LENGTH = 5_000
+MAX_FORMULA_NESTING = 20
+MAX_FORMULA_TOKENS = 400  # of the terms, and again within each call
+MAX_EXPANDED_TERMS = 2_000
+MAX_STATISTICS_BYTES = 16 * 2**30  # of irregular curves held in memory
+MAX_SIMULATED_POINTS = 20_000_000  # in one replicate of a bootstrap with frequencies
+MOST_DRAWN = 500  # curves in a plot; more only make a blot, slowly
 
 
 class _Default(int):
@@ -55,25 +65,14 @@ class Control:
             ("max_k", 1, MAX_CLUSTERS),
             ("sample_size", 10, 10**9),
         ]:
-            if not isinstance(value := getattr(self, name), _Default):
+            value = getattr(self, name)
+            if not isinstance(value, _Default):
                 object.__setattr__(self, name, check_count(name, value, low, high))
         if not isinstance(self.tol, int | float) or not 0 <= self.tol < float("inf"):
             raise ModelError(f"tol must be a number of at least 0, not {self.tol!r}.")
 
     def _largest_k(self, groups: int) -> int:
-        return max(self.max_k, groups) if isinstance(self.max_k, _Default) else self.max_k
-
-
-# --- Limits far above real use, checked before anything large is allocated.
-
-
-MAX_COLUMNS = 500  # of a basis, and of a whole design matrix
-MAX_DEGREE = 30
-MAX_CLUSTERS = 500
-MAX_FORMULA_LENGTH = 5_000
-MAX_FORMULA_NESTING = 20
-MAX_FORMULA_TOKENS = 400  # of the terms, and again within each call
-MAX_EXPANDED_TERMS = 2_000
-MAX_STATISTICS_BYTES = 16 * 2**30  # of irregular curves held in memory
-MAX_SIMULATED_POINTS = 20_000_000  # in one replicate of a bootstrap with frequencies
-MOST_DRAWN = 500  # curves in a plot; more only make a blot, slowly
+        """The limit on K, where gaps separate so many groups. Only the default gives way."""
+        if isinstance(self.max_k, _Default):
+            return max(self.max_k, groups)
+        return self.max_k

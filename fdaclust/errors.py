@@ -53,29 +53,38 @@ def warn(message: str, category: type[FdaclustWarning]) -> None:
     import inspect
 
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def in_words(items: Collection[Any]) -> str:
+# The wording of messages
+
+
+def in_words(items: Collection[object]) -> str:
     """For example '1, 2 and 3'."""
     *others, last = map(str, items)
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def listing(items: Collection[Any], most: int = 8) -> str:
-    """Join the first few items, and count the rest."""
+def listing(items: Collection[object], most: int = 8) -> str:
+    """Join the first few items, with text in quotes, and count the rest."""
+    # str() keeps NumPy's text from showing as np.str_('a').
     shown = ", ".join(
         repr(str(item)) if isinstance(item, str) else str(item) for item in islice(items, most)
     )
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    if len(items) > most:
+        return f"{shown} and {len(items) - most:,} more"
+    return shown
 
 
 def counted(count: int, noun: str) -> str:
     """Write '1 curve' or '2 curves'."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
@@ -85,6 +94,9 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {listing(folded.values(), most=20)}."
+
+
+# Checks of options
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

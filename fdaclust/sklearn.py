@@ -1,16 +1,21 @@
-"""Estimators for scikit-learn, over a matrix with a row a curve and NaN for a gap.
+"""Estimators for scikit-learn, over a matrix with a row a curve and NaN where missing.
 
 They need `pip install 'fdaclust[sklearn]'`. Formulas call the values `y` and the times `t`.
 """
 
 import warnings
-from typing import Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
 from fdaclust.analysis.components import fpca
+from fdaclust.bases import Basis
 from fdaclust.classes.classifier import classify
+from fdaclust.control import Control
+from fdaclust.core.model import Family
 from fdaclust.curves import FunctionalData
 from fdaclust.errors import DataError, listing
 from fdaclust.fitting.regmix import regmix
@@ -26,38 +31,50 @@ except ImportError as error:
 
 __all__ = ["CurveClassifier", "CurveClustering", "CurveScores"]
 
-_MATRIX: dict[str, Any] = {"dtype": float, "ensure_all_finite": "allow-nan"}
-_TO_FIT: dict[str, Any] = _MATRIX | {"ensure_min_samples": 2, "ensure_min_features": 2}
+_Model: TypeAlias = str | Basis | None
+_RandomState: TypeAlias = int | np.random.RandomState | None
+
+# What scikit-learn is to check of any matrix, and of one to fit.
+_CHECKS = {"dtype": float, "ensure_all_finite": "allow-nan"}
+_CHECKS_TO_FIT = {**_CHECKS, "ensure_min_samples": 2, "ensure_min_features": 2}
 
 
-class _OfCurves(base.BaseEstimator):
-    model: Any
-    time: Any
+class _CurveEstimator(base.BaseEstimator):
+    """What the estimators share: rows become curves at the times `time`."""
 
-    def __sklearn_tags__(self) -> Any:
+    model: _Model
+    time: ArrayLike | None
+
+    def __sklearn_tags__(self) -> utils.Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
     def _curves(self, X: Array) -> FunctionalData:
-        if len(empty := np.flatnonzero(np.isnan(X).all(axis=1))):
-            raise DataError(f"X has no value in row {listing(empty)}. Drop such rows.")
+        empty_rows = np.flatnonzero(np.isnan(X).all(axis=1))
+        if len(empty_rows):
+            raise DataError(f"X has no value in row {listing(empty_rows)}. Drop such rows.")
         return FunctionalData.from_wide(X, self.time)
 
-    def _new(self, X: Any) -> FunctionalData:
+    def _new_curves(self, X: ArrayLike) -> FunctionalData:
+        """Call this before reading any result, so that an unfitted estimator says so."""
         check_is_fitted(self)
-        return self._curves(validate_data(self, X, reset=False, **_MATRIX))
+        return self._curves(validate_data(self, X, reset=False, **_CHECKS))
 
-    def _options(self, *but: str) -> dict[str, Any]:
+    def _options(self, without: str) -> dict[str, Any]:
         """The parameters that are handed on under their own names, and the seed."""
-        found = self.get_params(deep=False)
-        state = found.pop("random_state")
-        is_seed = isinstance(state, int | np.integer)
-        found["seed"] = state if is_seed else utils.check_random_state(state).randint(2**31 - 1)
-        return {name: v for name, v in found.items() if name not in ("model", "time", *but)}
+        options = self.get_params(deep=False)
+        for name in ("model", "time", without):
+            del options[name]
+        random_state = options.pop("random_state")
+        if isinstance(random_state, int | np.integer):
+            options["seed"] = random_state
+        else:
+            options["seed"] = utils.check_random_state(random_state).randint(2**31 - 1)
+        return options
 
 
-class CurveClustering(base.ClusterMixin, _OfCurves):
+class CurveClustering(base.ClusterMixin, _CurveEstimator):
     """`regmix` as a clusterer. Its `labels_` count from 0, and `fit_` is the whole fit.
 
     Parameters
@@ -82,42 +99,50 @@ class CurveClustering(base.ClusterMixin, _OfCurves):
         self,
         n_clusters: int | None = None,
         *,
-        model: Any = None,
-        time: Any = None,
-        family: Any = None,
-        covariance: Any = None,
-        shared: Any = None,
+        model: _Model = None,
+        time: ArrayLike | None = None,
+        family: str | Family | None = None,
+        covariance: str | int | None = None,
+        shared: bool | str | None = None,
         align: str | None = None,
-        control: Any = None,
-        random_state: Any = 0,
+        control: Control | None = None,
+        random_state: _RandomState = 0,
     ) -> None:
-        self.n_clusters, self.model, self.time, self.family = n_clusters, model, time, family
-        self.covariance, self.shared, self.align = covariance, shared, align
-        self.control, self.random_state = control, random_state
+        self.n_clusters = n_clusters
+        self.model = model
+        self.time = time
+        self.family = family
+        self.covariance = covariance
+        self.shared = shared
+        self.align = align
+        self.control = control
+        self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the clusters; `y` is ignored."""
-        curves = self._curves(validate_data(self, X, **_TO_FIT))
-        self.fit_ = regmix(self.model, curves, k=self.n_clusters, **self._options("n_clusters"))
-        self.n_clusters_, self.labels_ = self.fit_.k, self.fit_.labels.values - 1
+        curves = self._curves(validate_data(self, X, **_CHECKS_TO_FIT))
+        options = self._options(without="n_clusters")
+        self.fit_ = regmix(self.model, curves, k=self.n_clusters, **options)
+        self.n_clusters_ = self.fit_.k
+        self.labels_ = self.fit_.labels.values - 1
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The likeliest cluster of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: ArrayLike) -> Array:
         """The probability of each cluster for each row."""
-        curves = self._new(X)
+        curves = self._new_curves(X)
         return np.array(self.fit_.predict_proba(curves))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: ArrayLike, y: object = None) -> float:
         """The rows' mean log-likelihood."""
-        curves = self._new(X)
+        curves = self._new_curves(X)
         return float(self.fit_.log_density(curves).mean())
 
 
-class CurveClassifier(base.ClassifierMixin, _OfCurves):
+class CurveClassifier(base.ClassifierMixin, _CurveEstimator):
     """`classify` as a classifier. `rule_` is the whole result, which also flags outliers.
 
     Parameters
@@ -142,51 +167,57 @@ class CurveClassifier(base.ClassifierMixin, _OfCurves):
     def __init__(
         self,
         *,
-        model: Any = None,
-        time: Any = None,
-        unknown: Any = None,
-        subclasses: Any = None,
-        priors: Any = None,
-        family: Any = None,
-        covariance: Any = None,
-        shared: Any = None,
+        model: _Model = None,
+        time: ArrayLike | None = None,
+        unknown: Hashable = None,
+        subclasses: int | Sequence[int] | Mapping[Any, int] | None = None,
+        priors: str | Sequence[float] | Mapping[Any, float] | None = None,
+        family: str | Family | None = None,
+        covariance: str | int | None = None,
+        shared: bool | str | None = None,
         align: str | None = None,
-        control: Any = None,
-        random_state: Any = 0,
+        control: Control | None = None,
+        random_state: _RandomState = 0,
     ) -> None:
-        self.model, self.time, self.unknown, self.subclasses = model, time, unknown, subclasses
-        self.priors, self.family, self.covariance = priors, family, covariance
-        self.shared, self.align, self.control = shared, align, control
+        self.model = model
+        self.time = time
+        self.unknown = unknown
+        self.subclasses = subclasses
+        self.priors = priors
+        self.family = family
+        self.covariance = covariance
+        self.shared = shared
+        self.align = align
+        self.control = control
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn the classes `y`."""
-        X, y = validate_data(self, X, y, **_TO_FIT)
-        is_known = y != self.unknown
-        check_classification_targets(y[is_known])
-        self.classes_ = np.unique(y[is_known])
-        classes = np.where(is_known, y, None)
-        self.rule_ = classify(
-            self.model, self._curves(X), classes=classes, **self._options("unknown")
-        )
+        matrix, targets = validate_data(self, X, y, **_CHECKS_TO_FIT)
+        is_known = targets != self.unknown
+        check_classification_targets(targets[is_known])
+        self.classes_ = np.unique(targets[is_known])
+        classes = np.where(is_known, targets, None)
+        curves = self._curves(matrix)
+        options = self._options(without="unknown")
+        self.rule_ = classify(self.model, curves, classes=classes, **options)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The likeliest class of each row."""
         places = self.predict_proba(X).argmax(axis=1)
         return self.classes_[places]
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: ArrayLike) -> Array:
         """The probability of each of `classes_` for each row."""
-        curves = self._new(X)
+        curves = self._new_curves(X)
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "No class fits"
-            )  # an array has no place for flags
+            # That warning is about outliers, whose flags have no place in an array.
+            warnings.filterwarnings("ignore", "No class fits")
             return np.array(self.rule_.predict_proba(curves))
 
 
-class CurveScores(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OfCurves):
+class CurveScores(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _CurveEstimator):
     """`fpca` as a transformer, from curves to their scores. `pca_` is the whole result.
 
     Parameters
@@ -204,18 +235,24 @@ class CurveScores(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _
     """
 
     def __init__(
-        self, n_components: int | None = None, *, model: Any = None, time: Any = None
+        self,
+        n_components: int | None = None,
+        *,
+        model: _Model = None,
+        time: ArrayLike | None = None,
     ) -> None:
-        self.n_components, self.model, self.time = n_components, model, time
+        self.n_components = n_components
+        self.model = model
+        self.time = time
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components; `y` is ignored."""
-        curves = self._curves(validate_data(self, X, **_TO_FIT))
+        curves = self._curves(validate_data(self, X, **_CHECKS_TO_FIT))
         self.pca_ = fpca(curves, self.n_components, model=self.model)
         self._n_features_out = self.pca_.n_components
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: ArrayLike) -> Array:
         """The scores of each row."""
-        curves = self._new(X)
+        curves = self._new_curves(X)
         return np.array(self.pca_.predict(curves))

@@ -2,6 +2,12 @@
 
 Every function returns `FunctionalData`. Where the true class is known it is the
 covariate `label`, so `curves.dataset["label"]` has one entry a curve.
+
+The `load_` functions read small real data sets that ship with the package, and the `make_`
+functions draw the paper's simulations. The `fetch_` functions give the paper's real data.
+Their terms of redistribution are unknown, so none is bundled. They are read from the folder
+named by the environment variable FDACLUST_DATA, or else downloaded once to the user's cache.
+Either way their checksums are verified.
 """
 
 import hashlib
@@ -30,17 +36,24 @@ __all__ = [
     "make_waveform",
 ]
 
+_SOURCE = (
+    "https://raw.githubusercontent.com/fchamroukhi/uRMix_m/"
+    "0e6a7411e36e376a2165bd1ce677879388ab58a4/Functional_data_examples/"
+)
+_SHA256 = {
+    "phonemes/npfda-phoneme.dat": (
+        "882105c09d75dc811f0342c45cf9377f78e85f7f4b79824a07fdf0a0a76c48fe"
+    ),
+    "norm_cellcycle_384_17.mat": (
+        "b0bd640d0aa0ca583600ab21d4ac8086290308aeb159cf601a13fd1272220b57"
+    ),
+    "satellite/npfda-sat.dat": (
+        "035a2204ff560a70dad1404148e5ca56a480b4220f1140d4e83f663a9cd0f84a"
+    ),
+}
 
-# --- Attach known classes to a matrix of curves.
 
-
-def labelled(values: Array, times: Array, labels: Array) -> FunctionalData:
-    """Curves on one grid, with the covariate `label`."""
-    curves = FunctionalData.from_wide(values, times)
-    return access.assigned(curves, {"label": variable("curve", labels)})
-
-
-# --- Small real data sets that ship with the package.
+# Bundled data
 
 
 def load_chickweight() -> FunctionalData:
@@ -56,7 +69,7 @@ def load_chickweight() -> FunctionalData:
     >>> fc.datasets.load_chickweight().names
     Names(id='Chick', time='Time', value='weight')
     """
-    frame = _read("chickweight.csv").astype({"Diet": "category"})
+    frame = _read_bundled("chickweight.csv").astype({"Diet": "category"})
     return FunctionalData.from_long(frame, "Chick", "Time", "weight")
 
 
@@ -77,7 +90,7 @@ def load_elecdemand() -> FunctionalData:
     >>> fc.datasets.load_elecdemand().names
     Names(id='id', time='hour', value='demand')
     """
-    frame = _read("elecdemand.csv").melt(
+    frame = _read_bundled("elecdemand.csv").melt(
         ["id", "workday", "max_temperature"], var_name="hour", value_name="demand"
     )
     frame = frame.astype({"hour": float}).sort_values(["id", "hour"], ignore_index=True)
@@ -100,7 +113,7 @@ def load_epil() -> FunctionalData:
     >>> fc.datasets.load_epil().names
     Names(id='subject', time='period', value='y')
     """
-    return FunctionalData.from_long(_read("epil.csv"), "subject", "period", "y")
+    return FunctionalData.from_long(_read_bundled("epil.csv"), "subject", "period", "y")
 
 
 def load_ohio() -> FunctionalData:
@@ -118,7 +131,7 @@ def load_ohio() -> FunctionalData:
     >>> fc.datasets.load_ohio().names
     Names(id='id', time='age', value='resp')
     """
-    return FunctionalData.from_long(_read("ohio.csv"), "id", "age", "resp")
+    return FunctionalData.from_long(_read_bundled("ohio.csv"), "id", "age", "resp")
 
 
 def load_pbcseq() -> FunctionalData:
@@ -137,7 +150,7 @@ def load_pbcseq() -> FunctionalData:
     >>> fc.datasets.load_pbcseq().names
     Names(id='id', time='year', value='bili')
     """
-    frame = _read("pbcseq.csv")
+    frame = _read_bundled("pbcseq.csv")
     frame["year"] = frame["day"] / 365.25
     return FunctionalData.from_long(frame, "id", "year", "bili")
 
@@ -155,17 +168,19 @@ def load_sleepstudy() -> FunctionalData:
     >>> fc.datasets.load_sleepstudy().names
     Names(id='Subject', time='Days', value='Reaction')
     """
-    return FunctionalData.from_long(_read("sleepstudy.csv"), "Subject", "Days", "Reaction")
+    return FunctionalData.from_long(
+        _read_bundled("sleepstudy.csv"), "Subject", "Days", "Reaction"
+    )
 
 
-def _read(name: str) -> pd.DataFrame:
+def _read_bundled(name: str) -> pd.DataFrame:
     here = Path(__file__).resolve().parent
     # A wheel carries the files beside this module; a checkout, at its top.
     folder = here / "data" if (here / "data").is_dir() else here.parents[1] / "data"
     return pd.read_csv(folder / name)
 
 
-# --- The paper's simulations.
+# The paper's simulations
 
 
 def make_three_classes(n: int = 100, *, seed: int = 0) -> FunctionalData:
@@ -196,9 +211,11 @@ def make_three_classes(n: int = 100, *, seed: int = 0) -> FunctionalData:
             1.0 + 0.5 * np.exp(-t) * np.sin(1.2 * np.pi * t),
         ]
     )
-    classes = np.searchsorted([0.4, 0.7], (np.arange(check_count("n", n, 1)) + 0.5) / n)
+    check_count("n", n, 1)
+    quantiles = (np.arange(n) + 0.5) / n
+    classes = np.searchsorted([0.4, 0.7], quantiles)
     noise = np.random.default_rng(seed).normal(0, 0.1, (n, len(t)))
-    return labelled(means[classes] + noise, t, classes + 1)
+    return _with_labels(means[classes] + noise, t, classes + 1)
 
 
 def make_waveform(n: int = 500, *, u: str = "curve", seed: int = 0) -> FunctionalData:
@@ -228,36 +245,29 @@ def make_waveform(n: int = 500, *, u: str = "curve", seed: int = 0) -> Functiona
     (1.0, 21.0)
     """
     check_choice("u", u, ["curve", "point"])
-    rng, t = np.random.default_rng(seed), np.arange(1.0, 22)
-    triangles = np.maximum(6 - np.abs(t - np.array([[11], [15], [7]])), 0)
-    classes = rng.integers(3, size=check_count("n", n, 1))
-    first, second = triangles[[0, 1, 0]][classes], triangles[[1, 2, 2]][classes]
-    blend = rng.uniform(size=(n, len(t) if u == "point" else 1))
+    check_count("n", n, 1)
+    rng = np.random.default_rng(seed)
+    t = np.arange(1.0, 22)
+    peaks = np.array([[11], [15], [7]])
+    triangles = np.maximum(6 - np.abs(t - peaks), 0)
+
+    classes = rng.integers(3, size=n)
+    # The classes blend the triangles 0 and 1, 1 and 2, and 0 and 2.
+    first = triangles[[0, 1, 0]][classes]
+    second = triangles[[1, 2, 2]][classes]
+    draws_per_curve = len(t) if u == "point" else 1
+    blend = rng.uniform(size=(n, draws_per_curve))
     values = blend * first + (1 - blend) * second + rng.normal(size=first.shape)
-    return labelled(values, t, classes + 1)
+    return _with_labels(values, t, classes + 1)
 
 
-# --- The paper's real data. Their terms of redistribution are unknown, so none is bundled.
-#
-# Files are read from the folder named by the environment variable FDACLUST_DATA, or
-# else downloaded once to the user's cache. Either way their checksums are verified.
+def _with_labels(values: Array, times: Array, labels: Array) -> FunctionalData:
+    """Curves on one grid, with the covariate `label`."""
+    curves = FunctionalData.from_wide(values, times)
+    return access.assigned(curves, {"label": variable("curve", labels)})
 
 
-_SOURCE = (
-    "https://raw.githubusercontent.com/fchamroukhi/uRMix_m/"
-    "0e6a7411e36e376a2165bd1ce677879388ab58a4/Functional_data_examples/"
-)
-_SHA256 = {
-    "phonemes/npfda-phoneme.dat": (
-        "882105c09d75dc811f0342c45cf9377f78e85f7f4b79824a07fdf0a0a76c48fe"
-    ),
-    "norm_cellcycle_384_17.mat": (
-        "b0bd640d0aa0ca583600ab21d4ac8086290308aeb159cf601a13fd1272220b57"
-    ),
-    "satellite/npfda-sat.dat": (
-        "035a2204ff560a70dad1404148e5ca56a480b4220f1140d4e83f663a9cd0f84a"
-    ),
-}
+# The paper's real data
 
 
 def fetch_phoneme(n_per_class: int = 200) -> FunctionalData:
@@ -286,7 +296,7 @@ def fetch_phoneme(n_per_class: int = 200) -> FunctionalData:
     classes = table[:, -1].astype(int) - 1
     rows = np.concatenate([np.flatnonzero(classes == c)[:n_per_class] for c in range(5)])
     phonemes = np.array(["sh", "iy", "dcl", "aa", "ao"], dtype=object)
-    return labelled(table[rows, :-1], np.arange(1.0, 151), phonemes[classes[rows]])
+    return _with_labels(table[rows, :-1], np.arange(1.0, 151), phonemes[classes[rows]])
 
 
 def fetch_yeast() -> FunctionalData:
@@ -307,7 +317,7 @@ def fetch_yeast() -> FunctionalData:
     from scipy.io import loadmat
 
     table = loadmat(_locate("norm_cellcycle_384_17.mat"))["Y"]
-    return labelled(table[:, 1:], np.arange(1.0, 18), table[:, 0].astype(int))
+    return _with_labels(table[:, 1:], np.arange(1.0, 18), table[:, 0].astype(int))
 
 
 def fetch_satellite() -> FunctionalData:
@@ -330,7 +340,9 @@ def fetch_satellite() -> FunctionalData:
 
 
 def _locate(path: str) -> Path:
-    name, url = path.rpartition("/")[2], _SOURCE + path
+    """A verified copy of the file that has this path in the paper's repository."""
+    name = path.rpartition("/")[2]
+    url = _SOURCE + path
     folder = os.environ.get("FDACLUST_DATA")
     if not folder:
         return _download(url, name, _SHA256[path])
