@@ -1,18 +1,28 @@
 """Results as labelled arrays that cannot be changed."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from fdaclust._typing import Array
 from fdaclust.curves.columns import wrap
 
+# The labels along one dimension.
+Coordinate: TypeAlias = ArrayLike | pd.Index
 
-def over_curves(ids: Any, values: Any, name: str, **more: Any) -> xr.DataArray:
+
+def labelled(values: Array, name: str | None, **coords: Coordinate) -> xr.DataArray:
+    """Label an array, with a keyword for each of its axes in turn."""
+    return frozen(xr.DataArray(values, coords, list(coords), name))
+
+
+def over_curves(ids: Array, values: ArrayLike, name: str, **more: Coordinate) -> xr.DataArray:
     """Label an array whose first axis runs over the curves with these ids."""
-    return frozen(
-        xr.DataArray(values, {"curve": wrap("curve", ids, {}), **more}, ["curve", *more], name)
-    )
+    coords = {"curve": wrap("curve", ids, {}), **more}
+    return frozen(xr.DataArray(values, coords, list(coords), name))
 
 
 def frozen(array: xr.DataArray) -> xr.DataArray:

@@ -1,19 +1,26 @@
-"""Lay out numbers, paragraphs and tables as text, HTML or LaTeX. Users' text stays text."""
+"""Lay out numbers, paragraphs and tables as text, HTML or LaTeX.
+
+A `Report` is a list of sections, each of paragraphs and tables whose cells are already text.
+Users' names and labels are escaped, so that they stay text in every format.
+"""
 
 import html
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-# --- Lay out paragraphs and tables as text, HTML or LaTeX. Users' text stays text.
+if TYPE_CHECKING:
+    from statsmodels.iolib.table import SimpleTable
 
-
-WIDTH = 80
-_GAP = 2
+_WIDTH = 80
+_PADDING = 2  # between columns
+_LABEL_WIDTH = 13
+_LONGEST_HEADER = 24
+_LEAST_FOR_NAMES = 28  # the room that the rows' names get, however wide the table
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "#$%&_{}"},
@@ -64,7 +71,8 @@ class Report:
         str
             Lines of text.
         """
-        return as_text(self._sections)
+        texts = ("\n".join(map(_as_text, section)) for section in self._sections)
+        return "\n\n".join(texts)
 
     def as_html(self) -> str:
         """An HTML fragment.
@@ -74,7 +82,9 @@ class Report:
         str
             With all names and labels escaped.
         """
-        return as_html(self._sections)
+        body = "\n".join(_as_html(part) for section in self._sections for part in section)
+        # The classes keep a notebook from typesetting a $ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
     def as_latex(self) -> str:
         """A LaTeX fragment, which needs the booktabs package.
@@ -84,7 +94,8 @@ class Report:
         str
             With all names and labels escaped.
         """
-        return as_latex(self._sections)
+        parts = (_as_latex(part) for section in self._sections for part in section)
+        return "\n\n".join(parts) + "\n"
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -93,85 +104,73 @@ class Report:
         return self.as_html()
 
 
-def as_text(sections: Sequence[Section]) -> str:
-    def paragraph(part: Paragraph) -> str:
-        label = f"{part.label + ':':<13}" if part.label else ""
+# The three formats
+
+
+def _as_text(part: Paragraph | Table) -> str:
+    if isinstance(part, Paragraph):
+        label = f"{part.label}:".ljust(_LABEL_WIDTH) if part.label else ""
         return textwrap.fill(
             part.text,
-            WIDTH,
+            _WIDTH,
             initial_indent=label,
             subsequent_indent=" " * len(label),
             break_on_hyphens=False,
         )
-
-    def table(part: Table) -> str:
-        lines = [textwrap.fill(part.title + ":", WIDTH)]
-        for piece in _within_width(part):
-            text = _simple(piece, str).as_text(
-                colsep=" " * _GAP,
-                table_dec_above=None,
-                table_dec_below=None,
-                header_dec_below=None,
-            )
-            lines += [line.rstrip() for line in text.splitlines()]
-        return "\n".join(lines)
-
-    return "\n\n".join(
-        "\n".join(paragraph(p) if isinstance(p, Paragraph) else table(p) for p in section)
-        for section in sections
-    )
+    lines = [textwrap.fill(part.title + ":", _WIDTH)]
+    for piece in _within_width(part):
+        text = _simple_table(piece, str).as_text(
+            colsep=" " * _PADDING,
+            table_dec_above=None,
+            table_dec_below=None,
+            header_dec_below=None,
+        )
+        lines += [line.rstrip() for line in text.splitlines()]
+    return "\n".join(lines)
 
 
-def as_html(sections: Sequence[Section]) -> str:
-    parts = []
-    for part in (part for section in sections for part in section):
-        if isinstance(part, Paragraph):
-            label = f"<b>{html.escape(part.label)}:</b> " if part.label else ""
-            parts.append(f"<p>{label}{html.escape(part.text)}</p>")
-        else:
-            parts.append(f"<p><b>{html.escape(part.title)}</b></p>")
-            parts.append(_html_table(part))
-    # The classes keep a notebook from typesetting a $ in a name as mathematics.
-    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+def _as_html(part: Paragraph | Table) -> str:
+    if isinstance(part, Paragraph):
+        label = f"<b>{html.escape(part.label)}:</b> " if part.label else ""
+        return f"<p>{label}{html.escape(part.text)}</p>"
+    return f"<p><b>{html.escape(part.title)}</b></p>\n{_html_table(part)}"
 
 
 def _html_table(table: Table) -> str:
     """Styles are inline, as notebooks strip a style sheet; statsmodels' have none."""
 
     def line(cells: Sequence[str], is_header: bool) -> str:
-        found = []
+        elements = []
         for j, cell in enumerate(cells):
-            tag = "th" if is_header or not j else "td"
-            side = "right" if j and table.headers[j] else "left"
+            tag = "th" if is_header or j == 0 else "td"
+            side = "right" if j > 0 and table.headers[j] else "left"
             look = "border-bottom:1px solid" if is_header else "font-weight:normal"
             style = f"text-align:{side};padding:2px 10px;white-space:nowrap;{look}"
-            found.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
-        return f"<tr>{''.join(found)}</tr>"
+            elements.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
+        return f"<tr>{''.join(elements)}</tr>"
 
     lines = [line(table.headers, True), *(line(row, False) for row in table.rows)]
     style = "border-collapse:collapse;font-variant-numeric:tabular-nums"
     return "\n".join([f'<table style="{style}">', *lines, "</table>"])
 
 
-def as_latex(sections: Sequence[Section]) -> str:
-    def escape(text: str) -> str:
-        return " ".join(text.split()).translate(_LATEX)
-
-    parts = []
-    for part in (part for section in sections for part in section):
-        if isinstance(part, Paragraph):
-            label = rf"\textbf{{{escape(part.label)}:}} " if part.label else ""
-            parts.append(rf"\noindent {label}{escape(part.text)}")
-        else:
-            parts.append(rf"\noindent\textbf{{{escape(part.title)}}}")
-            parts += [
-                _simple(piece, escape).as_latex_tabular(replacements={})
-                for piece in _within_width(part)
-            ]
-    return "\n\n".join(parts) + "\n"
+def _as_latex(part: Paragraph | Table) -> str:
+    if isinstance(part, Paragraph):
+        label = rf"\textbf{{{_escape_latex(part.label)}:}} " if part.label else ""
+        return rf"\noindent {label}{_escape_latex(part.text)}"
+    title = rf"\noindent\textbf{{{_escape_latex(part.title)}}}"
+    tabulars = [
+        _simple_table(piece, _escape_latex).as_latex_tabular(replacements={})
+        for piece in _within_width(part)
+    ]
+    return "\n\n".join([title, *tabulars])
 
 
-def _simple(table: Table, escape: Callable[[str], str]) -> Any:
+def _escape_latex(text: str) -> str:
+    return " ".join(text.split()).translate(_LATEX)
+
+
+def _simple_table(table: Table, escape: Callable[[str], str]) -> "SimpleTable":
     from statsmodels.iolib.table import SimpleTable
 
     aligns = ["r" if header else "l" for header in table.headers[1:]]
@@ -189,19 +188,26 @@ def _simple(table: Table, escape: Callable[[str], str]) -> Any:
 def _within_width(table: Table) -> list[Table]:
     """Shorten long names, and cut a wide table into several."""
     grid = [[" ".join(cell.split()) for cell in row] for row in [table.headers, *table.rows]]
-    grid[0] = [_shorten(header, 24) for header in grid[0]]
-    widths = [max(map(len, column)) + _GAP for column in zip(*grid, strict=True)]
-    room = max(WIDTH - sum(widths[1:]), 28)
+    grid[0] = [_shorten(header, _LONGEST_HEADER) for header in grid[0]]
+    widths = [max(map(len, column)) + _PADDING for column in zip(*grid, strict=True)]
+    room_for_names = max(_WIDTH - sum(widths[1:]), _LEAST_FOR_NAMES)
     for row in grid:
-        row[0] = _shorten(row[0], room)
-    pieces: list[list[int]] = [[0]]
+        row[0] = _shorten(row[0], room_for_names)
+    names_width = min(widths[0] - _PADDING, room_for_names)
+
+    # The columns of each piece. All start with the names.
+    pieces = [[0]]
     for column in range(1, len(widths)):
-        taken = min(widths[0] - _GAP, room) + sum(widths[j] for j in pieces[-1][1:])
-        if taken + widths[column] > WIDTH:
+        taken = names_width + sum(widths[j] for j in pieces[-1][1:])
+        if taken + widths[column] > _WIDTH:
             pieces.append([0])
         pieces[-1].append(column)
-    cut = [[[row[j] for j in piece] for row in grid] for piece in pieces]
-    return [Table(table.title, each[0], each[1:]) for each in cut]
+
+    tables = []
+    for piece in pieces:
+        headers, *rows = ([row[j] for j in piece] for row in grid)
+        tables.append(Table(table.title, headers, rows))
+    return tables
 
 
 def _shorten(text: str, width: int) -> str:
@@ -212,40 +218,47 @@ def _shorten(text: str, width: int) -> str:
     return text[:head] + "..." + text[head + 3 - width :]
 
 
-# --- Numbers and tables as a summary prints them.
-
-
-def coefficient_table(title: str, table: pd.DataFrame) -> Table:
-    unknown = table["error"].isna()
-    columns = {
-        "Estimate": aligned(table["estimate"].mask(unknown), table["error"]),
-        "Std. Error": aligned(table["error"], table["error"]),
-        "z value": [fixed_point(z, 2) for z in table["z"]],
-        "Pr(>|z|)": [p_value(p) for p in table["p"]],
-        "": list(table["stars"]),
-    }
-    for name in {"odds_ratio", "rate_ratio", "hazard_ratio"} & set(table):
-        columns[name.replace("_", " ").capitalize()] = list(
-            map(_ratio, table[name].mask(unknown))
-        )
-    if "hazard_ratio" in table:
-        limits = zip(*(map(_ratio, table[side]) for side in ("lower", "upper")), strict=True)
-        columns["95% interval"] = [low and f"{low}-{high}" for low, high in limits]
-    return text_table(title, table.index, columns)
+# Numbers and tables as a summary prints them
 
 
 def text_table(title: str, names: pd.Index | list[str], columns: dict[str, list[str]]) -> Table:
+    """From the rows' names, and columns of text by their headers."""
     rows = list(zip(map(str, names), *columns.values(), strict=True))
     return Table(title, ["", *columns], rows)
 
 
+def coefficient_table(title: str, table: pd.DataFrame) -> Table:
+    """As R prints it. An estimate that the data do not identify is left out."""
+    unidentified = table["error"].isna()
+    columns = {
+        "Estimate": aligned(table["estimate"].mask(unidentified), table["error"]),
+        "Std. Error": aligned(table["error"], table["error"]),
+        "z value": fixed_column(table["z"], 2),
+        "Pr(>|z|)": [p_value(p) for p in table["p"]],
+        "": list(table["stars"]),
+    }
+    for name in ("odds_ratio", "rate_ratio", "hazard_ratio"):
+        if name in table:
+            header = name.replace("_", " ").capitalize()
+            columns[header] = list(map(_ratio, table[name].mask(unidentified)))
+    if "hazard_ratio" in table:
+        limits = zip(map(_ratio, table["lower"]), map(_ratio, table["upper"]), strict=True)
+        columns["95% interval"] = [f"{low}-{high}" if low else "" for low, high in limits]
+    return text_table(title, table.index, columns)
+
+
 def aligned(values: pd.Series, errors: pd.Series | None = None) -> list[str]:
     """A column with aligned decimals, enough for three digits of the smallest error."""
-    scale = values / 10 if errors is None or errors.isna().all() else errors
-    sizes = np.abs(scale[np.isfinite(scale) & (scale != 0)])
+    if errors is None or errors.isna().all():
+        errors = values / 10
+    sizes = np.abs(errors[np.isfinite(errors) & (errors != 0)])
     decimals = max(2 - int(np.floor(np.log10(sizes.min()))), 0) if len(sizes) else 3
     if decimals > 7 or values.abs().max() >= 1e8:
         return [f"{x:.3e}" if np.isfinite(x) else "NA" for x in values]
+    return fixed_column(values, decimals)
+
+
+def fixed_column(values: Iterable[float], decimals: int) -> list[str]:
     return [fixed_point(x, decimals) for x in values]
 
 
@@ -255,13 +268,15 @@ def fixed_point(x: float, decimals: int) -> str:
     return f"{x:z.{decimals}f}" if abs(x) < 1e8 else f"{x:.2e}"
 
 
+def p_value(p: float) -> str:
+    if np.isnan(p):
+        return "NA"
+    if p < 2e-16:
+        return "<2e-16"
+    return f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
+
+
 def _ratio(x: float) -> str:
     if not np.isfinite(x):
         return ""
     return f"{x:.3f}" if 0.01 <= x < 1e4 else f"{x:.2e}"
-
-
-def p_value(p: float) -> str:
-    if np.isnan(p):
-        return "NA"
-    return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
