@@ -1,4 +1,9 @@
-"""What `regmix` returns: `Fit`, `JointFit`, and the results that concern one response."""
+"""What `regmix` returns: `Fit`, `JointFit`, and the results that concern one response.
+
+A `Fit` is a `Partition` of the curves and a `Response` in one. A `JointFit` is a `Partition`
+that holds several responses, each a `Response` or an `Event`. These classes name and document
+the results, which the package `results` computes.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property, partial
@@ -15,10 +20,11 @@ from fdaclust.fitting.partition import Partition, View
 from fdaclust.results import events, prediction, tables
 from fdaclust.results.forecast import Request, forecast
 from fdaclust.results.inference import normal_quantile
-from fdaclust.results.means import Means, as_settings, over_covariates
-from fdaclust.results.state import ResponseState, State
+from fdaclust.results.means import Means, Versus, as_settings, over_covariates
+from fdaclust.results.prediction import Settings, Times
+from fdaclust.results.state import NewData, ResponseState, State
 
-# --- The results that concern one response.
+# One response
 
 
 class Response(View):
@@ -89,7 +95,7 @@ class Response(View):
         return prediction.random_effects(self._response)
 
     def category_proba(
-        self, t: Any = None, *, at: Mapping[str, Any] | None = None
+        self, t: Times | None = None, *, at: Settings | None = None
     ) -> xr.DataArray:
         """The probability of each score of an ordinal response, in each cluster at each time.
 
@@ -119,12 +125,12 @@ class Response(View):
 
     def mean_curves(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Settings | None = None,
         scale: str = "response",
         derivative: int = 0,
-        versus: Mapping[str, Any] | int | None = None,
+        versus: Versus = None,
     ) -> xr.DataArray:
         """Each cluster's mean at the times `t`, by default across the data's range.
 
@@ -161,21 +167,23 @@ class Response(View):
         array([[251.4, 345.6]])
         """
         prediction.warn_beyond_members(self._response, t)
-        return over_covariates(
-            at, lambda one: Means(self._response, t, one, scale, derivative).curves(versus)
-        )
+
+        def curves_at(settings: Settings) -> xr.DataArray:
+            return Means(self._response, t, settings, scale, derivative).curves(versus)
+
+        return over_covariates(at, curves_at)
 
     def mean_bands(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
         kind: str = "confidence",
         level: float = 0.95,
-        at: Mapping[str, Any] | None = None,
+        at: Settings | None = None,
         sandwich: bool = False,
         scale: str = "response",
         derivative: int = 0,
-        versus: Mapping[str, Any] | int | None = None,
+        versus: Versus = None,
         simultaneous: bool = False,
     ) -> xr.Dataset:
         """`mean`, `lower` and `upper` at each time, given K; NaN limits if unidentified.
@@ -215,24 +223,22 @@ class Response(View):
         array([[264.4]])
         """
         prediction.warn_beyond_members(self._response, t)
-        return over_covariates(
-            at,
-            lambda one: Means(self._response, t, one, scale, derivative).bands(
-                kind, level, sandwich, simultaneous, versus
-            ),
-        )
+
+        def bands_at(settings: Settings) -> xr.Dataset:
+            means = Means(self._response, t, settings, scale, derivative)
+            return means.bands(kind, level, sandwich, simultaneous, versus)
+
+        return over_covariates(at, bands_at)
 
     @property
     def fitted(self) -> xr.DataArray:
         """Each row's value under its curve's cluster and random effects, in input order."""
-        curves, _, fitted, _ = self._pointwise
-        return prediction.in_input_order(self._response, curves, fitted, "fitted")
+        return self._by_row(self._pointwise.fitted, "fitted")
 
     @property
     def residuals(self) -> xr.DataArray:
         """The response less `fitted`; NaN for a row that was left out."""
-        curves, observed, fitted, _ = self._pointwise
-        return prediction.in_input_order(self._response, curves, observed - fitted, "residual")
+        return self._by_row(self._pointwise.observed - self._pointwise.fitted, "residual")
 
     @property
     def quantile_residuals(self) -> xr.DataArray:
@@ -241,17 +247,16 @@ class Response(View):
         They are randomised, the same at every call: a curve's random effects are drawn given
         its points, and a discrete or censored value is drawn within its range.
         """
-        curves, _, _, scores = self._pointwise
-        return prediction.in_input_order(self._response, curves, scores, "quantile_residual")
+        return self._by_row(self._pointwise.normal_scores, "quantile_residual")
 
     def forecast(
         self,
-        new: Any,
-        t: Any,
+        new: NewData,
+        t: Times,
         *,
         level: float = 0.95,
         scale: str = "response",
-        at: Mapping[str, Any] | None = None,
+        at: Settings | None = None,
     ) -> xr.Dataset:
         """`mean`, `lower` and `upper` of partly observed curves at the times `t`.
 
@@ -287,7 +292,8 @@ class Response(View):
         array([[401.]])
         """
         request = Request(t, level, scale, as_settings(at))
-        return forecast(self._response, self._state.score(new, in_memory=True), request)
+        scored = self._state.score(new, in_memory=True)
+        return forecast(self._response, scored, request)
 
     @cached_property
     def _response(self) -> ResponseState:
@@ -295,7 +301,11 @@ class Response(View):
 
     @cached_property
     def _pointwise(self) -> prediction.Pointwise:
-        return prediction.pointwise(self._response, *prediction.in_memory(self._response))
+        positions, curves = prediction.in_memory(self._response)
+        return prediction.pointwise(self._response, positions, curves)
+
+    def _by_row(self, values: Array, name: str) -> xr.DataArray:
+        return prediction.in_input_order(self._response, self._pointwise.curves, values, name)
 
     def _by_term(self, values: Array, name: str) -> xr.DataArray:
         return self._by_cluster(values, name, term=self._response.design.fixed.labels)
@@ -312,9 +322,9 @@ class Event(Response):
 
     def survival(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Settings | None = None,
         level: float = 0.95,
         sandwich: bool = False,
     ) -> xr.Dataset:
@@ -337,15 +347,13 @@ class Event(Response):
         xarray.Dataset
             `mean`, `lower` and `upper`, over `cluster` and `time`.
         """
-        return over_covariates(
-            at, partial(events.probabilities, self._response, True, t, level, sandwich)
-        )
+        return over_covariates(at, partial(events.survival, self._response, t, level, sandwich))
 
     def incidence(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Settings | None = None,
         level: float = 0.95,
         sandwich: bool = False,
     ) -> xr.Dataset:
@@ -369,14 +377,16 @@ class Event(Response):
             `mean`, `lower` and `upper`, over `cluster` and `time`.
         """
         return over_covariates(
-            at, partial(events.probabilities, self._response, False, t, level, sandwich)
+            at, partial(events.incidence, self._response, t, level, sandwich)
         )
 
     def _by_term(self, values: Array, name: str) -> xr.DataArray:
-        return super()._by_term(values, name).drop_sel(term="(Intercept)")
+        return (
+            super()._by_term(values, name).drop_sel(term=events.baseline_terms(self._response))
+        )
 
 
-# --- What `regmix` returns.
+# The whole fit
 
 
 class Fit(Partition, Response):
@@ -440,12 +450,14 @@ class JointFit(Partition):
     @property
     def responses(self) -> Mapping[str, Response]:
         """Each response's `params`, `mean_curves`, `forecast` and so on, by its column."""
-        return {
-            name: (Event if each.design.event else Response)(self._state, each.index)
-            for name, each in ResponseState.all_of(self._state).items()
-        }
+        event_names = ResponseState.events_of(self._state).keys()
+        responses = {}
+        for index, name in enumerate(self._state.names):
+            kind = Event if name in event_names else Response
+            responses[name] = kind(self._state, index)
+        return responses
 
-    def risk(self, new: Any, t: Any, horizon: Any) -> xr.DataArray:
+    def risk(self, new: NewData | None, t: Times, horizon: Times) -> xr.DataArray:
         """The probability of the event within a horizon, for someone still at risk at `t`.
 
         It weighs the clusters by each subject's points up to `t`, and by having had no event
@@ -491,8 +503,9 @@ class JointFit(Partition):
         return prediction.simulate(self._state, np.random.default_rng(seed))
 
     def __getattr__(self, name: str) -> Any:
+        """Point to `responses` for a member of one of them."""
         if not name.startswith("_") and hasattr(Event, name):
-            having = (n for n, each in self.responses.items() if hasattr(type(each), name))
+            having = (key for key, each in self.responses.items() if hasattr(type(each), name))
             first = next(having, "event")
             raise AttributeError(f"Each response has its own: fit.responses[{first!r}].{name}.")
         raise AttributeError(f"A fit of several responses has no attribute {name!r}.")

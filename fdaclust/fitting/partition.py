@@ -1,10 +1,13 @@
-"""The results that concern the clusters and the model as a whole."""
+"""`Partition`: the members of a fit that concern the clusters and the model as a whole.
+
+Those that concern one response are in `fit`. Both are a `View` of a fit's plain state.
+"""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,18 +18,20 @@ from fdaclust.curves import access
 from fdaclust.errors import ModelError
 from fdaclust.fitting.registration import Registration
 from fdaclust.results import tables
-from fdaclust.results.arrays import frozen, over_curves
+from fdaclust.results.arrays import Coordinate, labelled, over_curves
 from fdaclust.results.describe import describe
 from fdaclust.results.means import over_covariates
 from fdaclust.results.overview import overview
-from fdaclust.results.record import criteria_table, format_df, selection_note
+from fdaclust.results.prediction import Settings
+from fdaclust.results.record import Candidate, Record, criteria_table, format_df, selection_note
 from fdaclust.results.render import Report
-from fdaclust.results.state import State
+from fdaclust.results.state import Data, NewData, State
 from fdaclust.results.summary import Summary
 from fdaclust.search.outliers import outlying_in_any
 from fdaclust.storage import save
 
-# --- What all public results have in common.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +41,12 @@ class View:
     _state: State
     _index: int | None = None  # of a response among several
 
-    def plot(self, kind: str = "clusters", ax: Any = None, **options: Any) -> Any:
+    def plot(
+        self,
+        kind: str = "clusters",
+        ax: "Axes | Sequence[Axes] | Array | None" = None,
+        **options: Any,
+    ) -> "Axes | Array":
         """Draw on Matplotlib axes, new ones by default, and return them.
 
         "clusters"
@@ -101,16 +111,17 @@ class View:
 
         return draw(self._state, self._index, kind, ax, options)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[State, int | None]]:
         return type(self), (self._state, self._index)
 
-    def _by_cluster(self, values: Array, name: str, **more: Any) -> xr.DataArray:
-        coords = {"cluster": self._state.clusters, **more}
-        return frozen(xr.DataArray(values, coords, list(coords), name))
+    def _by_cluster(self, values: Array, name: str, **more: Coordinate) -> xr.DataArray:
+        return labelled(values, name, cluster=self._state.clusters, **more)
 
 
 class Partition(View):
     """What a fit has, however many its responses."""
+
+    # The clusters
 
     @property
     def k(self) -> int:
@@ -145,9 +156,8 @@ class Partition(View):
         It does not if the curves run on from one to the other, perhaps by way of a third.
         """
         groups = self._state.groups
-        return self._by_cluster(
-            groups[:, None] != groups, "separated", other=self._state.clusters
-        )
+        are_apart = groups[:, None] != groups
+        return self._by_cluster(are_apart, "separated", other=self._state.clusters)
 
     @cached_property
     def registration(self) -> Registration | None:
@@ -164,6 +174,8 @@ class Partition(View):
         always labelled.
         """
         return over_curves(self._state.subjects.ids, self._outlying, "outlier")
+
+    # The likelihood, and how the model was chosen
 
     @property
     def loglik(self) -> float:
@@ -214,30 +226,30 @@ class Partition(View):
     @property
     def selection(self) -> pd.DataFrame:
         """Every model compared, by K. `chosen` marks this one, and `note` says why."""
-        record = self._state.record
-        candidates = [record.candidates[0]._replace(objection=record.kept_because)]
-        # The search may have seen other curves, or the same ones with their gaps filled in.
-        is_other = (
-            record.final.n != candidates[0].n
-            or abs(record.final.loglik - candidates[0].loglik) > 1
-        )
-        if is_refitted := bool(is_other or record.final.objection):
-            candidates.insert(
-                0, record.final._replace(objection=record.final.objection or "refitted")
-            )
-        candidates += record.candidates[1:]
-        kinds = [self._state.describe_covariance(each) for each in candidates]
-        table = criteria_table(candidates, kinds)
+        state = self._state
+        record = state.record
+        chosen, *others = record.candidates
+        candidates = [chosen._replace(objection=record.kept_because), *others]
+        # Neither a refit nor slices stand for the search's own fit of that model. So their
+        # rows, which come first, are no repeats of it.
+        n_apart = 1 if state.slices else 0
+        refit = _refit(record)
+        if refit:
+            candidates.insert(0, refit)
+            n_apart += 1
+
+        covariances = [state.describe_covariance(each) for each in candidates]
         notes = [selection_note(each.objection) for each in candidates]
+        table = criteria_table(candidates, covariances)
         table = table.assign(chosen=table.index == 0, note=notes)
         table = table.sort_values(["k", "chosen", "bic"], ascending=[True, False, True])
-        # Neither a refit nor slices stand for the search's own fit of that model.
-        is_apart = table.index < is_refitted + (self._state.slices is not None)
-        compared = table.assign(apart=np.where(is_apart, table.index, -1))
-        repeats = compared.duplicated(["k", "covariance", "n", "apart"])
-        return table[~repeats].reset_index(drop=True)
+        compared = table.assign(apart=np.where(table.index < n_apart, table.index, -1))
+        is_repeat = compared.duplicated(["k", "covariance", "n", "apart"])
+        return table[~is_repeat].reset_index(drop=True)
 
-    def predict(self, new: Any) -> xr.DataArray:
+    # New curves
+
+    def predict(self, new: NewData) -> xr.DataArray:
         """The likeliest cluster of each new curve, however few its points.
 
         Parameters
@@ -258,7 +270,7 @@ class Partition(View):
         """
         return self._state.score(new).labels()
 
-    def predict_proba(self, new: Any) -> xr.DataArray:
+    def predict_proba(self, new: NewData) -> xr.DataArray:
         """The probability of each cluster for each new curve.
 
         Parameters
@@ -279,7 +291,7 @@ class Partition(View):
         """
         return self._state.score(new).posterior()
 
-    def log_density(self, new: Any) -> xr.DataArray:
+    def log_density(self, new: NewData) -> xr.DataArray:
         """The log-likelihood of each new curve under the mixture.
 
         Parameters
@@ -300,7 +312,7 @@ class Partition(View):
         """
         return self._state.score(new).log_density()
 
-    def membership_proba(self, at: Mapping[str, Any] | None = None) -> xr.DataArray:
+    def membership_proba(self, at: Settings | None = None) -> xr.DataArray:
         """The prior probability of each cluster at given membership covariates.
 
         Others stand at their mean or first level. A list of values adds a dimension.
@@ -322,14 +334,15 @@ class Partition(View):
         >>> fit.membership_proba(at={"age": [40, 60]}).dims
         ('cluster', 'age')
         """
-        return over_covariates(
-            at,
-            lambda one: self._by_cluster(
-                tables.prior_at(self._state, one or {}), "probability"
-            ),
-        )
 
-    def describe(self, variables: str | Sequence[str], data: Any = None) -> Report:
+        def prior_at(settings: Settings) -> xr.DataArray:
+            return self._by_cluster(tables.prior_at(self._state, settings), "probability")
+
+        return over_covariates(at, prior_at)
+
+    # Reporting and saving
+
+    def describe(self, variables: str | Sequence[str], data: Data | None = None) -> Report:
         """The clusters by variables outside the model, corrected for uncertain labels.
 
         Parameters
@@ -375,11 +388,8 @@ class Partition(View):
         array([0.3, 0.4, 0.3])
         """
         given = np.asarray(order)
-        if (
-            given.dtype.kind not in "iu"
-            or given.ndim != 1
-            or sorted(given) != list(self._state.clusters)
-        ):
+        is_list_of_integers = given.ndim == 1 and given.dtype.kind in "iu"
+        if not is_list_of_integers or sorted(given) != list(self._state.clusters):
             raise ModelError(
                 f"order must list each cluster from 1 to {self.k} once, not {order}."
             )
@@ -427,12 +437,24 @@ class Partition(View):
 
     @cached_property
     def _outlying(self) -> Array:
+        """Those that the search found; or, if it did not look, those that it would find."""
         state = self._state
         if state.outlying is not None:
             return state.outlying
         outlying = np.zeros(len(state.used), dtype=bool)
         used = state.training.data.blocks.where(state.used)
-        outlying[state.used] = outlying_in_any(
-            state.component.screened(used) or [used], np.random.default_rng(0)
-        )
+        responses = state.component.screened(used) or [used]
+        outlying[state.used] = outlying_in_any(responses, np.random.default_rng(0))
         return outlying
+
+
+def _refit(record: Record) -> Candidate | None:
+    """The final model with a code for its note, unless it is the search's own fit."""
+    final = record.final
+    if final.objection:
+        return final
+    # The search may have seen other curves, or the same ones with missing values filled in.
+    searched = record.candidates[0]
+    if final.n != searched.n or abs(final.loglik - searched.loglik) > 1:
+        return final._replace(objection="refitted")
+    return None

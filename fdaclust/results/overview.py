@@ -8,19 +8,17 @@ import pandas as pd
 from fdaclust._typing import Array
 from fdaclust.curves import access
 from fdaclust.curves.columns import format_time
-from fdaclust.design.arrange import event_times
 from fdaclust.design.design import Design
 from fdaclust.errors import ModelError, counted, listing
-from fdaclust.results.events import Causes
+from fdaclust.results.events import incidence_table
 from fdaclust.results.means import Means
-from fdaclust.results.prediction import spans
+from fdaclust.results.prediction import NEARBY, spans
 from fdaclust.results.record import describe_kind
 from fdaclust.results.render import Paragraph, Report, Section, aligned, text_table
 from fdaclust.results.state import ResponseState, State
 from fdaclust.search.choice import LEAST_REPLICATION
 
 _GOOD_REPLICATION = 0.85
-_NEARBY = 0.1  # of the range of times
 _CAUTION = (
     "Another sample would give other clusters, so do not read these as kinds of curve. Fewer "
     "clusters or a simpler model may replicate."
@@ -31,20 +29,24 @@ def overview(state: State) -> Report:
     """The summary starts with it too. Its tables are "curves" and "replication"."""
     tables = {}
     sections: list[Section] = [[Paragraph(_title(state))], _facts(state)]
-    leading_columns = _sizes(state)
+    events = ResponseState.events_of(state)
     for name, response in ResponseState.all_of(state).items():
-        title, curves = _incidence(response) if response.design.event else _curves(response)
-        tables[f"{name}: curves" if state.subjects.is_joint else "curves"] = curves
+        title, curves = incidence_table(response) if name in events else _mean_table(response)
+        tables[response.table_name("curves")] = curves
         if response.design.covariates.reference:
             title += ", with covariates at their mean or first level"
-        table = text_table(title, curves.index, leading_columns | _as_text(curves))
-        sections.append([table])
-        leading_columns = {}
+        columns = _as_text(curves)
+        if response.index == 0:
+            columns = _sizes(state) | columns
+        sections.append([text_table(title, curves.index, columns)])
     if any(each.isna().any(axis=None) for each in tables.values()):
         sections.append([Paragraph("A dot marks a time that few of a cluster's curves reach.")])
     if state.replication is not None:
         tables["replication"] = pd.DataFrame({"adjusted_rand_index": [state.replication]})
     return Report(tables, sections)
+
+
+# The opening lines
 
 
 def _title(state: State) -> str:
@@ -71,7 +73,8 @@ def _facts(state: State) -> Section:
         fate = "labelled, but left out of the fit" if is_left_out else "given little weight"
         text = f"{counted(len(ids), 'curve')} far from all others, {fate}: {listing(ids, 3)}"
         facts.append(Paragraph(text, "Outlying"))
-    if n_empty := int(np.sum(state.labels == 0)):
+    n_empty = int(np.sum(state.labels == 0))
+    if n_empty:
         facts.append(Paragraph(f"{counted(n_empty, 'more curve')} without a value", "Empty"))
     return facts
 
@@ -86,8 +89,11 @@ def _describe_replication(index: float) -> str:
     return f"{verdict}, {index:z.2f} (adjusted Rand index with refits to half the curves)"
 
 
+# The table of curves
+
+
 def _sizes(state: State) -> dict[str, list[str]]:
-    slots = state.parameters.k + 1
+    slots = state.parameters.k + 1  # the label 0 is that of a curve without points
     sizes = np.bincount(state.labels, minlength=slots)[1:]
     weights = np.bincount(state.labels, state.counts, slots)[1:]
     shares = [f"{x:.0%}" if x >= 0.01 else f"{x:.1%}" for x in weights / weights.sum()]
@@ -97,20 +103,20 @@ def _sizes(state: State) -> dict[str, list[str]]:
     }
 
 
-def _curves(state: ResponseState) -> tuple[str, pd.DataFrame]:
-    """Each cluster's curve in the data's units; NaN where few of its members are seen."""
+def _mean_table(state: ResponseState) -> tuple[str, pd.DataFrame]:
+    """A title, and each cluster's curve in the data's units; NaN where few members are seen."""
     design = state.design
     times = _telling_times(state)
     means = Means(state, times)
     with suppress(ModelError):  # unless the formula's function of the response has no inverse
         means = Means(state, times, scale="data")
     table = means.curves().to_pandas()
-    reach = _NEARBY * design.time_span
+    reach = NEARBY * design.time_span
     if not access.is_lazy(state.data):  # which would have to be read again
         for row, span in enumerate(spans(state, state.data, state.labels * state.observed)):
             if span:
                 table.iloc[row, ~span.is_well_seen(times, reach)] = np.nan
-    statistic = {"centre": "typical"}.get(means.scale.statistic, means.scale.statistic)
+    statistic = "typical" if means.scale.statistic == "centre" else means.scale.statistic
     return f"{statistic.capitalize()} {means.scale.label} by {design.names.time}", table
 
 
@@ -140,20 +146,6 @@ def _rounded(times: Array, design: Design) -> Array:
     rounded[rounded < low] += step
     rounded[rounded > high] -= step
     return rounded.round(decimals).clip(low, high) + 0.0  # which turns -0 into 0
-
-
-def _incidence(state: ResponseState) -> tuple[str, pd.DataFrame]:
-    """The probability of an event by each of five times within the follow-up."""
-    _, exits, entries = event_times(state.design, state.data)
-    start = entries.min()
-    times = np.linspace(start, np.quantile(exits, 0.95), 6)[1:]
-    times = times.round(1 - int(np.floor(np.log10(times[0] - start))))
-    causes = Causes.at(state.fit, None)
-    cause = [each.index for each in causes.events].index(state.index)
-    values = causes.incidence(start, times)[cause, :, 0]
-    clusters = pd.Index(state.fit.clusters, name="cluster")
-    table = pd.DataFrame(values, clusters, pd.Index(times, name="time"))
-    return f"Probability of {state.design.response_label} by time", table
 
 
 def _as_text(curves: pd.DataFrame) -> dict[str, list[str]]:

@@ -1,13 +1,18 @@
-"""The plain state of a fit and of each response, and what all methods derive from it."""
+"""The plain state of a fit, from which all its methods derive their results.
 
-from collections.abc import Callable, Sequence
+`State` is what is saved: a partition of some subjects, and their responses. `Scored` holds any
+curves, old or new, under that fit. `ResponseState` is the view of one response.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
@@ -16,7 +21,7 @@ from fdaclust.core.mixture import Known, Mixture
 from fdaclust.core.model import Component, Regression
 from fdaclust.core.results import Prediction, Reporting, Units
 from fdaclust.core.slices import SlicedMixture, Slices
-from fdaclust.core.structure import Parameters
+from fdaclust.core.structure import FamilyParameters, Parameters
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import (
     as_input,
@@ -31,7 +36,7 @@ from fdaclust.design.design import Design
 from fdaclust.design.reduce import ModelData, reduce
 from fdaclust.errors import DataError, ModelError, listing
 from fdaclust.results.alignment import Alignment
-from fdaclust.results.arrays import over_curves
+from fdaclust.results.arrays import Coordinate, over_curves
 from fdaclust.results.inference import Inference
 from fdaclust.results.record import Candidate, Record, describe_covariance
 from fdaclust.roles.by_curve import Weights
@@ -39,64 +44,26 @@ from fdaclust.search.gaps import groups_of_fit
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.search.replication import THOROUGH, replication
 
-# --- Posteriors, labels and densities of some curves under a fit.
-
-
-@dataclass(frozen=True, eq=False)
-class Scored:
-    """Curves from some `tables`, under a fit whose response has the unit `scale`."""
-
-    data: ModelData
-    tables: Sequence[Any]
-    model: Mixture
-    parameters: Parameters
-    scale: float
-
-    @cached_property
-    def blocks(self) -> Blocks:
-        """As the model fits them."""
-        return self.model.prepared(self.data.blocks)
-
-    def block_of(self, response: int) -> Block:
-        """All curves of one response in memory, as they were read."""
-        blocks = self.data.parts[response].blocks
-        return blocks.gather(np.arange(len(blocks)))
-
-    def posterior(self) -> xr.DataArray:
-        k = self.parameters.k
-        return self._each(
-            _posterior, np.empty((k, 0)), "posterior", cluster=np.arange(1, k + 1)
-        )
-
-    def labels(self) -> xr.DataArray:
-        return self._each(_labels, np.empty(0, int), "cluster")
-
-    def log_density(self) -> xr.DataArray:
-        return self._each(partial(_log_density, self.scale), np.empty(0), "log_density")
-
-    def _each(
-        self, function: Callable[..., Array], like: Array, name: str, **more: Any
-    ) -> xr.DataArray:
-        values = self.blocks.lazily(partial(function, self.model, self.parameters), like)
-        return over_curves(self.data.subjects.ids, values.T, name, **more)
-
-
-def _posterior(model: Mixture, parameters: Parameters, block: Block) -> Array:
-    return np.where(block.lengths > 0, model.posterior(block, parameters), np.nan)
-
-
-def _labels(model: Mixture, parameters: Parameters, block: Block) -> Array:
-    return (model.posterior(block, parameters).argmax(axis=0) + 1) * (block.lengths > 0)
-
-
-def _log_density(scale: float, model: Mixture, parameters: Parameters, block: Block) -> Array:
-    return model.log_density(block, parameters) - block.lengths * np.log(scale)
-
-
-# --- The plain state of a fit, and what all its methods derive from that.
-
-
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
+
+
+class _PolarsFrame(Protocol):
+    def get_columns(self) -> object: ...
+
+
+# Curves in any form that a user may pass; and for several responses, one of them each.
+Data: TypeAlias = (
+    FunctionalData
+    | pd.DataFrame
+    | _PolarsFrame
+    | Mapping[str, ArrayLike]
+    | Array
+    | xr.DataArray
+    | xr.Dataset
+)
+NewData: TypeAlias = Data | Sequence[Data | None]
+# What one response is read from; None if new data lack it.
+_Source: TypeAlias = FunctionalData | pd.DataFrame | None
 
 
 class ResponseData(NamedTuple):
@@ -109,33 +76,26 @@ class ResponseData(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class State:
-    """All that is saved of a fit: a partition of some subjects, and their responses.
-
-    `path` holds the parameters at each row of the history. `outlying` flags the curves that a
-    screen found, and `set_aside` those that the likelihood leaves out; both are None if none
-    ran. With a `registration`, the curves have its new times. A classifier has `known` classes.
-    If the clusters are `slices`, those set each curve's posterior. `already_read` spares
-    reading the curves again, and is not saved.
-    """
+    """All that is saved of a fit: a partition of some subjects, and their responses."""
 
     responses: tuple[ResponseData, ...]
     subjects: Subjects
     membership: MembershipDesign
     weights: Weights | None
     component: Component
-    path: tuple[Parameters, ...]
+    path: tuple[Parameters, ...]  # the parameters at each row of the history
     record: Record
-    outlying: Array | None
-    set_aside: Array | None
-    registration: Alignment | None = None
-    known: Known | None = None
-    slices: Slices | None = None
-    already_read: ModelData | None = None
+    outlying: Array | None  # flags the curves that a screen found; None if none ran
+    set_aside: Array | None  # flags those that the likelihood leaves out; None likewise
+    registration: Alignment | None = None  # with one, the curves have its new times
+    known: Known | None = None  # a classifier's classes
+    slices: Slices | None = None  # if the clusters are slices, these set the posterior
+    already_read: ModelData | None = None  # spares reading the curves again; it is not saved
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "already_read": None
-        }
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["already_read"] = None
+        return values
 
     @property
     def parameters(self) -> Parameters:
@@ -143,6 +103,7 @@ class State:
 
     @property
     def clusters(self) -> Array:
+        """Their numbers, from 1."""
         return np.arange(1, self.parameters.k + 1)
 
     @property
@@ -152,12 +113,15 @@ class State:
     @property
     def names(self) -> list[str]:
         """Each response's column; events that share one go by their status: 'cause==1'."""
-        values = [each.names.value for each in self.curves]
-        pairs = zip(values, self.responses, strict=True)
-        return [name if values.count(name) == 1 else r.design.response for name, r in pairs]
+        columns = [each.names.value for each in self.curves]
+        return [
+            column if columns.count(column) == 1 else response.design.response
+            for column, response in zip(columns, self.responses, strict=True)
+        ]
 
     @property
     def id(self) -> str:
+        """The column that names the subjects."""
         return self.curves[0].names.id
 
     @property
@@ -170,6 +134,10 @@ class State:
         """Each subject's weight."""
         return self.weights.values if self.weights else np.ones(len(self.subjects.ids))
 
+    def variables(self, design: Design) -> list[str]:
+        """Every column that a response's curves need."""
+        return list(dict.fromkeys([*design.variables, *self.membership.matrix.variables()]))
+
     def aligned_by(self) -> Alignment:
         if not self.registration:
             raise ModelError("These curves were not aligned. Fit them with align='shift', say.")
@@ -179,13 +147,32 @@ class State:
         component = self.component.with_covariance(candidate.covariance)
         return describe_covariance(component, self.responses[0].design, candidate.k)
 
+    def relabelled(self, order: Array) -> "State":
+        """With the clusters in this order, counting from 0."""
+        if self.known:
+            raise ModelError("These clusters are in the order of their classes. Rename those.")
+        record = self.record
+        notes = record.notes
+        if notes:
+            notes = tuple(dict.fromkeys([*notes, _RENUMBERED]))
+        record = replace(
+            record,
+            call=f"{record.call}.relabel({(order + 1).tolist()})",
+            sizes=tuple(record.sizes[k] for k in order),
+            groups=tuple(record.groups[k] for k in order) if record.groups else (),
+            notes=notes,
+        )
+        path = (*self.path[:-1], self.parameters.take(order))
+        slices = self.slices.take(order) if self.slices else None
+        return replace(self, record=record, path=path, slices=slices)
+
     # The training curves
 
     @cached_property
-    def training(self) -> Scored:
-        data = self.already_read or self._read(
-            self.subjects, self.curves, self.weights, self.known
-        )
+    def training(self) -> "Scored":
+        data = self.already_read
+        if data is None:
+            data = self._read(self.subjects, self.curves, self.weights, self.known)
         return self._scored(data, self.curves)
 
     @cached_property
@@ -211,13 +198,16 @@ class State:
     @cached_property
     def inference(self) -> Inference:
         is_survey = self.weights is not None and not self.weights.are_frequencies
-        information = Information(self.training.model, self.parameters, is_survey)
-        sizes, is_rough = np.array(self.record.sizes), self.record.has_sandwich_errors
-        return Inference.of_fit(information, self.used_blocks, sizes, is_rough)
+        return Inference.of_fit(
+            Information(self.training.model, self.parameters, is_survey),
+            self.used_blocks,
+            np.array(self.record.sizes),
+            is_working_model=self.record.has_sandwich_errors,
+        )
 
     @cached_property
     def lost_df(self) -> Array:
-        """By smooth term and cluster, one response after another."""
+        """What penalties take, by smooth term and cluster, one response after another."""
         model = self.training.model
         return model.lost_df(model.expect(self.used_blocks, self.parameters), self.parameters)
 
@@ -231,120 +221,183 @@ class State:
     def groups(self) -> Array:
         """Each cluster's group, from 0: a gap parts clusters of different groups."""
         k = self.parameters.k
-        found: Any = self.record.groups or (0,)
-        if len(found) < k:
-            found = groups_of_fit(self.training.model, self.parameters, self.sample)
+        groups = np.array(self.record.groups or (0,))
+        if len(groups) < k:  # the search did not test for gaps
+            groups = np.array(groups_of_fit(self.training.model, self.parameters, self.sample))
         if self.slices:
-            found = found + k * self.slices.groups
-        return pd.factorize(np.array(found))[0]
+            groups = groups + k * self.slices.groups
+        codes, _ = pd.factorize(groups)
+        return codes
 
     @cached_property
     def replication(self) -> float | None:
         """How well the labels come back in refits to halves, unless they cannot differ."""
         if self.parameters.k == 1 or self.known:
             return None
-        model, sample = self.training.model, self.sample
+        model = self.training.model
+        sample = self.sample
         groups = self.groups[model.labels(sample, self.parameters)]
         prepared = model.component.prepare(sample)
         with one_blas_thread():
             return replication(model, self.parameters, prepared, groups, THOROUGH)
 
-    def relabelled(self, order: Array) -> "State":
-        """With the clusters in this order, counting from 0."""
-        record, parameters = self.record, self.parameters.take(order)
-        notes = [*record.notes, _RENUMBERED] if record.notes else []
-        record = replace(
-            record,
-            call=f"{record.call}.relabel({(order + 1).tolist()})",
-            sizes=tuple(record.sizes[k] for k in order),
-            groups=tuple(record.groups[k] for k in order if record.groups),
-            notes=tuple(dict.fromkeys(notes)),
-        )
-        if self.known:
-            raise ModelError("These clusters are in the order of their classes. Rename those.")
-        slices = self.slices and self.slices.take(order)
-        return replace(self, record=record, path=(*self.path[:-1], parameters), slices=slices)
-
     # New curves
 
-    def score(self, new: Any, in_memory: bool = False) -> Scored:
+    def score(self, new: NewData | None, in_memory: bool = False) -> "Scored":
         """New curves under this fit; None means the training curves."""
-        is_joint, curves = self.subjects.is_joint, list[Any](self.curves)
-        if new is None or (new is curves[0] and not is_joint and not self.known):
-            if not (in_memory and any(map(access.is_lazy, curves))):
-                return self.training
-            tables = curves
+        tables: Sequence[_Source]
+        curves: Sequence[FunctionalData | None]
+        is_training = new is None or self._is_training(new)
+        if is_training:
+            tables = curves = self.curves
         else:
-            read = self.registration._aligned.originals if self.registration else curves
-            tables = (
-                tables_of(new, len(curves))
-                if is_joint
-                else [as_input(with_times_of(read[0], new))]
-            )
-            curves = list(map(self._conformed, self.responses, tables))
-            if self.registration and any(curves):
-                curves = self.registration._applied(curves)
+            tables = self._tables_of(new)
+            curves = self._curves_in(tables)
+
+        if in_memory and any(access.is_lazy(each) for each in curves if each):
+            tables = curves = [access.loaded(each) if each else None for each in curves]
+        elif is_training:
+            return self.training
+        subjects = Subjects.of(curves, tables, self.subjects.is_joint)
+        return self._scored(self._read(subjects, curves), tables)
+
+    def _is_training(self, new: NewData) -> bool:
+        """Whether `training` holds these curves as new ones would be: without their classes."""
+        return new is self.curves[0] and not self.subjects.is_joint and not self.known
+
+    def _tables_of(self, new: NewData | None) -> Sequence[_Source]:
+        """One for each response."""
+        if self.subjects.is_joint:
+            return tables_of(new, len(self.responses))
+        as_given = self.registration._aligned.originals if self.registration else self.curves
+        return [as_input(with_times_of(as_given[0], new))]
+
+    def _curves_in(self, tables: Sequence[_Source]) -> Sequence[FunctionalData | None]:
+        """In the form of the training curves, and aligned like them."""
+        curves = list(map(self._conformed, self.responses, tables))
         if not any(curves):
             names = [each.names.value for each in self.curves]
             raise DataError(f"The new data need a value of one of {listing(names)}.")
-        if in_memory and any(each and access.is_lazy(each) for each in curves):
-            tables = curves = [each and access.loaded(each) for each in curves]
-        return self._scored(self._read(Subjects.of(curves, tables, is_joint), curves), tables)
+        return self.registration._applied(curves) if self.registration else curves
 
-    def variables(self, design: Design) -> list[str]:
-        """Every column that a response's curves need."""
-        return list(dict.fromkeys([*design.variables, *self.membership.matrix.variables()]))
-
-    def _conformed(self, response: ResponseData, table: Any) -> FunctionalData | None:
+    def _conformed(self, response: ResponseData, table: _Source) -> FunctionalData | None:
         training, design, _ = response
-        if self.subjects.is_joint and (table := with_response(table, design.names)[0]) is None:
+        if self.subjects.is_joint:
+            table, _ = with_response(table, design.names)
+        if table is None:
             return None
+        variables = self.variables(design)
         if design.event:
-            table = one_row_each(table, design.names, self.variables(design))
-            return conform(table, training, design, self.variables(design))
-        curves = conform(table, training, design, self.variables(design))
+            subjects = one_row_each(table, design.names, variables)
+            return conform(subjects, training, design, variables)
+        curves = conform(table, training, design, variables)
         if not self.registration:
-            design.encode_times(list(curves.domain))
+            design.encode_times(list(curves.domain))  # warns of times beyond the fitted ones
         return curves
 
     def _read(
         self,
         subjects: Subjects,
-        curves: Sequence[Any],
+        curves: Sequence[FunctionalData | None],
         weights: Weights | None = None,
         known: Known | None = None,
     ) -> ModelData:
+        """Reduce each response's curves to the blocks of its model."""
         rows = subjects.rows(curves, self.membership.matrix.variables())
         prior = self.membership.prior(rows, weights, known)
-        models = (model for model, _ in self.component.by_response(self.parameters.components))
+        models = self.component.by_response(self.parameters.components)
         parts = [
-            own and reduce(response.design, own, model, prior.profile[places])
-            for response, own, model, places in zip(
+            reduce(response.design, given, model, prior.profile[places]) if given else None
+            for response, given, (model, _), places in zip(
                 self.responses, curves, models, subjects.places, strict=True
             )
         ]
         return ModelData.of(subjects, curves, parts, prior, self.component)
 
-    def _scored(self, data: ModelData, tables: Sequence[Any]) -> Scored:
+    def _scored(self, data: ModelData, tables: Sequence[_Source]) -> "Scored":
         model = Mixture(self.component, data.prior.membership)
         if self.slices:
             model = SlicedMixture(model.component, model.membership, self.slices)
         return Scored(data, tables, model, self.parameters, self.scale)
 
 
-# --- One response of a fit's state.
+# Curves under a fit
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Curves from some `tables`, under a fit whose response has the unit `scale`."""
+
+    data: ModelData
+    tables: Sequence[_Source]
+    model: Mixture
+    parameters: Parameters
+    scale: float
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """As the model fits them."""
+        return self.model.prepared(self.data.blocks)
+
+    def block_of(self, response: int) -> Block:
+        """All curves of one response in memory, as they were read."""
+        blocks = self.data.parts[response].blocks
+        return blocks.gather(np.arange(len(blocks)))
+
+    def posterior(self) -> xr.DataArray:
+        """NaN for a curve without points."""
+        k = self.parameters.k
+        clusters = np.arange(1, k + 1)
+        return self._by_curve(_posterior, np.empty((k, 0)), "posterior", cluster=clusters)
+
+    def labels(self) -> xr.DataArray:
+        """From 1, and 0 for a curve without points."""
+        return self._by_curve(_labels, np.empty(0, int), "cluster")
+
+    def log_density(self) -> xr.DataArray:
+        """In the response's units."""
+        return self._by_curve(partial(_log_density, self.scale), np.empty(0), "log_density")
+
+    def _by_curve(
+        self,
+        function: Callable[[Mixture, Parameters, Block], Array],
+        like: Array,
+        name: str,
+        **more: Coordinate,
+    ) -> xr.DataArray:
+        """A function of each block, lazy if they are; `like` has its type and height."""
+        values = self.blocks.lazily(partial(function, self.model, self.parameters), like)
+        return over_curves(self.data.subjects.ids, values.T, name, **more)
+
+
+# These are no methods, so that Dask need not send a worker all the curves along with them.
+
+
+def _posterior(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return np.where(block.lengths > 0, model.posterior(block, parameters), np.nan)
+
+
+def _labels(model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return np.where(block.lengths > 0, model.posterior(block, parameters).argmax(axis=0) + 1, 0)
+
+
+def _log_density(scale: float, model: Mixture, parameters: Parameters, block: Block) -> Array:
+    return model.log_density(block, parameters) - block.lengths * np.log(scale)
+
+
+# One response of a fit
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseState:
-    """Its arrays run over the curves that have this response."""
+    """The view of one response. Its arrays run over the curves that have this response."""
 
     fit: State
     index: int = 0
 
     @classmethod
     def all_of(cls, fit: State) -> dict[str, "ResponseState"]:
-        return {name: cls(fit, r) for r, name in enumerate(fit.names)}
+        return {name: cls(fit, index) for index, name in enumerate(fit.names)}
 
     @classmethod
     def events_of(cls, fit: State) -> dict[str, "ResponseState"]:
@@ -355,6 +408,17 @@ class ResponseState:
         """The responses that are measured over time, and so are no events."""
         return {name: each for name, each in cls.all_of(fit).items() if not each.design.event}
 
+    @classmethod
+    def sole_of(cls, fit: State) -> "ResponseState | None":
+        """The response that speaks for the whole fit; none does if the call listed them."""
+        return None if fit.subjects.is_joint else cls(fit)
+
+    def table_name(self, kind: str) -> str:
+        """The name of one of its tables among the fit's: 'variance', or 'y: variance'."""
+        return f"{self.fit.names[self.index]}: {kind}" if self.fit.subjects.is_joint else kind
+
+    # Its curves
+
     @property
     def data(self) -> FunctionalData:
         return self.fit.responses[self.index].curves
@@ -362,10 +426,6 @@ class ResponseState:
     @property
     def design(self) -> Design:
         return self.fit.responses[self.index].design
-
-    @property
-    def k(self) -> int:
-        return self.fit.parameters.k
 
     @property
     def places(self) -> Array:
@@ -379,6 +439,7 @@ class ResponseState:
 
     @property
     def observed(self) -> Array:
+        """Which curves have points."""
         return self.fit.training.data.parts[self.index].observed
 
     @property
@@ -401,15 +462,21 @@ class ResponseState:
     def lengths(self) -> Array:
         return self.blocks.collect(lambda block: block.lengths)
 
-    # The model
+    # Its model
+
+    @property
+    def k(self) -> int:
+        return self.fit.parameters.k
 
     @property
     def component(self) -> Regression:
-        return self._models[self.index][0]
+        component, _ = self._model
+        return component
 
     @property
-    def parameters(self) -> Any:
-        return self._models[self.index][1]
+    def parameters(self) -> FamilyParameters:
+        _, parameters = self._model
+        return parameters
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -421,39 +488,40 @@ class ResponseState:
 
     @cached_property
     def inference(self) -> Inference:
-        whole = self.fit.inference
-        return whole.of_response(*whole.free.of_response(self.index))
+        free, start = self.fit.inference.free.of_response(self.index)
+        return self.fit.inference.of_response(free, start)
 
     @property
     def first_position(self) -> int:
         """That of its free parameters among the fit's."""
-        return self.fit.inference.free.of_response(self.index)[1]
+        _, start = self.fit.inference.free.of_response(self.index)
+        return start
 
     @property
     def lost_df(self) -> Array:
         """By smooth term and cluster."""
-        *before, own = (
-            len(each.design.fixed.penalties) for each in self.fit.responses[: self.index + 1]
-        )
-        return self.fit.lost_df[sum(before) :][:own]
+        earlier = self.fit.responses[: self.index]
+        start = sum(len(each.design.fixed.penalties) for each in earlier)
+        return self.fit.lost_df[start : start + len(self.design.fixed.penalties)]
 
     @property
     def units(self) -> Units:
-        design, extras = self.design, self.design.extras
+        design = self.design
+        auxiliary = design.extras.auxiliary
         # The design is orthonormal over the curves as they stand, whatever their weights.
-        mean_length = self.lengths[self.observed if self.fit.weights else self.used].mean()
+        counted = self.observed if self.fit.weights else self.used
         terms, to_terms = design.to_random_effects
         return Units(
             scale=design.scale,
             time=design.time_span,
-            mean_length=mean_length,
+            mean_length=self.lengths[counted].mean(),
             terms=terms,
             to_terms=to_terms,
-            are_named=bool(len(design.random)),
-            auxiliary_terms=extras.auxiliary.labels,
-            to_auxiliary=extras.auxiliary.to_textbook @ extras.scaling,
+            are_named=len(design.random) > 0,
+            auxiliary_terms=auxiliary.labels,
+            to_auxiliary=auxiliary.to_textbook @ design.extras.scaling,
         )
 
     @cached_property
-    def _models(self) -> Any:
-        return self.fit.component.by_response(self.fit.parameters.components)
+    def _model(self) -> tuple[Regression, FamilyParameters]:
+        return self.fit.component.by_response(self.fit.parameters.components)[self.index]
