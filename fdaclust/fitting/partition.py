@@ -46,7 +46,7 @@ class View:
         kind: str = "clusters",
         ax: "Axes | Sequence[Axes] | Array | None" = None,
         **options: Any,
-    ) -> "Axes | Array":
+    ) -> Any:  # one Axes or an array of them, by the kind, its options and K
         """Draw on Matplotlib axes, new ones by default, and return them.
 
         "clusters"
