@@ -22,9 +22,9 @@ def test_the_curves_are_in_the_data_s_units_and_the_summary_starts_alike():
     fit = fc.regmix("log(y) ~ t", frame)
     lines = str(fit).splitlines()
     header, *rows = (each.split() for each in lines[lines.index("Median y by t:") + 1 :][:3])
-    assert header == ["Size", "Share", "0", "2", "5", "7", "9"]
+    assert header == ["Size", "Share", "0", "2", "4", "7", "9"]
     assert [row[:3] for row in rows] == [["1", "10", "50%"], ["2", "10", "50%"]]
-    expected = fit.mean_curves([0, 2, 5, 7, 9], scale="data")
+    expected = fit.mean_curves([0, 2, 4, 7, 9], scale="data")
     np.testing.assert_allclose(np.array([row[3:] for row in rows], float), expected, atol=0.006)
     assert "2 distinct groups" in lines[3]
     assert "Replication: good, 1.00" in lines[4]
@@ -74,9 +74,9 @@ def test_every_curve_is_accounted_for():
 @pytest.mark.parametrize(
     ("times", "formula", "header"),
     [
-        (lambda t: t / 7, "y ~ t", "0 0.29 0.71 1 1.28"),
-        (lambda t: 2.0**t / 4, "y ~ log(t)", "0.25 1 8 32 128"),
-        (lambda t: t / 7, "y ~ factor(t)", "0 0.285714 0.714286 1 1.28571"),
+        (lambda t: t / 7, "y ~ t", "0 0.29 0.57 1 1.28"),
+        (lambda t: 2.0**t / 4, "y ~ log(t)", "0.25 1 4 32 128"),
+        (lambda t: t / 7, "y ~ factor(t)", "0 0.285714 0.571429 1 1.28571"),
         (
             lambda t: pd.Timestamp("2024") + pd.to_timedelta(t, "D"),
             "y ~ t",
