@@ -1,1 +1,1 @@
-"""From curves and a formula to the per-curve statistics that the core fits."""
+"""From curves and a formula to the blocks of statistics that the core fits."""

@@ -1,6 +1,11 @@
-"""Bring a user's data into the form of curves, or of events, that a model can read."""
+"""Bring a user's data into the form that a model can read.
 
-from typing import Any
+An ordinary response becomes curves whose covariates have no missing values. The response
+`Surv()` becomes one row a subject, whose times are checked against those of the curves.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,23 +17,34 @@ from fdaclust.curves.build import Names
 from fdaclust.design.design import Design
 from fdaclust.design.response import coded, with_codes
 from fdaclust.design.specify import in_units_of
-from fdaclust.errors import (
-    DataError,
-    DataWarning,
-    counted,
-    listing,
-    warn,
-)
+from fdaclust.errors import DataError, DataWarning, counted, listing, warn
 from fdaclust.formula.expression import Expression
 from fdaclust.formula.factors import Rows
 from fdaclust.roles.ids import as_index, id_parts, long_table, with_id
 from fdaclust.roles.time import filled_within_curves
 
-# --- Bring a user's data into the form of curves that a model can read.
+_ROUNDING = 1e-6  # relative, for times that were rounded on their way to another unit
 
 
-def as_input(data: Any) -> FunctionalData | pd.DataFrame:
+class Frame(Protocol):
+    """A data frame of any library."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+# What a user may pass as curves, and the two forms to which that is brought.
+Data: TypeAlias = FunctionalData | Frame | Mapping[str, Any] | Array | xr.DataArray | xr.Dataset
+CurvesOrTable: TypeAlias = FunctionalData | pd.DataFrame
+
+
+# Curves
+
+
+def as_input(data: Data) -> CurvesOrTable:
     """Curves or a long table, from whatever a user may pass as data."""
+    if isinstance(data, FunctionalData):
+        return data
     if isinstance(data, np.ndarray):
         return FunctionalData.from_wide(data)
     if isinstance(data, xr.Dataset) and "mean" in data:
@@ -40,52 +56,52 @@ def as_input(data: Any) -> FunctionalData | pd.DataFrame:
             "Say which dimension of the array is time, by passing "
             "fc.FunctionalData.from_xarray(xarray.DataArray(array), time=...)."
         )
-    return data if isinstance(data, FunctionalData) else columns.as_long_frame(data)
+    return columns.as_long_frame(data)
 
 
 def tables_of(data: Any, count: int) -> list[Any]:
-    """Curves or a long table for each response, from one for all or a list of them."""
+    """Curves, a long table or None for each response, from one for all or a list of them."""
+    # A list of dicts holds the records of one table.
     if not isinstance(data, list | tuple) or any(isinstance(each, dict) for each in data):
-        data = [as_input(data)] * count
+        return [as_input(data)] * count
     if len(data) != count:
         raise DataError(
             f"Give one table, or one for each of the {count} responses, not {len(data)}."
         )
-    return [None if each is None else as_input(each) for each in data]
+    return [None if table is None else as_input(table) for table in data]
 
 
-def with_response(table: Any, names: Names) -> tuple[Any, Array | None]:
+def with_response(table: CurvesOrTable | None, names: Names) -> tuple[Any, Array | None]:
     """The rows that have one of several responses, or None; and which they are, if not all.
 
-    The others are no gaps: they may be visits for another response.
+    The other rows do not count as missing values: they may be visits for another response.
     """
-    if table is None or (isinstance(table, FunctionalData) and access.is_lazy(table)):
-        return table if table and table.names.value == names.value else None, None
-    frame = long_table(table, names.id)
-    if names.value not in frame or not (kept := frame[names.value].notna().to_numpy()).any():
+    if table is None:
         return None, None
-    return (frame, None) if kept.all() else (frame[kept], kept)
+    if isinstance(table, FunctionalData) and access.is_lazy(table):
+        if table and table.names.value == names.value:
+            return table, None
+        return None, None
+    frame = long_table(table, names.id)
+    if names.value not in frame:
+        return None, None
+    kept = frame[names.value].notna().to_numpy()
+    if not kept.any():
+        return None, None
+    if kept.all():
+        return frame, None
+    return frame[kept], kept
 
 
 def arrange(
-    data: FunctionalData | pd.DataFrame,
-    names: Names,
-    response: Expression,
-    variables: list[str],
+    data: CurvesOrTable, names: Names, response: Expression, variables: list[str]
 ) -> tuple[FunctionalData, Array | None]:
-    """Curves with these roles, no gap in `variables`, and no row without trials.
+    """Curves with these roles, no missing value in `variables`, and no row without trials.
 
     Also returns, where rows were dropped, which of the input's rows were kept.
     """
-    has_trials = response.outer_function == "cbind"
     if isinstance(data, FunctionalData):
-        covariates = [access.variable(data, name) for name in variables if name not in names]
-        is_whole = data.names == names and not any(pd.isna(c.values).any() for c in covariates)
-        if is_whole and has_trials and not access.is_lazy(data):
-            is_whole = response.trials(
-                {n: access.column(data, n) for n in response.variables}
-            ).all()
-        if is_whole:
+        if _is_arranged(data, names, response, variables):
             return data, None
         if access.is_lazy(data):
             raise DataError(
@@ -98,42 +114,95 @@ def arrange(
     frame = data[variables].reset_index(drop=True)
     for name in set(variables) - set(names):
         frame[name] = filled_within_curves(frame[name], frame[names.id])
-    gaps = frame.drop(columns=list(names)).isna()
-    incomplete = gaps.any(axis=1).to_numpy() & frame[names.value].notna().to_numpy()
-    if incomplete.all() and len(frame):
-        raise DataError(
-            f"Every row lacks one of {listing(gaps.columns[gaps.any()])}. Fill these "
-            "in, or take them out of the model."
-        )
-    if incomplete.any():
-        warn(
-            f"Left out {counted(int(incomplete.sum()), 'row')} with a missing "
-            f"{listing(gaps.columns[gaps.any()])}, in curve "
-            f"{listing(frame[names.id][incomplete].unique())}.",
-            DataWarning,
-        )
-    if has_trials:
-        incomplete = incomplete | _without_trials(frame, names, response)
-    curves = FunctionalData.from_long(frame[~incomplete], *names)
+
+    dropped = _rows_without_covariates(frame, names)
+    if response.outer_function == "cbind":
+        dropped = dropped | _rows_without_trials(frame, names, response)
+    curves = FunctionalData.from_long(frame[~dropped], *names)
     kept = np.zeros(len(frame), dtype=bool)
-    kept[np.flatnonzero(~incomplete)[access.input_rows(curves)]] = True
+    kept[np.flatnonzero(~dropped)[access.input_rows(curves)]] = True
     return curves, None if kept.all() else kept
 
 
-def _without_trials(frame: pd.DataFrame, names: Names, response: Expression) -> Array:
-    """The rows of cbind(0, 0), which say nothing."""
+def _is_arranged(
+    curves: FunctionalData, names: Names, response: Expression, variables: list[str]
+) -> bool:
+    covariates = [access.variable(curves, name) for name in variables if name not in names]
+    if curves.names != names or any(pd.isna(each.values).any() for each in covariates):
+        return False
+    if response.outer_function == "cbind" and not access.is_lazy(curves):
+        counts = {name: access.column(curves, name) for name in response.variables}
+        return bool(response.trials(counts).all())
+    return True
+
+
+def _rows_without_covariates(frame: pd.DataFrame, names: Names) -> Array:
+    """The rows that have a response but lack a covariate, with a warning if there are any."""
+    is_missing = frame.drop(columns=list(names)).isna()
+    incomplete = is_missing.any(axis=1).to_numpy() & frame[names.value].notna().to_numpy()
+    if not incomplete.any():
+        return incomplete
+    lacking = listing(is_missing.columns[is_missing.any()])
+    if incomplete.all():
+        raise DataError(
+            f"Every row lacks one of {lacking}. Fill these in, or take them out of the model."
+        )
+    warn(
+        f"Left out {counted(int(incomplete.sum()), 'row')} with a missing {lacking}, in curve "
+        f"{listing(frame[names.id][incomplete].unique())}.",
+        DataWarning,
+    )
+    return incomplete
+
+
+def _rows_without_trials(frame: pd.DataFrame, names: Names, response: Expression) -> Array:
+    """The rows of cbind(0, 0), which say nothing, with a warning if there are any."""
     numbers = {name: columns.as_numbers(frame[name], name) for name in response.variables}
-    found = (response.trials(numbers) == 0) & np.isnan(response.values(numbers))
-    if found.any():
+    is_empty = (response.trials(numbers) == 0) & np.isnan(response.values(numbers))
+    if is_empty.any():
         warn(
-            f"Left out {counted(int(found.sum()), 'row')} with no trials, in curve "
-            f"{listing(frame[names.id][found].unique())}.",
+            f"Left out {counted(int(is_empty.sum()), 'row')} with no trials, in curve "
+            f"{listing(frame[names.id][is_empty].unique())}.",
             DataWarning,
         )
-    return found
+    return is_empty
 
 
-def with_times_of(training: FunctionalData, new: Any) -> Any:
+# New curves for a fitted model
+
+
+def conform(
+    new: Data, training: FunctionalData, design: Design, variables: list[str]
+) -> FunctionalData:
+    """New curves with the names, levels and units of those that a model was fitted on."""
+    names = training.names
+    levels = design.response_levels
+    data = with_codes(as_input(new), names.value, lambda _: not levels)
+    data = coded(data, names.value, levels)
+    if isinstance(data, FunctionalData):
+        data = _with_names(data, names)
+    elif names.value not in data.columns:
+        raise DataError(
+            f"The new data have no column {names.value!r}, and a curve is classified by its "
+            "values. For the clusters' means at new times, use mean_curves(t)."
+        )
+    curves, _ = arrange(data, names, Expression(design.response), variables)
+    return in_units_of(training, curves)
+
+
+def _with_names(curves: FunctionalData, names: Names) -> FunctionalData:
+    """Any id, or an unnamed variable, can stand for a named one; two other names must agree."""
+    present = [*curves.names, *curves.covariates]
+    roles = zip(Names._fields, curves.names, names, Names(), strict=True)
+    renaming = {}
+    for role, given, wanted, unnamed in roles:
+        is_present = set(id_parts(wanted, present)) <= set(present)
+        if not is_present and (role == "id" or unnamed in (given, wanted)):
+            renaming[given] = wanted
+    return access.renamed(curves, renaming)
+
+
+def with_times_of(training: FunctionalData, new: Data) -> Data:
     """New data, of which a matrix has the times of the training curves."""
     if not isinstance(new, np.ndarray):
         return new
@@ -145,45 +214,11 @@ def with_times_of(training: FunctionalData, new: Any) -> Any:
     return FunctionalData.from_wide(new, access.stored(training, training.names.time))
 
 
-def conform(
-    new: Any, training: FunctionalData, design: Design, variables: list[str]
-) -> FunctionalData:
-    """New curves with the names, levels and units of those that a model was fitted on."""
-    names, levels = training.names, design.response_levels
-    data = coded(
-        with_codes(as_input(new), names.value, lambda _: not levels), names.value, levels
-    )
-    if isinstance(data, FunctionalData):
-        # An unnamed variable can stand for a named one; two names must agree.
-        own = [*data.names, *data.covariates]
-        roles = zip(Names._fields, data.names, names, Names(), strict=True)
-        data = access.renamed(
-            data,
-            {
-                have: want
-                for role, have, want, unnamed in roles
-                if not set(id_parts(want, own)) <= set(own)
-                and (role == "id" or unnamed in (have, want))
-            },
-        )
-    elif names.value not in data.columns:
-        raise DataError(
-            f"The new data have no column {names.value!r}, and a curve is classified by its "
-            "values. For the clusters' means at new times, use mean_curves(t)."
-        )
-    return in_units_of(
-        training, arrange(data, names, Expression(design.response), variables)[0]
-    )
+# Events
 
 
-# --- One row a subject for the response `Surv()`, and the checks of those rows.
-
-
-_SLACK = 1e-6  # relative, for times that were rounded on their way to another unit
-
-
-def one_row_each(table: Any, names: Names, variables: list[str]) -> pd.DataFrame:
-    """From a long table, in which a subject's values may stand in any of its rows."""
+def one_row_each(table: CurvesOrTable, names: Names, variables: list[str]) -> pd.DataFrame:
+    """One row a subject, from a long table in which its values may stand in any of its rows."""
     frame = long_table(table, names.id)
     for name in variables:
         columns.require_column(name, frame.columns)
@@ -196,7 +231,7 @@ def one_row_each(table: Any, names: Names, variables: list[str]) -> pd.DataFrame
                 f"{listing(varies.index[varies])}. Give each subject one time of exit, one "
                 "status, and covariates at their baseline."
             )
-    if any(frame[name].dtype.kind == "M" for name in variables if name == names.time):
+    if names.time in variables and frame[names.time].dtype.kind == "M":
         raise DataError(
             f"Surv() needs the time since a start, but {names.time!r} holds dates. Subtract "
             "each subject's first date."
@@ -205,35 +240,37 @@ def one_row_each(table: Any, names: Names, variables: list[str]) -> pd.DataFrame
 
 
 def with_known_outcomes(subjects: pd.DataFrame, names: Names, text: str) -> pd.DataFrame:
-    """Those with a time and a status, unless none has. The others' curves still count."""
-    gaps = subjects[[names.time, names.value]].isna()
-    if not (lacking := gaps.any(axis=1)).any() or lacking.all():
+    """The subjects with a time and a status, unless none has. Others' curves still count."""
+    is_missing = subjects[[names.time, names.value]].isna()
+    is_unknown = is_missing.any(axis=1)
+    if not is_unknown.any() or is_unknown.all():
         return subjects
+    lacking = listing(is_missing.columns[is_missing.any()])
     warn(
-        f"Left {counted(int(lacking.sum()), 'subject')} out of {text}, for a missing "
-        f"{listing(gaps.columns[gaps.any()])}: {listing(subjects[names.id][lacking])}. Any "
-        "curves of theirs still count.",
+        f"Left {counted(int(is_unknown.sum()), 'subject')} out of {text}, for a missing "
+        f"{lacking}: {listing(subjects[names.id][is_unknown])}. Any curves of theirs still "
+        "count.",
         DataWarning,
     )
-    return subjects[~lacking]
+    return subjects[~is_unknown]
 
 
-def check_events(text: str, y: Array, bounds: Array, rows: Rows) -> None:
+def check_events(text: str, status: Array, bounds: Array, rows: Rows) -> None:
     """Refuse a status other than 0 and 1, and times out of order."""
-    if not np.isin(y, (0, 1)).all():
-        codes = np.unique(y)
+    if not np.isin(status, (0, 1)).all():
+        codes = np.unique(status)
+        shown = [int(code) if code % 1 == 0 else code for code in codes.tolist()]
         raise DataError(
             f"In {text}, the event must be 1 and censoring 0, but the codes are "
-            f"{listing([int(x) if x % 1 == 0 else x for x in codes.tolist()])}. Say which is "
-            f"the event, as in Surv(time, status == {codes[-1]:g}); for competing risks, "
-            "write a formula for each."
+            f"{listing(shown)}. Say which is the event, as in Surv(time, status == "
+            f"{codes[-1]:g}); for competing risks, write a formula for each."
         )
-    exit, entry, *_ = (*bounds, np.zeros(len(y)))
+    exit, entry = _exit_and_entry(bounds)
     start = "entry" if len(bounds) > 1 else "time 0"
     for fault, is_faulty in [
         ("the entry is negative", entry < 0),
         (f"the exit is before {start}", exit < entry),
-        (f"the event is at {start}, after no time at risk", (exit == entry) & (y > 0)),
+        (f"the event is at {start}, after no time at risk", (exit == entry) & (status > 0)),
     ]:
         if is_faulty.any():
             raise DataError(
@@ -245,50 +282,62 @@ def check_events(text: str, y: Array, bounds: Array, rows: Rows) -> None:
 def event_times(design: Design, subjects: FunctionalData) -> tuple[Array, Array, Array]:
     """Each subject's status, exit and entry."""
     rows = design.observations(subjects)
-    exit, entry, *_ = (*design.extras.bounds_at(rows), np.zeros(rows.size))
+    exit, entry = _exit_and_entry(design.extras.bounds_at(rows))
     return design.response_values(rows), exit, entry
+
+
+def _exit_and_entry(bounds: Array) -> tuple[Array, Array]:
+    """Unless Surv() names an entry, subjects are at risk from time 0."""
+    exit = bounds[0]
+    entry = bounds[1] if len(bounds) > 1 else np.zeros(len(exit))
+    return exit, entry
+
+
+# The times of events beside those of curves
 
 
 def times_beside(
     event: Design, subjects: FunctionalData, design: Design, curves: FunctionalData
 ) -> pd.DataFrame:
     """The time of each point of some curves, with its subject's status, exit and entry."""
-    known = pd.DataFrame(
+    by_subject = pd.DataFrame(
         np.transpose(event_times(event, subjects)),
-        as_index(subjects.ids),
-        ["status", "exit", "entry"],
+        index=as_index(subjects.ids),
+        columns=["status", "exit", "entry"],
     )
-    found = known.reindex(as_index(curves.ids)).iloc[
-        np.repeat(np.arange(len(curves)), curves.lengths)
-    ]
+    by_curve = by_subject.reindex(as_index(curves.ids))
+    by_point = by_curve.iloc[np.repeat(np.arange(len(curves)), curves.lengths)]
     time = design.axis.encode(access.column(curves, curves.names.time))
-    return found.assign(time=time).dropna()
+    return by_point.assign(time=time).dropna()
 
 
 def share_a_clock(points: pd.DataFrame) -> bool:
-    """Whether those times seem to count in the event's unit, and from its origin."""
-    slack = 0.05 * (points["exit"] - points["entry"])
+    """Whether the times from `times_beside` seem to have the event's unit and origin."""
+    follow_up = points["exit"] - points["entry"]
+    slack = 0.05 * follow_up
     is_within = points["time"].between(points["entry"] - slack, points["exit"] + slack)
-    is_as_long = np.ptp(points["time"]) > 0.1 * (points["exit"] - points["entry"]).max()
+    is_as_long = np.ptp(points["time"]) > 0.1 * follow_up.max()
+
     # If the exit closely follows a curve's last time, its slope on that is the ratio of units.
-    (of_last, both), (_, of_exit) = np.cov(
-        points.groupby(level=0)[["time", "exit"]].max().T, ddof=0
-    )
-    is_rescaled = both**2 > 0.6 * of_last * of_exit and both > 3 * of_last
+    last_and_exit = points.groupby(level=0)[["time", "exit"]].max()
+    (last_variance, covariance), (_, exit_variance) = np.cov(last_and_exit.T, ddof=0)
+    follows_closely = covariance**2 > 0.6 * last_variance * exit_variance
+    is_rescaled = follows_closely and covariance > 3 * last_variance
     return bool(is_within.mean() > 0.5 and is_as_long and not is_rescaled)
 
 
 def warn_of_points_after(event: Design, name: str, points: pd.DataFrame) -> None:
-    """They are kept: a diagnosis, unlike a death, need not end a curve."""
-    after = points[(points["status"] > 0) & (points["time"] > points["exit"] * (1 + _SLACK))]
-    if len(after):
-        cause = (
-            "If the event ends a curve, correct or drop them."
-            if share_a_clock(points)
-            else "Do the two count time in one unit, and from one origin?"
-        )
-        warn(
-            f"{name!r} has {counted(len(after), 'point')} after the event of {event.event}, "
-            f"in curve {listing(after.index.unique())}. They count like any other. {cause}",
-            DataWarning,
-        )
+    """Points after an event are kept: a diagnosis, unlike a death, need not end a curve."""
+    is_late = points["time"] > points["exit"] * (1 + _ROUNDING)
+    after = points[(points["status"] > 0) & is_late]
+    if not len(after):
+        return
+    if share_a_clock(points):
+        remedy = "If the event ends a curve, correct or drop them."
+    else:
+        remedy = "Do the two count time in one unit, and from one origin?"
+    warn(
+        f"{name!r} has {counted(len(after), 'point')} after the event of {event.event}, "
+        f"in curve {listing(after.index.unique())}. They count like any other. {remedy}",
+        DataWarning,
+    )

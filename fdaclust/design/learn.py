@@ -1,8 +1,12 @@
-"""Learn a `Design` from the training curves."""
+"""Learn a `Design` from the training curves: its knots, levels and standardisation.
+
+Curves on one grid are pooled by time, in a single pass over their values. Any others are read
+point by point. From there on, both take the same steps.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +15,6 @@ from fdaclust.core.model import Family
 from fdaclust.core.structure import Dependent, Standardisation
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import TimeAxis
-from fdaclust.design import reduce
 from fdaclust.design.arrange import check_events
 from fdaclust.design.covariates import (
     Covariates,
@@ -21,6 +24,7 @@ from fdaclust.design.covariates import (
     with_levels,
 )
 from fdaclust.design.design import Design, Extras, side_by_side
+from fdaclust.design.reduce import check_memory, shares_design, summarise_grid
 from fdaclust.design.response import GridSummary, TrainingValues
 from fdaclust.design.specify import (
     Specification,
@@ -38,16 +42,13 @@ _FIRST_SMOOTHING = 1e-3  # next to none
 
 
 class _Pooled(NamedTuple):
-    """The rows of n curves. Each occurs `counts` times, with the mean response `y`.
-
-    `within` is the sum of squares about those means.
-    """
+    """The points of all curves together."""
 
     rows: Rows
-    y: Array
-    counts: Array
-    within: float
-    n: int
+    y: Array  # the mean response in each row
+    counts: Array  # how often each row occurs
+    within: float  # the sum of squares about those means
+    n_curves: int
 
 
 def learn_design(
@@ -55,59 +56,51 @@ def learn_design(
     curves: FunctionalData,
     time_unit: str,
     family: Family,
-    response_levels: tuple[Any, ...],
+    response_levels: tuple[object, ...],
     weights: Array | None,
     finer: Mapping[str, float],
 ) -> tuple[Design, Family, GridSummary | None]:
-    """Also the family with what it learned, and of curves on a grid, what was read of them.
+    """The design, the family with what it learned, and what was read of curves on a grid.
 
     A basis of open size is made as if the curves had `finer` times their points.
     """
-    formula, time, summary = spec.formula, spec.names.time, None
+    formula = spec.formula
+    time = spec.names.time
     axis = TimeAxis.of(access.stored(curves, time), time_unit)
     terms = (
-        formula.fixed
-        + spec.common
-        + formula.random
-        + spec.auxiliary
-        + (spec.offsets + spec.bounds,)
+        *formula.fixed,
+        *spec.common,
+        *formula.random,
+        *spec.auxiliary,
+        spec.offsets + spec.bounds,
     )
-    if not spec.event and reduce.shares_design(curves, formula.response, variables_of(terms)):
-        family = family.learned_from(
-            TrainingValues(access.matrix(curves), formula.response, spec.names.value)
-        )
-        summary = reduce.summarise_grid(curves, formula.response, family)
-        seen, n = summary.counts > 0, _count_observed(curves, summary.observed)
-        rows = Rows({time: axis.encode(access.stored(curves, time))[seen]}, int(seen.sum()))
-        pooled = _Pooled(
-            rows, summary.means[seen], summary.counts[seen], summary.squares.sum(), n
-        )
+    predictors = variables_of(terms)
+
+    summary = None
+    if not spec.event and shares_design(curves, formula.response, predictors):
+        values = TrainingValues(access.matrix(curves), formula.response, spec.names.value)
+        family = family.learned_from(values)
+        summary = summarise_grid(curves, formula.response, family)
+        pooled = _pool_grid(curves, summary, time, axis)
     else:
-        rows, n = observation_rows(curves, spec.variables, axis), len(curves)
-        response = Expression(formula.response)
-        y = with_levels(rows, response, response_levels).numbers(response)
-        pooled = _Pooled(rows, y, np.ones(rows.size), 0, n)
-        bounds = np.reshape([rows.numbers(Expression(x)) for x in spec.bounds], (-1, len(y)))
-        if spec.event:
-            check_events(spec.event, y, bounds, rows)
-            if not y.any():
-                raise DataError(f"No subject has the event of {spec.event}. Check its code.")
-        family = family.learned_from(TrainingValues(y, bounds=bounds))
+        pooled = _pool_points(spec, curves, axis, response_levels)
+        bounds = _checked_bounds(spec, pooled)
+        family = family.learned_from(TrainingValues(pooled.y, bounds=bounds))
+    rows = pooled.rows
     times = rows.columns[time]
     check_dates_in_arithmetic(((formula.response,), *terms, *spec.membership), curves)
-    if n < _FEW_CURVES and pooled.counts.sum() > _FEW_CURVES * n * len(np.unique(times)):
-        warn(
-            f"{spec.names.id!r} makes only {counted(n, 'curve')}, with many values at each "
-            "time. Does it name the subjects, or a group of them?",
-            DataWarning,
-        )
+    _warn_if_id_names_groups(spec.names.id, pooled, times)
+
     fixed, random = _learn_matrices(spec, pooled, finer)
     if summary is None:
-        reduce.check_memory(n, len(fixed))
-    deviating = [i for i, c in enumerate(fixed.columns) if set(fixed.variables(c)) <= {time}]
-    deviating = list(range(len(fixed), len(fixed) + len(random))) or deviating
+        check_memory(pooled.n_curves, len(fixed))
+    deviating = _deviating_columns(fixed, random, time)
     warn_of_plain_exposures(spec.offsets, rows, family.support)
-    extras = Extras.learn(spec, rows, pooled.counts, n)
+    extras = Extras.learn(spec, rows, pooled.counts, pooled.n_curves)
+    standardisation = _standardise(
+        fixed, random, deviating, extras, family, pooled, must_vary=not spec.event
+    )
+    factors = fixed.factors + random.factors + extras.factors
     design = Design(
         names=spec.names,
         response=formula.response,
@@ -118,40 +111,87 @@ def learn_design(
         random=random,
         deviating=tuple(deviating),
         extras=extras,
-        standardisation=_standardise(
-            fixed, random, deviating, extras, family, pooled, not spec.event
-        ),
-        covariates=Covariates.learn(
-            variables_of(terms),
-            fixed.factors + random.factors + extras.factors,
-            rows,
-            curves,
-            weights,
-        ),
+        standardisation=standardisation,
+        covariates=Covariates.learn(predictors, factors, rows, curves, weights),
         smoothing=(_FIRST_SMOOTHING,) * len(fixed.penalties),
         event=spec.event,
     )
     return design, family, summary
 
 
+# Pooling the points
+
+
+def _pool_grid(
+    curves: FunctionalData, summary: GridSummary, time: str, axis: TimeAxis
+) -> _Pooled:
+    """A row for each time at which some curve has a value."""
+    observed = summary.observed
+    if not observed.any():
+        raise DataError("Every value is missing. Check that this is the right array.")
+    if not observed.all():
+        warn(
+            f"Left out {counted(int((~observed).sum()), 'curve')} with no observation: "
+            f"{listing(curves.ids[~observed])}. Their label is 0.",
+            DataWarning,
+        )
+    seen = summary.counts > 0
+    times = axis.encode(access.stored(curves, time))[seen]
+    return _Pooled(
+        rows=Rows({time: times}, len(times)),
+        y=summary.means[seen],
+        counts=summary.counts[seen],
+        within=summary.squares.sum(),
+        n_curves=int(observed.sum()),
+    )
+
+
+def _pool_points(
+    spec: Specification, curves: FunctionalData, axis: TimeAxis, levels: tuple[object, ...]
+) -> _Pooled:
+    """A row for each point."""
+    rows = observation_rows(curves, spec.variables, axis)
+    response = Expression(spec.formula.response)
+    y = with_levels(rows, response, levels).numbers(response)
+    return _Pooled(rows, y, counts=np.ones(rows.size), within=0, n_curves=len(curves))
+
+
+def _checked_bounds(spec: Specification, pooled: _Pooled) -> Array:
+    """The bounds of each point. Those of an event are its times, which must be in order."""
+    values = [pooled.rows.numbers(Expression(text)) for text in spec.bounds]
+    bounds = np.reshape(values, (-1, len(pooled.y)))
+    if spec.event:
+        check_events(spec.event, pooled.y, bounds, pooled.rows)
+        if not pooled.y.any():
+            raise DataError(f"No subject has the event of {spec.event}. Check its code.")
+    return bounds
+
+
+def _warn_if_id_names_groups(id: str, pooled: _Pooled, times: Array) -> None:
+    n = pooled.n_curves
+    if n < _FEW_CURVES and pooled.counts.sum() > _FEW_CURVES * n * len(np.unique(times)):
+        warn(
+            f"{id!r} makes only {counted(n, 'curve')}, with many values at each time. Does it "
+            "name the subjects, or a group of them?",
+            DataWarning,
+        )
+
+
+# Model matrices
+
+
 def _learn_matrices(
     spec: Specification, pooled: _Pooled, finer: Mapping[str, float]
 ) -> tuple[ModelMatrix, ModelMatrix]:
-    """The fixed and the random one."""
-    formula, (rows, _, counts, _, n), given = spec.formula, pooled, dict[str, Factor]()
-    if spec.basis is None:
-        given = {
-            text: learn_factor(text, rows, counts, n / each) for text, each in finer.items()
-        }
-    else:
-        text, times = formula.fixed[0][0], rows.columns[spec.names.time]
-        basis = spec.basis._learn(times, finer.get(text, 1) * counts.sum() / n)
-        given[text] = Smooth(text, basis, constant=() not in spec.common)
-    factors = learn_factors(formula.fixed + spec.common, rows, counts, n, given)
-    fixed = ModelMatrix.of(formula.fixed, factors, spec.common)
-    random = ModelMatrix.of(
-        formula.random, learn_factors(formula.random, rows, counts, n, factors)
-    )
+    """The matrices of the fixed and of the random effects."""
+    formula = spec.formula
+    rows, _, counts, _, n = pooled
+    given = _given_factors(spec, pooled, finer)
+    fixed_factors = learn_factors(formula.fixed + spec.common, rows, counts, n, given)
+    fixed = ModelMatrix.of(formula.fixed, fixed_factors, spec.common)
+    random_factors = learn_factors(formula.random, rows, counts, n, fixed_factors)
+    random = ModelMatrix.of(formula.random, random_factors)
+
     for factor in fixed.factors:
         if isinstance(factor, Smooth):
             x = rows.numbers(factor.expression)
@@ -162,8 +202,33 @@ def _learn_matrices(
             "covariance= shape the deviations."
         )
     if len(random):
-        standardiser(random, rows, "The random effects")
+        standardiser(random, rows, "The random effects")  # refuses dependent columns
     return fixed, random
+
+
+def _given_factors(
+    spec: Specification, pooled: _Pooled, finer: Mapping[str, float]
+) -> dict[str, Factor]:
+    """The factors that the formula alone does not settle: finer ones, or the user's basis."""
+    rows, _, counts, _, n = pooled
+    if spec.basis is None:
+        return {
+            text: learn_factor(text, rows, counts, n / ratio) for text, ratio in finer.items()
+        }
+    text = spec.formula.fixed[0][0]
+    points_a_curve = finer.get(text, 1) * counts.sum() / n
+    basis = spec.basis._learn(rows.columns[spec.names.time], points_a_curve)
+    has_common_intercept = () in spec.common
+    return {text: Smooth(text, basis, constant=not has_common_intercept)}
+
+
+def _deviating_columns(fixed: ModelMatrix, random: ModelMatrix, time: str) -> list[int]:
+    """The columns with random effects: those named, or else the fixed ones in time alone."""
+    if len(random):
+        return list(range(len(fixed), len(fixed) + len(random)))
+    return [
+        i for i, column in enumerate(fixed.columns) if set(fixed.variables(column)) <= {time}
+    ]
 
 
 def _standardise(
@@ -179,7 +244,8 @@ def _standardise(
     matrix = side_by_side(fixed, random, rows)
     if not np.isfinite(matrix).all():
         raise DataError("The design overflows. Rescale time or the covariates.")
-    offset, trials = extras.offset_at(rows), extras.trials_at(rows)
+    offset = extras.offset_at(rows)
+    trials = extras.trials_at(rows)
     # A value that is not valid is refused when the curves are reduced.
     with np.errstate(all="ignore"):
         y = np.nan_to_num(family.working_response(y, trials) - offset, posinf=0, neginf=0)
@@ -189,17 +255,8 @@ def _standardise(
         )
     except Dependent as error:
         raise unsupported(fixed, error.column, rows, "The model") from None
-    own = family.standardisation(usual, counts @ matrix @ usual.rotation / n)
-    return replace(own, deviation=usual.deviation) if random.variables() else own
-
-
-def _count_observed(curves: FunctionalData, observed: Array) -> int:
-    if not observed.any():
-        raise DataError("Every value is missing. Check that this is the right array.")
-    if not observed.all():
-        warn(
-            f"Left out {counted(int((~observed).sum()), 'curve')} with no observation: "
-            f"{listing(curves.ids[~observed])}. Their label is 0.",
-            DataWarning,
-        )
-    return int(observed.sum())
+    for_family = family.standardisation(usual, counts @ matrix @ usual.rotation / n)
+    has_random_slopes = bool(random.variables())
+    if has_random_slopes:
+        return replace(for_family, deviation=usual.deviation)
+    return for_family

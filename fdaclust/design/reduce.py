@@ -1,4 +1,8 @@
-"""Reduce the curves of each response to the blocks that its model needs, and join them."""
+"""Reduce the curves of each response to the blocks that its model needs, and join them.
+
+Curves on one grid share a design matrix, so only their values are read, perhaps on Dask. Any
+others are read point by point. With several responses, the blocks are then joined by subject.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,46 +21,15 @@ from fdaclust.design.response import GridReader, GridSummary, Unusable, check_re
 from fdaclust.errors import ModelError
 from fdaclust.formula.expression import Expression
 
-# --- Reduce the curves of one response to the blocks that its model needs.
+# One response
 
 
 class Reduced(NamedTuple):
-    """`observed` is False for the rows of a lazy array that hold no value at all.
-
-    `on_grid` says that all curves have one orthonormal design.
-    """
+    """The blocks of one response."""
 
     blocks: Blocks
-    observed: Array
-    on_grid: bool
-
-
-def shares_design(curves: FunctionalData, response: str, predictors: list[str]) -> bool:
-    """Whether all curves have one design matrix, and a response of their values alone."""
-    simple = set(predictors) <= {curves.names.time} and (
-        Expression(response).variables == [curves.names.value]
-        and Expression(response).outer_function != "cbind"
-        and not Expression(response).texts
-    )
-    if access.is_lazy(curves) and not simple:
-        raise ModelError(
-            "Lazy curves take terms in time alone. Load the array with .compute() to "
-            "use covariates in the mean."
-        )
-    return access.on_grid(curves) and simple
-
-
-def summarise_grid(curves: FunctionalData, response: str, family: Family) -> GridSummary:
-    """Read curves on a grid once, for their pooled moments."""
-    summarise = partial(GridReader(response, curves.names.value).summarise, family)
-    try:
-        if access.is_lazy(curves):
-            from fdaclust.design.chunked import summarise_chunks
-
-            return GridSummary.combine(summarise_chunks(access.matrix(curves), summarise))
-        return summarise(access.matrix(curves), 0)
-    except Unusable as error:
-        raise error.explain(response, curves.ids) from None
+    observed: Array  # False for the rows of a lazy array that hold no value at all
+    on_grid: bool  # whether all curves have one orthonormal design
 
 
 def reduce(
@@ -72,12 +45,42 @@ def reduce(
         return _reduce_grid(design, curves, component, profile, summary)
     check_memory(len(curves), design.layout.dimension + 1)
     blocks = []
-    for chosen in _blocks(len(curves)):
+    for chosen in _block_slices(len(curves)):
         part = curves if len(curves) <= BLOCK_SIZE else curves.isel(chosen)
         points = design.points(part, profile[chosen])
         check_response(component.family, design, points, part.ids)
         blocks.append(component.block_of_points(points))
     return Reduced(Blocks(blocks), np.ones(len(curves), dtype=bool), on_grid=False)
+
+
+def shares_design(curves: FunctionalData, response: str, predictors: list[str]) -> bool:
+    """Whether all curves have one design matrix, and a response of their values alone."""
+    expression = Expression(response)
+    is_simple = (
+        set(predictors) <= {curves.names.time}
+        and expression.variables == [curves.names.value]
+        and expression.outer_function != "cbind"
+        and not expression.texts
+    )
+    if access.is_lazy(curves) and not is_simple:
+        raise ModelError(
+            "Lazy curves take terms in time alone. Load the array with .compute() to "
+            "use covariates in the mean."
+        )
+    return access.on_grid(curves) and is_simple
+
+
+def summarise_grid(curves: FunctionalData, response: str, family: Family) -> GridSummary:
+    """Read curves on a grid once, for their pooled moments."""
+    summarise = partial(GridReader(response, curves.names.value).summarise, family)
+    try:
+        if access.is_lazy(curves):
+            from fdaclust.design.chunked import summarise_chunks
+
+            return GridSummary.combine(summarise_chunks(access.matrix(curves), summarise))
+        return summarise(access.matrix(curves), 0)
+    except Unusable as error:
+        raise error.explain(response, curves.ids) from None
 
 
 def _reduce_grid(
@@ -88,9 +91,11 @@ def _reduce_grid(
     summary: GridSummary,
 ) -> Reduced:
     times = design.axis.encode(access.stored(curves, curves.names.time))
-    columns, size = design.columns(design.rows_at(times)), design.layout.dimension
+    columns = design.columns(design.rows_at(times))
+    size = design.layout.dimension
+    is_complete = bool(np.all(summary.counts == len(curves)))
     # New curves may lie on another grid than the one that was standardised.
-    is_orthonormal = bool(np.all(summary.counts == len(curves))) and np.allclose(
+    is_orthonormal = is_complete and np.allclose(
         columns.design @ columns.rows, np.eye(size), rtol=0, atol=1e-8
     )
     reduce_rows = partial(
@@ -104,12 +109,11 @@ def _reduce_grid(
     if access.is_lazy(curves):
         from fdaclust.design.chunked import reduce_chunks
 
-        return Reduced(
-            reduce_chunks(values, profile, reduce_rows), summary.observed, is_orthonormal
-        )
+        on_workers = reduce_chunks(values, profile, reduce_rows)
+        return Reduced(on_workers, summary.observed, is_orthonormal)
     if not is_orthonormal:
         check_memory(len(curves), size)
-    blocks = [reduce_rows(values[rows], profile[rows]) for rows in _blocks(len(curves))]
+    blocks = [reduce_rows(values[rows], profile[rows]) for rows in _block_slices(len(curves))]
     return Reduced(Blocks(blocks), summary.observed, is_orthonormal)
 
 
@@ -124,17 +128,18 @@ def check_memory(n_curves: int, n_columns: int) -> None:
         )
 
 
-def _blocks(n: int) -> list[slice]:
+def _block_slices(n: int) -> list[slice]:
     return [slice(start, start + BLOCK_SIZE) for start in range(0, n, BLOCK_SIZE)]
 
 
-# --- The curves of all responses, as one set of blocks.
+# All responses
 
 
 class ModelData(NamedTuple):
-    """`curves` and `parts` have an entry a response, which is None if new data lack it.
+    """The curves of all responses, as one set of blocks.
 
-    `blocks`, `observed` and the profiles of `prior` run over the subjects.
+    `curves` has each response's `FunctionalData`, and `parts` its `Reduced`; both have None for
+    one that new data lack. `blocks`, `observed` and the profiles of `prior` run over subjects.
     """
 
     subjects: Subjects
@@ -148,36 +153,44 @@ class ModelData(NamedTuple):
     def of(
         cls,
         subjects: Subjects,
-        curves: Sequence[Any],
+        curves: Sequence[FunctionalData | None],
         parts: Sequence[Any],
         prior: Prior,
         component: Component,
     ) -> Self:
-        if not subjects.is_joint:
+        positions = subjects.positions([part.observed if part else None for part in parts])
+        if positions is None:
             return cls(subjects, curves, parts, prior, parts[0].blocks, parts[0].observed)
-        # Where each subject stands in each response; -1 if it has no point there.
-        positions = np.full((len(parts), len(subjects.ids)), -1)
-        for row, part, places in zip(positions, parts, subjects.places, strict=True):
-            if part:
-                row[places[part.observed]] = np.flatnonzero(part.observed)
-        # Lazy blocks must be joined where they are.
-        lazy = (p.blocks for c, p in zip(curves, parts, strict=True) if c and access.is_lazy(c))
-        home, n = next(lazy, Blocks([])), len(subjects.ids)
-        ends = (
-            np.cumsum(home.sizes)[:-1] if len(home) == n else range(BLOCK_SIZE, n, BLOCK_SIZE)
-        )
-        runs = np.split(np.arange(n), ends)
+
+        # Lazy blocks must be joined where they are, and if possible in their own sizes.
+        home = _lazy_blocks(curves, parts)
+        n = len(subjects.ids)
+        if len(home) == n:
+            runs = np.split(np.arange(n), np.cumsum(home.sizes)[:-1])
+        else:
+            runs = np.split(np.arange(n), range(BLOCK_SIZE, n, BLOCK_SIZE))
         join = partial(component.join, is_complete=bool(positions.min() >= 0))
         calls = [_joining(join, parts, positions[:, run], prior.profile[run]) for run in runs]
-        blocks = home.derived(calls, list(map(len, runs)))
-        return cls(subjects, curves, parts, prior, blocks, positions.max(axis=0) >= 0)
+        blocks = home.derived(calls, [len(run) for run in runs])
+        observed = positions.max(axis=0) >= 0
+        return cls(subjects, curves, parts, prior, blocks, observed)
 
     def lasting(self, component: Component) -> Self:
         """The same in a form that outlives any cluster of workers."""
-        parts = [each._replace(blocks=each.blocks.lasting()) for each in self.parts]
-        if all(a.blocks is b.blocks for a, b in zip(parts, self.parts, strict=True)):
+        parts = [part._replace(blocks=part.blocks.lasting()) for part in self.parts]
+        if all(new.blocks is old.blocks for new, old in zip(parts, self.parts, strict=True)):
             return self
         return self.of(self.subjects, self.curves, parts, self.prior, component)
+
+
+def _lazy_blocks(
+    curves: Sequence[FunctionalData | None], parts: Sequence[Reduced | None]
+) -> Blocks:
+    """The blocks of the first response that is lazy; without one, no blocks, in memory."""
+    for response, part in zip(curves, parts, strict=True):
+        if response and part and access.is_lazy(response):
+            return part.blocks
+    return Blocks([])
 
 
 def _joining(
@@ -186,22 +199,31 @@ def _joining(
     positions: Array,
     profile: Array,
 ) -> tuple[Any, ...]:
-    """The call that makes one block, from the curves at (R, n) positions in the responses."""
-    picks, handles, orders = [], [], []
-    for response, (part, own) in enumerate(zip(parts, positions, strict=True)):
-        blocks, own = part.blocks if part else Blocks([]), own[own >= 0]
-        starts = np.cumsum([0, *blocks.sizes])
-        source = np.searchsorted(starts, own, side="right") - 1
-        picks += [(response, own[source == b] - starts[b]) for b in np.unique(source)]
-        handles += [blocks.handles[b] for b in np.unique(source)]
-        orders.append(np.argsort(source, kind="stable").argsort())
+    """The call that makes one block, from the curves at (R, n) positions in the responses.
 
-    def join(*sources: Block) -> Block:
+    It is a function, followed by the handles of the blocks that the function reads.
+    """
+    handles = []
+    picks = []  # for each of the handles, its response and the curves to take from it
+    orders = []  # for each response, what puts the taken curves in the subjects' order
+    for response, (part, wanted) in enumerate(zip(parts, positions, strict=True)):
+        blocks = part.blocks if part else Blocks([])
+        wanted = wanted[wanted >= 0]
+        starts = np.cumsum([0, *blocks.sizes])
+        sources = np.searchsorted(starts, wanted, side="right") - 1
+        for source in np.unique(sources):
+            handles.append(blocks.handles[source])
+            picks.append((response, wanted[sources == source] - starts[source]))
+        orders.append(np.argsort(sources, kind="stable").argsort())
+
+    def join(*blocks: Block) -> Block:
         taken: list[list[Block]] = [[] for _ in orders]
-        for (response, at), block in zip(picks, sources, strict=True):
-            taken[response].append(block.take(at))
-        pairs = zip(taken, orders, strict=True)
-        joined = [concatenate(own).take(order) if own else None for own, order in pairs]
+        for (response, curves), block in zip(picks, blocks, strict=True):
+            taken[response].append(block.take(curves))
+        joined = [
+            concatenate(pieces).take(order) if pieces else None
+            for pieces, order in zip(taken, orders, strict=True)
+        ]
         return combine(joined, positions >= 0, profile)
 
     return join, *handles

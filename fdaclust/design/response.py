@@ -1,4 +1,4 @@
-"""Read a response's values, and check them against its family."""
+"""Read a response's values, turn a factor into numbers, and check them against the family."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,10 +17,16 @@ from fdaclust.design.design import Design
 from fdaclust.errors import DataError, listing
 from fdaclust.formula.expression import Expression
 
-# --- Read curves on a common grid, a block of rows at a time.
+_MOST_READ = 5_000  # lazy curves, to learn a transformation
+
+# When another family than the Gaussian is suggested
+_FEWEST_POINTS = 50
+_FEW_VALUES = 7
+_SMALL_COUNT = 10
+_HEAPED = 0.2  # the share of values at an end of their range
 
 
-_NOT_FINITE = "Correct these values, mark them as missing, or change the transformation."
+# Curves on one grid
 
 
 class GridSummary(NamedTuple):
@@ -33,11 +39,14 @@ class GridSummary(NamedTuple):
 
     @classmethod
     def combine(cls, parts: list["GridSummary"]) -> "GridSummary":
-        counts, means, squares = (np.array([p[i] for p in parts]) for i in range(3))
+        """The summary of all rows, from those of consecutive runs of them."""
+        counts = np.array([part.counts for part in parts])
+        means = np.array([part.means for part in parts])
+        squares = np.array([part.squares for part in parts])
         total = counts.sum(axis=0)
         mean = (counts * means).sum(axis=0) / np.maximum(total, 1)
         square = (squares + counts * (means - mean) ** 2).sum(axis=0)
-        return cls(total, mean, square, np.concatenate([p.observed for p in parts]))
+        return cls(total, mean, square, np.concatenate([part.observed for part in parts]))
 
 
 class Unusable(ArithmeticError):
@@ -50,7 +59,7 @@ class Unusable(ArithmeticError):
 
 @dataclass(frozen=True)
 class GridReader:
-    """Turns raw rows of values into the response."""
+    """Turns raw rows of the column `value` into the formula's `response`, a few at a time."""
 
     response: str
     value: str
@@ -58,26 +67,9 @@ class GridReader:
     def summarise(self, family: Family, raw: Array, first_row: int) -> GridSummary:
         """The first pass, which fixes the standardisation."""
         parts = []
-        for start, y in self._steps(raw):
-            invalid, remedy = family.invalid(y, np.ones(1))
-            if invalid.any() and (bad := (invalid & np.isfinite(y)).any(axis=1)).any():
-                fault = f"has a value that family={family.name!r} cannot have,"
-                raise Unusable(first_row + start + np.flatnonzero(bad), fault, remedy)
-            mean = np.full(len(y), 1 / len(y)) @ y
-            if np.isfinite(mean).all():
-                y = y - mean
-                counts, observed = (np.full(len(mean), len(y)), np.ones(len(y), dtype=bool))
-            else:
-                seen = ~np.isnan(raw[start : start + len(y)])
-                bad = (seen & ~np.isfinite(y)).any(axis=1)
-                if bad.any():
-                    raise Unusable(
-                        first_row + start + np.flatnonzero(bad), "is not finite", _NOT_FINITE
-                    )
-                counts, observed = seen.sum(axis=0), np.asarray(seen.any(axis=1))
-                mean = np.where(seen, y, 0).sum(axis=0) / np.maximum(counts, 1)
-                y = np.where(seen, y - mean, 0)
-            parts.append(GridSummary(counts, mean, np.einsum("nm,nm->m", y, y), observed))
+        for rows, y in self._steps(raw):
+            _refuse_invalid(family, y, first_row + rows.start)
+            parts.append(_summary_of(y, raw[rows], first_row + rows.start))
         return GridSummary.combine(parts)
 
     def reduce(
@@ -91,10 +83,8 @@ class GridReader:
     ) -> Block:
         """The second pass, which makes the model's block."""
         parts = [
-            component.block_of_grid(
-                columns, y * (1 / scale), profile[start : start + len(y)], is_orthonormal
-            )
-            for start, y in self._steps(raw)
+            component.block_of_grid(columns, y * (1 / scale), profile[rows], is_orthonormal)
+            for rows, y in self._steps(raw)
         ]
         return concatenate(parts)
 
@@ -106,16 +96,45 @@ class GridReader:
     def _expression(self) -> Expression:
         return Expression(self.response)
 
-    def _steps(self, raw: Array) -> Iterator[tuple[int, Array]]:
+    def _steps(self, raw: Array) -> Iterator[tuple[slice, Array]]:
+        """Runs of rows that fit in the processor's cache, each with its response."""
         height = max(CACHED_VALUES // raw.shape[1], 16)
         for start in range(0, len(raw), height):
-            yield start, self.response_of(raw[start : start + height])
+            rows = slice(start, min(start + height, len(raw)))
+            yield rows, self.response_of(raw[rows])
 
 
-# --- Check a response against its family, and turn a factor into numbers.
+def _refuse_invalid(family: Family, y: Array, first_row: int) -> None:
+    invalid, remedy = family.invalid(y, np.ones(1))
+    if not invalid.any():
+        return
+    is_faulty = (invalid & np.isfinite(y)).any(axis=1)
+    if is_faulty.any():
+        fault = f"has a value that family={family.name!r} cannot have,"
+        raise Unusable(first_row + np.flatnonzero(is_faulty), fault, remedy)
 
 
-_MOST_READ = 5_000  # lazy curves, to learn a transformation
+def _summary_of(y: Array, raw: Array, first_row: int) -> GridSummary:
+    """Of the response `y` of some `raw` rows. It must be finite unless these are missing."""
+    mean = np.full(len(y), 1 / len(y)) @ y
+    if np.isfinite(mean).all():  # so nothing is missing
+        counts = np.full(len(mean), len(y))
+        observed = np.ones(len(y), dtype=bool)
+        centred = y - mean
+    else:
+        seen = ~np.isnan(raw)
+        is_faulty = (seen & ~np.isfinite(y)).any(axis=1)
+        if is_faulty.any():
+            remedy = "Correct these values, mark them as missing, or change the transformation."
+            raise Unusable(first_row + np.flatnonzero(is_faulty), "is not finite", remedy)
+        counts = seen.sum(axis=0)
+        observed = np.asarray(seen.any(axis=1))
+        mean = np.where(seen, y, 0).sum(axis=0) / np.maximum(counts, 1)
+        centred = np.where(seen, y - mean, 0)
+    return GridSummary(counts, mean, np.einsum("nm,nm->m", centred, centred), observed)
+
+
+# Responses that are factors
 
 
 def levels_of(
@@ -130,29 +149,42 @@ def levels_of(
         return ()
     column = data[name]
     if response.texts and response.variables == [name]:
-        found = _levels(column, name)
-        levels = found.order or found.values
-        if levels and (unknown := response.texts - set(levels)):
-            raise DataError(
-                f"{name!r} has no level {listing(unknown)}. Use one of {listing(levels)}."
-            )
-        return levels
+        return _compared_levels(column, name, response)
     if levels := family.levels(partial(_levels, column, name)):
         return levels
     words = column[:1000].dropna().unique().tolist()
-    if is_event and are_words(words):
-        spelled = {str(each).lower(): each for each in words}
-        if len(spelled) == len(words) and spelled.keys() <= {"false", "true"}:
-            return spelled.get("false", "false"), spelled.get("true", "true")
-        raise DataError(
-            f"Say which of {listing(words)} is the event, as in {name} == {words[-1]!r}."
-        )
-    if are_words(words) and pd.to_numeric(column, errors="coerce").isna().all():
+    if not are_words(words):
+        return ()
+    if is_event:
+        return _levels_of_status(words, name)
+    if pd.to_numeric(column, errors="coerce").isna().all():
         raise DataError(
             f"{name!r} must hold numbers, but has {listing(words)}. For two outcomes use "
             "family='binomial', and for ordered scores family='ordinal'."
         )
     return ()
+
+
+def _compared_levels(column: pd.Series, name: str, response: Expression) -> tuple[object, ...]:
+    """For a response such as `status == 'dead'`, whose texts must be among them."""
+    factor = _levels(column, name)
+    levels = factor.order or factor.values
+    unknown = response.texts - set(levels)
+    if levels and unknown:
+        raise DataError(
+            f"{name!r} has no level {listing(unknown)}. Use one of {listing(levels)}."
+        )
+    return levels
+
+
+def _levels_of_status(words: list[object], name: str) -> tuple[object, object]:
+    """Only false and true, in any case, tell by themselves which is the event."""
+    spelled = {str(word).lower(): word for word in words}
+    if len(spelled) == len(words) and spelled.keys() <= {"false", "true"}:
+        return spelled.get("false", "false"), spelled.get("true", "true")
+    raise DataError(
+        f"Say which of {listing(words)} is the event, as in {name} == {words[-1]!r}."
+    )
 
 
 def _levels(column: pd.Series, name: str) -> Levels:
@@ -163,11 +195,18 @@ def _levels(column: pd.Series, name: str) -> Levels:
     levels = tuple(factor.remove_unused_categories().categories.tolist())
     # Text in alphabetical order is what astype("category") gives, and means nothing.
     is_alphabetical = all(isinstance(x, str) for x in levels) and list(levels) == sorted(levels)
-    order = levels if is_factor and not is_alphabetical else ()
-    return Levels(name, levels, tuple(factor.categories.tolist()) if factor.ordered else order)
+    if factor.ordered:
+        order = tuple(factor.categories.tolist())
+    elif is_factor and not is_alphabetical:
+        order = levels
+    else:
+        order = ()
+    return Levels(name, levels, order)
 
 
-def with_codes(data: Any, name: str, takes: Callable[[Array], bool]) -> Any:
+def with_codes(
+    data: FunctionalData | pd.DataFrame, name: str, takes: Callable[[Array], bool]
+) -> FunctionalData | pd.DataFrame:
     """A table in which a factor that a file made of labelled numbers is those again.
 
     Curves of which `name` is a covariate become a table. `takes` may refuse the numbers.
@@ -176,16 +215,20 @@ def with_codes(data: Any, name: str, takes: Callable[[Array], bool]) -> Any:
         if name not in data.covariates or access.is_lazy(data):
             return data
         data = data.to_long()
-    codes = data.attrs.get(columns.CODES, {}).get(name) if name in data else None
+    if name not in data:
+        return data
+    codes = data.attrs.get(columns.CODES, {}).get(name)
     if not codes or not data[name].dropna().isin(list(codes)).all():
         return data
     numbers = data[name].astype(object).map(codes).astype(float)
     return data.assign(**{name: numbers}) if takes(numbers.dropna().unique()) else data
 
 
-def coded(data: Any, name: str, levels: Sequence[Any]) -> Any:
+def coded(
+    data: FunctionalData | pd.DataFrame, name: str, levels: Sequence[object]
+) -> FunctionalData | pd.DataFrame:
     """A table whose response counts its levels from 0."""
-    if not levels or not isinstance(data, pd.DataFrame) or name not in data:
+    if not levels or isinstance(data, FunctionalData) or name not in data:
         return data
     codes = pd.Index(levels).get_indexer(data[name].astype(object))
     if unknown := set(data[name][(codes < 0) & data[name].notna()]):
@@ -196,44 +239,43 @@ def coded(data: Any, name: str, levels: Sequence[Any]) -> Any:
     return data.assign(**{name: np.where(codes < 0, np.nan, codes)})
 
 
-class TrainingValues(NamedTuple):
-    """An array, which may be lazy, of the column `value` in the formula's `response`."""
+# The response and its family
 
-    raw: Any
+
+class TrainingValues(NamedTuple):
+    """What a family learns from: `raw` values of the column `value` in the `response`."""
+
+    raw: Any  # an array of NumPy or of Dask
     response: str = "y"
     value: str = "y"
     bounds: Array = np.zeros((0, 0))
 
     def sample(self) -> Array:
-        is_lazy = not isinstance(self.raw, np.ndarray)
-        return self._finite(self.raw[:: 1 + is_lazy * (len(self.raw) // _MOST_READ)])
+        """All finite values; of lazy curves, those of evenly spaced rows."""
+        if isinstance(self.raw, np.ndarray):
+            return self._finite(self.raw)
+        step = 1 + len(self.raw) // _MOST_READ
+        return self._finite(np.asarray(self.raw[::step]))
 
     def distinct(self) -> Array:
-        return self._finite(np.unique(self.raw))
+        return self._finite(np.asarray(np.unique(self.raw)))
 
-    def _finite(self, raw: Any) -> Array:
-        values = GridReader(self.response, self.value).response_of(np.asarray(raw)).ravel()
+    def _finite(self, raw: Array) -> Array:
+        values = GridReader(self.response, self.value).response_of(raw).ravel()
         return values[np.isfinite(values)]
 
 
 def check_response(family: Family, design: Design, points: Points, ids: Array) -> None:
     """Refuse values that the family cannot have, and name their curves."""
     invalid, remedy = family.at(points.columns).invalid(points.response, points.trials)
-    if np.any(invalid):
-        shown = "" if design.extras.trials else f" ({points.response[invalid][0]:g})"
-        raise DataError(
-            f"{design.response_label} has a value{shown} that family={family.name!r} cannot "
-            f"have, in curve {listing(ids[points.sum_by_curve(1 * invalid) > 0])}. {remedy}"
-        )
-
-
-# --- Responses that a Gaussian model would misdescribe.
-
-
-_HEAPED = 0.2  # the share of values at an end of their range
-_FEW_VALUES = 7
-_SMALL_COUNT = 10
-_FEWEST_POINTS = 50
+    if not np.any(invalid):
+        return
+    shown = "" if design.extras.trials else f" ({points.response[invalid][0]:g})"
+    is_faulty = points.sum_by_curve(invalid.astype(int)) > 0
+    raise DataError(
+        f"{design.response_label} has a value{shown} that family={family.name!r} cannot "
+        f"have, in curve {listing(ids[is_faulty])}. {remedy}"
+    )
 
 
 def better_family(values: Array) -> tuple[str, str] | None:
@@ -241,7 +283,7 @@ def better_family(values: Array) -> tuple[str, str] | None:
     if len(values) < _FEWEST_POINTS:
         return None
     distinct, counts = np.unique(values, return_counts=True)
-    low, high = counts[[0, -1]] / len(values)
+    at_lowest, at_highest = counts[[0, -1]] / len(values)
     are_whole = bool(np.all(distinct % 1 == 0))
     if len(distinct) == 2:
         return "takes only two values", "family='binomial'"
@@ -250,21 +292,21 @@ def better_family(values: Array) -> tuple[str, str] | None:
             f"takes only {len(distinct)} values",
             "family='ordinal' for scores, or family='poisson' for counts",
         )
-    if are_whole and distinct[0] == 0 and low > max(_HEAPED, high):
+    if are_whole and distinct[0] == 0 and at_lowest > max(_HEAPED, at_highest):
         # Large counts above a baseline of zero are a signal, which least squares serves well.
-        is_small = np.median(values[values > 0]) <= _SMALL_COUNT
+        if np.median(values[values > 0]) > _SMALL_COUNT:
+            return None
         return (
-            (
-                f"looks like counts, {low:.0%} of them zero",
-                "family='poisson', 'negbin' or 'zip'",
-            )
-            if is_small
-            else None
+            f"looks like counts, {at_lowest:.0%} of them zero",
+            "family='poisson', 'negbin' or 'zip'",
         )
-    ends = {"lower": (low, distinct[0]), "upper": (high, distinct[-1])}
-    heaped = {side: end for side, (share, end) in ends.items() if share > _HEAPED}
-    if heaped and len(distinct) > 1:
-        limits = ", ".join(f"{side}={end:g}" for side, end in heaped.items())
-        where = " and ".join(f"{end:g}" for end in heaped.values())
+    heaps = {}
+    if at_lowest > _HEAPED:
+        heaps["lower"] = distinct[0]
+    if at_highest > _HEAPED:
+        heaps["upper"] = distinct[-1]
+    if heaps and len(distinct) > 1:
+        limits = ", ".join(f"{side}={end:g}" for side, end in heaps.items())
+        where = " and ".join(f"{end:g}" for end in heaps.values())
         return f"is heaped at {where}", f"family=fc.families.Censored({limits})"
     return None
