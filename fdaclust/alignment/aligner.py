@@ -1,7 +1,12 @@
-"""What was learned of some curves' timing, in their own units, and its use on any curves."""
+"""What was learned of some curves' timing, in their own units, and its use on any curves.
+
+There are three scales of time. A curve's own times become *shares* of the span, from 0 to 1.
+Its warp maps these to the times of the model's template. Undoing the training curves' mean warp
+then gives the aligned times, so that the warps average to the identity.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,9 +19,11 @@ from fdaclust.curves.columns import TimeAxis
 from fdaclust.design.covariates import Subjects
 from fdaclust.errors import DataError, ModelError, check_choice
 
-_MOST_LEARNED = 300  # curves; the others are aligned to what these show
 _FEWEST_TIMES = 4
-_AROUND = np.linspace(-1, 2, 1201)
+_MOST_LEARNED = 300  # curves; the others are aligned to what these show
+_MOST_CANDIDATES = 100  # of their warps, from which those of any curves are sought
+_MOVED_AT_ONCE = 500  # curves
+_AROUND = np.linspace(-1, 2, 1201)  # the shares at which the mean warp is kept
 
 
 class Measured(NamedTuple):
@@ -28,130 +35,174 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Aligner:
-    """Time counts from `start` in units of `span`, and each response from its `centre`.
-
-    Warps are sought from the `candidates`. `average` is the training curves' mean warp, at
-    `_AROUND`; it is undone in the end, so that they average to the identity.
-    """
+    """Call it with each response's `Measured` curves, or None, to align them."""
 
     templates: Templates
-    axis: TimeAxis
+    axis: TimeAxis  # this and the next four are its `_Units`
     start: float
     span: float
     centre: Array
     scale: Array
-    candidates: Array
-    average: Array
+    candidates: Array  # the θ from which warps are sought
+    average: Array  # the training curves' mean warp, at `_AROUND`
 
     @classmethod
     def learn(
         cls, given: Sequence[Measured], kind: str, period: float | None, time_unit: str
     ) -> tuple[Self, "Aligned"]:
-        check_choice("The kind of warp", kind, KINDS)
-        if period is not None and not (isinstance(period, int | float) and 0 < period < np.inf):
-            raise ModelError(f"period must be a positive number, not {period!r}.")
-        if period and kind == "affine":
-            raise ModelError("A stretch would not close the cycle. Use 'shift' or 'elastic'.")
-        stored = [access.stored(each.curves, each.curves.names.time) for each in given]
+        """The aligner of some curves, and those curves aligned."""
+        warping = _checked_warping(kind, period)
+        units = _Units.learn(given, period, time_unit)
+        subjects, bins = units.binned(given, warping)
+
+        sample = np.random.default_rng(0).permutation(bins.n)[:_MOST_LEARNED]
+        templates, sample_theta = learn(bins.take(np.sort(sample)), warping)
+        identity = np.zeros_like(sample_theta[:1])
+        candidates = np.vstack([identity, sample_theta[:_MOST_CANDIDATES]])
+
+        scores, theta = templates.aligned(bins, candidates)
+        aligner = cls(templates, *units, candidates, _mean_warp(templates, theta))
+        originals = [response.curves for response in given]
+        return aligner, Aligned(aligner, originals, subjects, scores, theta)
+
+    def __call__(self, given: Sequence[Measured | None]) -> "Aligned":
+        subjects, bins = self._units.binned(given, self.templates.warping)
+        scores, theta = self.templates.aligned(bins, self.candidates)
+        return Aligned(self, _curves_of(given), subjects, scores, theta)
+
+    def shares(self, times: object) -> Array:
+        """A user's times as shares of the span."""
+        return self._units.shares(times)
+
+    def times(self, shares: Array) -> Any:
+        """Shares of the span as times of the user's kind."""
+        return self.axis.decode(self.start + self.span * shares)
+
+    def undone(self, u: Array) -> Array:
+        """Times of the model's template as aligned times: the inverse of the mean warp."""
+        return u + np.interp(u, self.average, _AROUND - self.average)
+
+    def redone(self, t: Array) -> Array:
+        """Aligned times as times of the model's template: the mean warp."""
+        return t + np.interp(t, _AROUND, self.average - _AROUND)
+
+    @property
+    def _units(self) -> "_Units":
+        return _Units(self.axis, self.start, self.span, self.centre, self.scale)
+
+
+def _checked_warping(kind: str, period: float | None) -> Warping:
+    check_choice("The kind of warp", kind, KINDS)
+    if period is None:
+        return Warping(kind, is_periodic=False)
+    if not (isinstance(period, int | float) and 0 < period < np.inf):
+        raise ModelError(f"period must be a positive number, not {period!r}.")
+    if kind == "affine":
+        raise ModelError("A stretch would not close the cycle. Use 'shift' or 'elastic'.")
+    return Warping(kind, is_periodic=True)
+
+
+def _mean_warp(templates: Templates, theta: Array) -> Array:
+    """At `_AROUND`. It is summed over runs of curves, to bound the memory."""
+    runs = np.array_split(theta, 1 + len(theta) // 1000)
+    total = sum(templates.warped(run, _AROUND[None]).sum(axis=0) for run in runs)
+    return np.divide(total, len(theta))
+
+
+# From the user's curves to the model's
+
+
+class _Units(NamedTuple):
+    """Time counts from `start` in units of `span`; a response from `centre`, in `scale`."""
+
+    axis: TimeAxis
+    start: float
+    span: float
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def learn(cls, given: Sequence[Measured], period: float | None, time_unit: str) -> Self:
+        stored = [access.stored(curves, curves.names.time) for curves, _ in given]
         axis = TimeAxis.of(stored[0], time_unit)
         times = np.unique(np.concatenate([axis.encode(each) for each in stored]))
-        centre, scale = (
-            np.array([f(each.values) for each in given]) for f in (np.mean, np.std)
-        )
+        centre = np.array([np.mean(values) for _, values in given])
+        scale = np.array([np.std(values) for _, values in given])
         if len(times) < _FEWEST_TIMES or len(given[0].curves) < 2 or not scale.all():
             raise DataError(
                 f"Alignment needs two curves that vary, and {_FEWEST_TIMES} times, or more."
             )
-        blank: Any = None
-        found = cls(
-            blank, axis, times[0], period or np.ptp(times), centre, scale, blank, _AROUND
-        )
-        warping = Warping(kind, bool(period))
-        bins = found._bins(given, warping)[1]
-        sample = np.random.default_rng(0).permutation(bins.n)[:_MOST_LEARNED]
-        templates, theta = learn(bins.take(np.sort(sample)), warping)
-        found = replace(
-            found, templates=templates, candidates=np.r_[0 * theta[:1], theta[:100]]
-        )
-        aligned = found(given)
-        runs = np.array_split(aligned.theta, 1 + len(aligned.theta) // 1000)
-        total = sum(templates.warped(each, _AROUND[None]).sum(axis=0) for each in runs)
-        found = replace(found, average=np.divide(total, len(aligned.theta)))
-        return found, aligned._replace(aligner=found)
+        return cls(axis, times[0], period or np.ptp(times), centre, scale)
 
-    def __call__(self, given: Sequence[Measured | None]) -> "Aligned":
-        subjects, bins = self._bins(given, self.templates.warping)
-        originals = [each and each.curves for each in given]
-        return Aligned(
-            self, originals, subjects, *self.templates.aligned(bins, self.candidates)
-        )
-
-    def shares(self, times: Any) -> Array:
-        """Times as shares of the span."""
+    def shares(self, times: object) -> Array:
         return (self.axis.encode(times) - self.start) / self.span
 
-    def undone(self, u: Array) -> Array:
-        """Times of the model's template, as those of one to which the mean warp leads."""
-        return u + np.interp(u, self.average, _AROUND - self.average)
-
-    def redone(self, t: Array) -> Array:
-        return t + np.interp(t, _AROUND, self.average - _AROUND)
-
-    def _bins(
+    def binned(
         self, given: Sequence[Measured | None], warping: Warping
     ) -> tuple[Subjects, Bins]:
-        curves = [each and each.curves for each in given]
-        subjects, series = Subjects.of(curves, curves, len(given) > 1), []
-        for each, places, centre, scale in zip(
-            given, subjects.places, self.centre, self.scale, strict=True
-        ):
-            if each is None:
+        """The subjects of all responses, and their standardised points in bins."""
+        originals = _curves_of(given)
+        subjects = Subjects.of(originals, originals, len(given) > 1)
+        series = []
+        for r, response in enumerate(given):
+            if response is None:
                 series.append(Series(np.zeros(0, int), np.zeros(0), np.zeros(0)))
                 continue
-            t = self.shares(access.column(each.curves, each.curves.names.time))
-            owner = np.repeat(places, each.curves.lengths)
-            series.append(
-                Series(
-                    owner, t % 1 if warping.is_periodic else t, (each.values - centre) / scale
-                )
-            )
+            curves, values = response
+            subject = np.repeat(subjects.places[r], curves.lengths)
+            t = self.shares(access.column(curves, curves.names.time))
+            if warping.is_periodic:
+                t = t % 1
+            series.append(Series(subject, t, (values - self.centre[r]) / self.scale[r]))
         return subjects, Bins.of(series, len(subjects.ids))
 
 
+def _curves_of(given: Sequence[Measured | None]) -> list[FunctionalData | None]:
+    return [None if response is None else response.curves for response in given]
+
+
+# From the model's warps to the user's curves
+
+
 class Aligned(NamedTuple):
-    """Each response's curves as they were given, or None; and the subjects' scores and θ."""
+    """Some subjects' scores and θ."""
 
     aligner: Aligner
-    originals: Sequence[Any]
+    originals: Sequence[Any]  # each response's `FunctionalData` as it was given, or None
     subjects: Subjects
     scores: Array
     theta: Array
 
-    def warps(self, t: Array) -> Array:
-        """Of (n or 1, m) times, all as shares of the span."""
-        return self.aligner.undone(self.aligner.templates.warped(self.theta, t))
+    def warps(self, t: Array, subjects: Array | slice = slice(None)) -> Array:
+        """The aligned times of some subjects' (n or 1, m) own, all as shares of the span."""
+        return self.aligner.undone(self.aligner.templates.warped(self.theta[subjects], t))
 
     def curves(self) -> list[Any]:
-        """With new times. Their rows keep the order of the input."""
-        pairs = zip(self.originals, self.subjects.places, strict=True)
-        return [each and self._moved(each, places) for each, places in pairs]
+        """The `originals` with aligned times. Their rows keep the order of the input."""
+        return [
+            None if curves is None else self._moved(curves, places)
+            for curves, places in zip(self.originals, self.subjects.places, strict=True)
+        ]
 
     def _moved(self, curves: FunctionalData, places: Array) -> FunctionalData:
-        aligner, name, parts = self.aligner, curves.names.time, []
         if not self.theta.size:
             return curves
-        t, lengths = aligner.shares(access.column(curves, name)), curves.lengths
-        ends = np.r_[0, lengths.cumsum()]
-        for start in range(0, len(curves), 500):
-            own = lengths[start : start + 500]
-            is_point = np.arange(own.max()) < own[:, None]
+        time = curves.names.time
+        t = self.aligner.shares(access.column(curves, time))
+        moved = self._warps_of_points(t, curves.lengths, places)
+        if self.aligner.templates.warping.is_periodic:
+            moved = moved % 1
+        times = self.aligner.times(moved[access.input_order(curves)])
+        return FunctionalData.from_long(curves.to_long().assign(**{time: times}), *curves.names)
+
+    def _warps_of_points(self, t: Array, lengths: Array, places: Array) -> Array:
+        """For times that run curve after curve, which are padded to a matrix on the way."""
+        starts = np.r_[0, lengths.cumsum()]
+        parts = []
+        for first in range(0, len(lengths), _MOVED_AT_ONCE):
+            last = min(first + _MOVED_AT_ONCE, len(lengths))
+            is_point = np.arange(lengths[first:last].max()) < lengths[first:last, None]
             padded = np.zeros(is_point.shape)
-            padded[is_point] = t[ends[start] : ends[start + len(own)]]
-            some = self._replace(theta=self.theta[places[start : start + 500]])
-            parts.append(some.warps(padded)[is_point])
-        moved = np.concatenate(parts)
-        moved = moved % 1 if aligner.templates.warping.is_periodic else moved
-        times = aligner.axis.decode(
-            aligner.start + aligner.span * moved[access.input_order(curves)]
-        )
-        return FunctionalData.from_long(curves.to_long().assign(**{name: times}), *curves.names)
+            padded[is_point] = t[starts[first] : starts[last]]
+            parts.append(self.warps(padded, places[first:last])[is_point])
+        return np.concatenate(parts)

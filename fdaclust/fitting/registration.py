@@ -2,18 +2,24 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
+
+from fdaclust._typing import Array
 from fdaclust.alignment.aligner import Aligner
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.build import Names
-from fdaclust.design.arrange import as_input, with_response
+from fdaclust.design.arrange import Data, as_input, with_response
 from fdaclust.errors import DataError
 from fdaclust.formula.expression import quote
 from fdaclust.results.alignment import Alignment, measured
 from fdaclust.roles.ids import id_name, usual_names, with_id
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.storage import save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Registration(Alignment):
@@ -31,7 +37,7 @@ class Registration(Alignment):
     def _of(cls, alignment: Alignment) -> Self:
         return cls(alignment._aligned, alignment._responses)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Sequence[Axes] | Array | None" = None) -> Array:
         """Draw the curves before and after, and their warps.
 
         Parameters
@@ -60,7 +66,7 @@ class Registration(Alignment):
 
 
 def register(
-    curves: Any,
+    curves: Data | Sequence[Data],
     kind: str = "elastic",
     *,
     period: float | None = None,
@@ -102,39 +108,59 @@ def register(
     >>> len(days.curves), days.warps([12]).shape
     (365, (365, 1))
     """
-    tables = list(curves) if isinstance(curves, list | tuple) else [curves]
-    values: list[Any] = [value] if isinstance(value, str | None) else list(value)
-    if 1 not in (len(tables), len(values)) and len(tables) != len(values):
+    tables: list[Any] = list(curves) if isinstance(curves, list | tuple) else [curves]
+    values: list[str | None] = [value] if isinstance(value, str | None) else list(value)
+    # A single table serves every value, and a single value every table.
+    if len(tables) == 1 and values:
+        tables = tables * len(values)
+    elif len(values) == 1 and tables:
+        values = values * len(tables)
+    if len(tables) != len(values):
         raise DataError(f"Give one value, or one for each of the {len(tables)} tables.")
-    count = max(len(tables), len(values))
-    pairs = zip((tables * count)[:count], (values * count)[:count], strict=True)
-    given = [as_curves(table, id, time, name, count > 1) for table, name in pairs]
+    given = [
+        as_curves(table, id, time, name, is_one_of_several=len(tables) > 1)
+        for table, name in zip(tables, values, strict=True)
+    ]
     responses = tuple(quote(each.names.value) for each in given)
     with one_blas_thread():
-        aligned = Aligner.learn(list(map(measured, given, responses)), kind, period, time_unit)[
-            1
-        ]
+        points = list(map(measured, given, responses))
+        _, aligned = Aligner.learn(points, kind, period, time_unit)
     return Registration(aligned, responses)
 
 
 def as_curves(
-    given: Any, id: Any, time: str | None, value: str | None, is_one_of_several: bool = False
+    given: Data,
+    id: str | Sequence[str] | None,
+    time: str | None,
+    value: str | None,
+    is_one_of_several: bool = False,
 ) -> FunctionalData:
-    """In memory, from any form that `regmix` takes; unnamed columns have usual names."""
+    """Curves in memory, from any form that `regmix` takes; unnamed columns have usual names."""
     if not isinstance(value, str | None):
         raise DataError(f"value must name one column here, not {value!r}. Take them in turn.")
-    data, id = as_input(given), id_name(id)
+    data = as_input(given)
+    id = id_name(id)
     if isinstance(data, FunctionalData):
-        pairs = zip((id, time, value), data.names, strict=True)
-        names = Names(*(name or own for name, own in pairs))
+        names = Names(id or data.names.id, time or data.names.time, value or data.names.value)
         if names == data.names:
             return access.loaded(data)
         data = data.to_long()
     else:
-        known = [name for name in data.columns if name != "y" or value is None]
-        names = usual_names(known + ["y"] * (value is not None), id, time)
-        names = names._replace(value=value or names.value)
+        names = _names_in(data, id, time, value)
     data = with_id(data, names.id)
-    if is_one_of_several and (rows := with_response(data, names)[0]) is not None:
-        data = rows
+    if is_one_of_several:
+        rows, _ = with_response(data, names)
+        if rows is not None:
+            data = rows
     return FunctionalData.from_long(data, *names)
+
+
+def _names_in(
+    table: pd.DataFrame, id: str | None, time: str | None, value: str | None
+) -> Names:
+    if value is None:
+        return usual_names(list(table.columns), id, time)
+    # The value is known, so "y" stands in for it while the id and the time are sought.
+    others = [name for name in table.columns if name != "y"]
+    names = usual_names([*others, "y"], id, time)
+    return names._replace(value=value or names.value)
