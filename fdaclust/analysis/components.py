@@ -1,20 +1,36 @@
-"""Functional principal components, from the covariance of one Gaussian cluster."""
+"""Functional principal components, from the covariance of one Gaussian cluster.
+
+Response r deviates from its mean by L_r u_r, with factors u_r ~ N(0, I). The d stacked factors
+of all responses are Rv, for a root R of their correlation and v ~ N(0, I). The principal
+components are then a rotation of v.
+"""
 
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
-from fdaclust.analysis.smoothing import populations
+from fdaclust.analysis.smoothing import fit_population
+from fdaclust.bases import Basis
 from fdaclust.core.normal.statistics import Residuals, apply
 from fdaclust.curves.columns import wrap
-from fdaclust.errors import ConvergenceWarning, ModelError, check_count, counted, warn
+from fdaclust.design.arrange import Data
+from fdaclust.errors import (
+    ConvergenceWarning,
+    ModelError,
+    check_choice,
+    check_count,
+    counted,
+    warn,
+)
+from fdaclust.fitting.partition import Partition
 from fdaclust.results.arrays import frozen, over_curves
 from fdaclust.results.prediction import resolve_times
 from fdaclust.results.render import Paragraph, Report, aligned, fixed_point, text_table
@@ -22,103 +38,20 @@ from fdaclust.results.state import ResponseState, Scored, State
 from fdaclust.results.tables import sigma
 from fdaclust.storage import save
 
-# --- Principal components from the factors of one or several Gaussian responses.
-#
-# Response r deviates from its mean by L_r u_r, with u_r ~ N(0, I). The stacked factors are Rv,
-# for a root R of their correlation and v ~ N(0, I). The components are then a rotation of v.
-
-
-_NODES = 2001  # of the trapezoidal rule
-_ITERATIONS, _TOLERANCE = 2000, 1e-4  # of EM, and of a correlation
-
-
-class Evidence(NamedTuple):
-    """What points tell of the stacked factors: information, (n or 1, d, d), and its pull."""
-
-    information: Array
-    pull: Array
-
-    @classmethod
-    def of(cls, fit: State, scored: Scored) -> Self:
-        normals = [each.reporting.in_design() for each in ResponseState.all_of(fit).values()]
-        ends = np.cumsum([0, *(each.loadings.shape[2] for each in normals)])
-        parts, subjects = scored.data.parts, scored.data.subjects
-        n = len(subjects.ids)
-        are_alike = all(part and part.on_grid and len(part.blocks) == n for part in parts)
-        information = np.zeros((1 if are_alike else n, ends[-1], ends[-1]))
-        pull = np.zeros((n, ends[-1]))
-        for r in (r for r, part in enumerate(parts) if part):
-            (mean, noise, loadings), own = normals[r].cluster(0), slice(*ends[r : r + 2])
-            found = Residuals(scored.block_of(r).least_squares, mean, noise, loadings)
-            at = slice(None) if are_alike else subjects.places[r]
-            information[at, own, own] = loadings.T @ found.gram @ loadings / noise
-            pull[subjects.places[r], own] = found.projection @ loadings / noise
-        return cls(information, pull)
-
-    def given(self, root: Array) -> tuple[Array, Array]:
-        """The mean, (n, d), and the covariance of each curve's v."""
-        covariance = np.linalg.inv(np.eye(len(root)) + root.T @ self.information @ root)
-        return apply(covariance, self.pull @ root), covariance
-
-
-def root_of_correlation(fit: State) -> Array | None:
-    """By EM, with each response's mean, span and noise held; None for one response."""
-    if len(fit.responses) == 1:
-        return None
-    evidence = Evidence.of(fit, fit.score(None, in_memory=True))
-    root = np.eye(evidence.pull.shape[1])
-    for _ in range(_ITERATIONS):
-        mean, covariance = evidence.given(root)
-        step = np.linalg.cholesky(mean.T @ mean / len(mean) + covariance.mean(axis=0))
-        previous, root = root, root @ step
-        if np.abs(root @ root.T - previous @ previous.T).max(initial=0) < _TOLERANCE:
-            return root
-    warn("The responses' correlation did not settle. Use smaller bases.", ConvergenceWarning)
-    return root
-
-
-class Decomposition(NamedTuple):
-    """`functions` has each response's coefficients, (d, P); `to_scores` maps v to scores."""
-
-    variances: Array
-    functions: list[Array]
-    root: Array
-    to_scores: Array
-
-
-def decompose(fit: State, root: Array | None) -> Decomposition:
-    states = ResponseState.all_of(fit).values()
-    loadings = [s.design.scale * s.reporting.in_design().loadings[0] for s in states]
-    ends = np.cumsum([each.shape[1] for each in loadings])
-    root = np.eye(ends[-1]) if root is None else root
-    loadings = [a @ b for a, b in zip(loadings, np.split(root, ends[:-1]), strict=True)]
-    values, weights = [], []
-    for state, own in zip(states, loadings, strict=True):
-        design = state.design
-        times = design.times_within(*design.domain, _NODES)
-        at, gaps = design.columns(design.rows_at(times)).rows @ own, np.diff(times)
-        widths = (np.append(gaps, 0) + np.append(0, gaps)) / 2
-        if len(states) > 1:
-            total = max(widths @ np.vecdot(at, at), 1e-300)
-            at, widths = at * np.sqrt(widths.sum() / total), widths / widths.sum()
-        values.append(at)
-        weights.append(widths)
-    stacked, widths = np.vstack(values), np.concatenate(weights)
-    _, sd, right = np.linalg.svd(np.sqrt(widths)[:, None] * stacked, full_matrices=False)
-    turned = stacked @ right.T
-    right *= np.sign(turned[np.abs(turned).argmax(axis=0), np.arange(len(sd))])[:, None]
-    functions = [right @ own.T / np.maximum(sd, 1e-300)[:, None] for own in loadings]
-    return Decomposition(sd**2, functions, root, sd[:, None] * right)
-
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ENOUGH = 0.99  # of the variance
+_NODES = 2001  # of the trapezoidal rule
+_ITERATIONS = 2000  # of EM
+_TOLERANCE = 1e-4  # of a correlation
 
 
 def fpca(
-    curves: Any,
+    curves: Data | Sequence[Data],
     n_components: int | None = None,
     *,
-    model: Any = None,
+    model: str | Basis | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     time_unit: str = "days",
@@ -154,11 +87,10 @@ def fpca(
     ((50, 2), True)
     """
     least = 1 if n_components is None else check_count("n_components", n_components, 1)
-    roles: dict[str, Any] = {"id": id, "time": time, "time_unit": time_unit}
-    fit = populations(curves, model, **roles)
+    fit = fit_population(curves, model, id, time, time_unit)
     if fit._state.record.final.rank < least:
         try:
-            fit = populations(curves, model, least, **roles)
+            fit = fit_population(curves, model, id, time, time_unit, rank=least)
         except ModelError as error:
             raise ModelError(
                 f"These curves and this model do not allow {counted(least, 'component')}. Ask "
@@ -178,7 +110,7 @@ class FPCA:
     range of that response's times.
     """
 
-    fit: Any
+    fit: Any  # a `Fit`, or with several responses a `JointFit`
     n_components: int
     _root: Array | None = None  # of the correlation between several responses' factors
 
@@ -186,9 +118,8 @@ class FPCA:
     def mean(self) -> xr.DataArray:
         """The mean curve over the range of time."""
         if len(self.fit.responses) == 1:
-            return (
-                next(iter(self.fit.responses.values())).mean_curves().isel(cluster=0, drop=True)
-            )
+            (response,) = self.fit.responses.values()
+            return response.mean_curves().isel(cluster=0, drop=True)
         return self._over_time(None, lambda mean, _: mean, "mean")
 
     @property
@@ -198,8 +129,9 @@ class FPCA:
         With several responses they are in each one's unit, and its integral counts divided by
         its total variance.
         """
-        numbers, name = np.arange(1, self.n_components + 1), "component function"
-        return self._over_time(None, lambda _, own: own, name, component=numbers)
+        return self._over_time(
+            None, lambda _, functions: functions, "component function", component=self._numbers
+        )
 
     @property
     def variances(self) -> xr.DataArray:
@@ -217,7 +149,7 @@ class FPCA:
         """Each curve's expected scores, given its points."""
         return self.predict(None)
 
-    def predict(self, new: Any) -> xr.DataArray:
+    def predict(self, new: Data | Sequence[Data | None] | None) -> xr.DataArray:
         """The scores of new curves, however few their points, or responses.
 
         Parameters
@@ -231,13 +163,14 @@ class FPCA:
             Over `curve` and `component`.
         """
         scored = self.fit._state.score(new, in_memory=True)
-        factors = Evidence.of(self.fit._state, scored).given(self._parts.root)[0]
+        factors, _ = Evidence.of(self.fit._state, scored).given(self._parts.root)
         scores = factors @ self._parts.to_scores[: self.n_components].T
         scores[~scored.data.observed] = np.nan
-        numbers = np.arange(1, self.n_components + 1)
-        return over_curves(scored.data.subjects.ids, scores, "score", component=numbers)
+        return over_curves(scored.data.subjects.ids, scores, "score", component=self._numbers)
 
-    def reconstruct(self, t: Any = None, scores: Any = None) -> xr.DataArray:
+    def reconstruct(
+        self, t: ArrayLike | None = None, scores: ArrayLike | None = None
+    ) -> xr.DataArray:
         """Curves from their scores: the mean, plus each score times its component.
 
         Parameters
@@ -261,7 +194,10 @@ class FPCA:
         """
         ids, values = self._as_scores(self.scores if scores is None else scores)
         return self._over_time(
-            t, lambda mean, own: mean + values @ own, "value", curve=wrap("curve", ids, {})
+            t,
+            lambda mean, functions: mean + values @ functions,
+            "value",
+            curve=wrap("curve", ids, {}),
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -283,7 +219,7 @@ class FPCA:
         Report
             It prints as text, and has `tables`.
         """
-        state, shares = self.fit._state, self.explained.to_series()
+        shares = self.explained.to_series()
         sd = np.sqrt(self.variances.to_series())
         table = pd.DataFrame({"sd": sd, "share": shares, "cumulative": shares.cumsum()})
         columns = {
@@ -291,24 +227,21 @@ class FPCA:
             "Proportion of variance": [fixed_point(x, 4) for x in table["share"]],
             "Cumulative": [fixed_point(x, 4) for x in table["cumulative"]],
         }
-        final, responses = state.record.final, ResponseState.all_of(state).values()
-        data = f"{counted(final.n, 'curve')}, {counted(state.record.n_points, 'point')}"
-        facts = [Paragraph(data, "Data")]
-        for each in responses:
-            rank, noise = each.component.covariance.rank, sigma(each)[0]
-            text = f"rank {rank}, beside noise of sd {noise:.4g}"
-            name = f"{each.design.response_label}: " * (len(responses) > 1)
-            facts.append(Paragraph(name + text, "Covariance"))
-        if len(responses) > 1:
-            facts.append(Paragraph("each response to a total variance of 1", "Scaled"))
-        labels = ", ".join(each.design.response_label for each in responses)
-        title = Paragraph(f"Functional principal components of {labels}")
-        importance = text_table(
-            "Importance of components", [f"PC{j}" for j in table.index], columns
-        )
-        return Report({"importance": table}, [[title], facts, [importance]])
+        names = [f"PC{j}" for j in table.index]
+        importance = text_table("Importance of components", names, columns)
 
-    def plot(self, kind: str = "modes", ax: Any = None, *, by: Any = None) -> Any:
+        state = self.fit._state
+        labels = ", ".join(response.design.response_label for response in state.responses)
+        title = Paragraph(f"Functional principal components of {labels}")
+        return Report({"importance": table}, [[title], _facts(state), [importance]])
+
+    def plot(
+        self,
+        kind: str = "modes",
+        ax: "Axes | Sequence[Axes] | Array | None" = None,
+        *,
+        by: Partition | str | pd.Series | None = None,
+    ) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
         "modes"
@@ -333,68 +266,223 @@ class FPCA:
         Axes or array of Axes
             Those that were drawn on.
         """
-        from fdaclust.analysis.plots import plot_components
+        from fdaclust.analysis.plots import plot_components, plot_scores, plot_scree
 
-        return plot_components(self, kind, ax, by)
+        check_choice("kind", kind, ["modes", "scree", "scores"])
+        may_group = kind == "scores" and isinstance(by, Partition | str | pd.Series)
+        if by is not None and not may_group:
+            raise ModelError(
+                "by= takes a fit, a covariate or a Series by id, and goes with the 'scores' "
+                "plot."
+            )
+        state = self.fit._state
+        if kind == "scree":
+            return plot_scree(self.explained, ax)
+        if kind == "scores":
+            return plot_scores(self.scores, self.explained, state.curves, by, ax)
+        designs = [response.design for response in state.responses]
+        return plot_components(
+            designs, self.mean, self.components, self.variances, self.explained, ax
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     @cached_property
-    def _parts(self) -> Decomposition:
+    def _parts(self) -> "Decomposition":
         return decompose(self.fit._state, self._root)
 
+    @property
+    def _numbers(self) -> Array:
+        return np.arange(1, self.n_components + 1)
+
     def _by_component(self, values: Array, name: str) -> xr.DataArray:
-        coords = {"component": np.arange(1, self.n_components + 1)}
+        coords = {"component": self._numbers}
         return frozen(xr.DataArray(values[: self.n_components], coords, list(coords), name))
 
-    def _as_scores(self, given: Any) -> tuple[Any, Array]:
-        """The curves' ids, and a column for each component."""
+    def _as_scores(self, given: Any) -> tuple[Array, Array]:
+        """The curves' ids, and a column for each component, from a user's scores."""
         if isinstance(given, xr.DataArray) and "component" in given.coords:
             for name in {"component", "curve"} - set(given.dims):
                 given = given.expand_dims(name)
             given = given.transpose("curve", "component").to_pandas()
             if given.columns.max() <= self.n_components:
-                given = given.reindex(columns=range(1, self.n_components + 1), fill_value=0)
+                given = given.reindex(columns=self._numbers, fill_value=0)
         values = np.atleast_2d(given)
-        if (
-            values.dtype.kind not in "iuf"
-            or values.ndim > 2
-            or len(values.T) > self.n_components
-        ):
+        is_matrix_of_numbers = values.dtype.kind in "iuf" and values.ndim == 2
+        if not is_matrix_of_numbers or values.shape[1] > self.n_components:
             raise ModelError(
                 f"scores needs numbers, in a row for each curve and up to {self.n_components} "
                 "columns, as predict gives them."
             )
-        ids = (
-            given.index.to_numpy()
-            if isinstance(given, pd.DataFrame)
-            else np.arange(len(values))
-        )
-        return ids, np.pad(values, [(0, 0), (0, self.n_components - len(values.T))])
+        if isinstance(given, pd.DataFrame):
+            ids = given.index.to_numpy()
+        else:
+            ids = np.arange(len(values))
+        return ids, np.pad(values, [(0, 0), (0, self.n_components - values.shape[1])])
 
     def _over_time(
-        self, t: Any, function: Callable[[Array, Array], Array], name: str, **more: Any
+        self,
+        t: ArrayLike | None,
+        combine: Callable[[Array, Array], Array],
+        name: str,
+        **leading_coords: Array | xr.Variable,
     ) -> xr.DataArray:
-        """A function of each response's mean, (T,), and components, (c, T)."""
-        states, found = ResponseState.all_of(self.fit._state), []
-        is_spanned = t is None and len(states) > 1
-        if is_spanned:
-            own = (pd.Series(resolve_times(each, None)[1]) for each in states.values())
-            t = pd.concat(own).drop_duplicates().sort_values()
-        for state, functions in zip(states.values(), self._parts.functions, strict=True):
-            design, (low, high) = state.design, state.design.domain
-            times = design.axis.encode(t) if is_spanned else resolve_times(state, t)[0]
-            columns = design.columns(
-                design.rows_at(times.clip(low, high) if is_spanned else times)
-            )
-            mean = design.scale * (
-                columns.offset + columns.rows @ state.reporting.in_design().mean[0]
-            )
-            values = function(mean, functions[: self.n_components] @ columns.rows.T)
-            slack = 1e-9 * (high - low)
-            is_beyond = is_spanned & ((times < low - slack) | (times > high + slack))
-            found.append(np.where(is_beyond, np.nan, values))
-        coords = {**more, "response": list(states), "time": design.axis.decode(times)}
-        array = xr.DataArray(np.stack(found, axis=-2), coords, list(coords), name)
+        """What `combine` makes of each response's mean, (T,), and components, (c, T)."""
+        states = ResponseState.all_of(self.fit._state)
+        # By default, several responses share all their grids, and are NaN beyond their own.
+        all_grids = None
+        if t is None and len(states) > 1:
+            grids = [pd.Series(resolve_times(state, None)[1]) for state in states.values()]
+            all_grids = pd.concat(grids).drop_duplicates().sort_values()
+
+        by_response = []
+        for state, coefficients in zip(states.values(), self._parts.functions, strict=True):
+            design = state.design
+            coefficients = coefficients[: self.n_components]
+            if all_grids is None:
+                times, _ = resolve_times(state, t)
+                values = combine(*_evaluated(state, coefficients, times))
+            else:
+                times = design.axis.encode(all_grids)
+                values = combine(*_evaluated(state, coefficients, times.clip(*design.domain)))
+                values = np.where(design.is_beyond_domain(times), np.nan, values)
+            by_response.append(values)
+        coords = {**leading_coords, "response": list(states), "time": design.axis.decode(times)}
+        array = xr.DataArray(np.stack(by_response, axis=-2), coords, list(coords), name)
         return frozen(array if len(states) > 1 else array.isel(response=0, drop=True))
+
+
+def _evaluated(state: ResponseState, coefficients: Array, times: Array) -> tuple[Array, Array]:
+    """A response's mean, (T,), and the functions with (c, P) coefficients, (c, T)."""
+    design = state.design
+    columns = design.columns(design.rows_at(times))
+    mean = columns.offset + columns.rows @ state.reporting.in_design().mean[0]
+    return design.scale * mean, coefficients @ columns.rows.T
+
+
+def _facts(fit: State) -> list[Paragraph]:
+    """What the summary says of the data and the model."""
+    responses = ResponseState.all_of(fit).values()
+    size = f"{counted(fit.record.final.n, 'curve')}, {counted(fit.record.n_points, 'point')}"
+    facts = [Paragraph(size, "Data")]
+    for response in responses:
+        rank = response.component.covariance.rank
+        text = f"rank {rank}, beside noise of sd {sigma(response)[0]:.4g}"
+        if len(responses) > 1:
+            text = f"{response.design.response_label}: {text}"
+        facts.append(Paragraph(text, "Covariance"))
+    if len(responses) > 1:
+        facts.append(Paragraph("each response to a total variance of 1", "Scaled"))
+    return facts
+
+
+# The rotation to principal components
+
+
+class Decomposition(NamedTuple):
+    """All d principal components."""
+
+    variances: Array
+    functions: list[Array]  # each response's coefficients, (d, P)
+    root: Array  # R
+    to_scores: Array  # maps v to the scores
+
+
+def decompose(fit: State, root: Array | None) -> Decomposition:
+    """By the singular values of the loadings of v, as functions of time."""
+    states = ResponseState.all_of(fit).values()
+    of_factors = [each.design.scale * each.reporting.in_design().loadings[0] for each in states]
+    ends = np.cumsum([each.shape[1] for each in of_factors])
+    if root is None:
+        root = np.eye(ends[-1])
+    pairs = zip(of_factors, np.split(root, ends[:-1]), strict=True)
+    loadings = [of_response @ rows_of_root for of_response, rows_of_root in pairs]
+
+    sampled = [
+        _at_nodes(state, of_response, standardise=len(states) > 1)
+        for state, of_response in zip(states, loadings, strict=True)
+    ]
+    values = np.vstack([values for values, _ in sampled])
+    weights = np.concatenate([weights for _, weights in sampled])
+    _, sd, rotation = np.linalg.svd(np.sqrt(weights)[:, None] * values, full_matrices=False)
+
+    # Make the largest value of each function positive.
+    rotated = values @ rotation.T
+    peaks = rotated[np.abs(rotated).argmax(axis=0), np.arange(len(sd))]
+    rotation *= np.sign(peaks)[:, None]
+    functions = [rotation @ each.T / np.maximum(sd, 1e-300)[:, None] for each in loadings]
+    return Decomposition(sd**2, functions, root, sd[:, None] * rotation)
+
+
+def _at_nodes(state: ResponseState, loadings: Array, standardise: bool) -> tuple[Array, Array]:
+    """A response's loadings at the nodes of the trapezoidal rule, and the rule's weights.
+
+    To `standardise` gives it a total variance of 1, whatever its units.
+    """
+    design = state.design
+    times = design.times_within(*design.domain, _NODES)
+    values = design.columns(design.rows_at(times)).rows @ loadings
+    steps = np.diff(times)
+    weights = (np.append(steps, 0) + np.append(0, steps)) / 2
+    if not standardise:
+        return values, weights
+    total_variance = max(weights @ np.vecdot(values, values), 1e-300)
+    return values * np.sqrt(weights.sum() / total_variance), weights / weights.sum()
+
+
+# The factors of several responses
+
+
+def root_of_correlation(fit: State) -> Array | None:
+    """R by EM, with each response's mean, span and noise held; None for one response."""
+    if len(fit.responses) == 1:
+        return None
+    evidence = Evidence.of(fit, fit.score(None, in_memory=True))
+    root = np.eye(evidence.gradient.shape[1])
+    for _ in range(_ITERATIONS):
+        mean, covariance = evidence.given(root)
+        step = np.linalg.cholesky(mean.T @ mean / len(mean) + covariance.mean(axis=0))
+        previous = root
+        root = root @ step
+        if np.abs(root @ root.T - previous @ previous.T).max(initial=0) < _TOLERANCE:
+            return root
+    warn("The responses' correlation did not settle. Use smaller bases.", ConvergenceWarning)
+    return root
+
+
+class Evidence(NamedTuple):
+    """The log-likelihood of each curve's stacked factors, which is a quadratic."""
+
+    information: Array  # (n, d, d), or (1, d, d) if all curves have the same
+    gradient: Array  # at zero, (n, d)
+
+    @classmethod
+    def of(cls, fit: State, scored: Scored) -> Self:
+        normals = [each.reporting.in_design() for each in ResponseState.all_of(fit).values()]
+        ends = np.cumsum([0, *(normal.loadings.shape[2] for normal in normals)])
+        parts = scored.data.parts
+        subjects = scored.data.subjects
+        n = len(subjects.ids)
+        are_alike = all(part and part.on_grid and len(part.blocks) == n for part in parts)
+        information = np.zeros((1 if are_alike else n, ends[-1], ends[-1]))
+        gradient = np.zeros((n, ends[-1]))
+        for r, part in enumerate(parts):
+            if part is None:
+                continue
+            mean, noise, loadings = normals[r].cluster(0)
+            residuals = Residuals(scored.block_of(r).least_squares, mean, noise, loadings)
+            factors = slice(ends[r], ends[r + 1])
+            places = subjects.places[r]
+            of_response = loadings.T @ residuals.gram @ loadings / noise
+            if are_alike:
+                information[:, factors, factors] = of_response
+            else:
+                information[places, factors, factors] = of_response
+            gradient[places, factors] = residuals.projection @ loadings / noise
+        return cls(information, gradient)
+
+    def given(self, root: Array) -> tuple[Array, Array]:
+        """The posterior mean, (n, d), and covariance of each curve's v."""
+        covariance = np.linalg.inv(np.eye(len(root)) + root.T @ self.information @ root)
+        return apply(covariance, self.gradient @ root), covariance

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,15 @@ import xarray as xr
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData, access
 from fdaclust.curves.columns import TimeAxis
+from fdaclust.design.arrange import Data
 from fdaclust.errors import DataError, DataWarning, ModelError, counted, listing, warn
+from fdaclust.fitting.partition import Partition
 from fdaclust.fitting.registration import as_curves
 from fdaclust.results.arrays import frozen, over_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_TIMES = 200  # at which irregular curves are compared
 _FEWEST_TO_JUDGE = 8  # curves at one time; the deeper half of fewer is narrow by chance
@@ -21,7 +27,7 @@ _PARTS = ("least", "lower", "median", "upper", "greatest")
 
 
 def depth(
-    curves: Any,
+    curves: Data,
     *,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -56,6 +62,31 @@ def depth(
     return over_curves(data.ids, band_depth(_Grid.of(data).values), "depth")
 
 
+def band_depth(values: Array) -> Array:
+    """The depths of (n, m) values at common times, with NaN where a curve is not seen.
+
+    A pair fails to enclose a value only if both lie below it, or both above.
+    """
+    total = np.zeros(len(values))
+    weight = np.zeros(len(values))
+    for column in values.T:
+        seen = np.flatnonzero(~np.isnan(column))
+        n = len(seen)
+        if n < 2:
+            continue
+        _, place, ties = np.unique(column[seen], return_inverse=True, return_counts=True)
+        below = ties.cumsum() - ties
+        above = n - ties.cumsum()
+        share = 1 - (below * (below - 1.0) + above * (above - 1.0)) / (n * (n - 1.0))
+        # Among a few curves even the outermost is in most pairs, so such times count less.
+        total[seen] += n * share[place]
+        weight[seen] += n
+    return np.divide(total, weight, out=np.full(len(values), np.nan), where=weight > 0)
+
+
+# The functional boxplot
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Boxplot:
     """What `boxplot` drew. `outliers` and `depth` are over `curve`, each within its group.
@@ -67,25 +98,25 @@ class Boxplot:
     outliers: xr.DataArray
     depth: xr.DataArray
     bands: xr.Dataset
-    axes: Any
+    axes: Any  # Matplotlib's; with groups, an array of them
 
     @property
-    def figure(self) -> Any:
+    def figure(self) -> "Figure":
         """The Matplotlib figure."""
         return np.ravel(self.axes)[0].figure
 
     def __repr__(self) -> str:
         ids = self.outliers["curve"].values[self.outliers.values]
-        found = f"{len(ids):,} outlying: {listing(ids)}" if len(ids) else "none outlying"
-        return f"Functional boxplot of {counted(len(self.depth), 'curve')}; {found}"
+        verdict = f"{len(ids):,} outlying: {listing(ids)}" if len(ids) else "none outlying"
+        return f"Functional boxplot of {counted(len(self.depth), 'curve')}; {verdict}"
 
 
 def boxplot(
-    curves: Any,
-    by: Any = None,
+    curves: Data,
+    by: Partition | str | pd.Series | None = None,
     *,
     factor: float = 1.5,
-    ax: Any = None,
+    ax: "Axes | Sequence[Axes] | Array | None" = None,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     value: str | None = None,
@@ -125,21 +156,31 @@ def boxplot(
         raise ModelError(f"factor must be a number of at least 0, not {factor!r}.")
     data = as_curves(curves, id, time, value)
     groups = pd.Categorical([""] * len(data)) if by is None else groups_of(data.ids, [data], by)
-    groups, grid = groups.remove_unused_categories(), _Grid.of(data)
+    groups = groups.remove_unused_categories()
+    grid = _Grid.of(data)
     if not len(groups.categories):
         raise DataError("by= gives none of these curves a group. Check its ids.")
-    if (lost := groups.codes < 0).any():
-        many = counted(int(lost.sum()), "curve")
-        warn(f"Left out {many} without a group: {listing(data.ids[lost])}.", DataWarning)
-    depths, outliers, boxes = np.full(len(data), np.nan), np.zeros(len(data), dtype=bool), []
+    ungrouped = data.ids[groups.codes < 0]
+    if len(ungrouped):
+        many = counted(len(ungrouped), "curve")
+        warn(f"Left out {many} without a group: {listing(ungrouped)}.", DataWarning)
+
+    depths = np.full(len(data), np.nan)
+    outliers = np.zeros(len(data), dtype=bool)
+    boxes = []
     for code in range(len(groups.categories)):
         members = groups.codes == code
         depths[members] = band_depth(grid.values[members])
-        outliers[members], own = _box(grid.values[members], depths[members], factor)
-        boxes.append(own)
+        outliers[members], box = _box(grid.values[members], depths[members], factor)
+        boxes.append(box)
+
     coords = {"group": np.asarray(groups.categories), "time": grid.axis.decode(grid.times)}
-    pairs = zip(_PARTS, np.swapaxes(boxes, 0, 1), strict=True)
-    bands = xr.Dataset({n: frozen(xr.DataArray(x, coords, list(coords))) for n, x in pairs})
+    bands = xr.Dataset(
+        {
+            name: frozen(xr.DataArray(values, coords, list(coords)))
+            for name, values in zip(_PARTS, np.swapaxes(boxes, 0, 1), strict=True)
+        }
+    )
     axes = plot_boxes(data, grid.axis, bands, groups.codes, outliers, name_of(by), ax)
     return Boxplot(
         over_curves(data.ids, outliers, "outlier"),
@@ -147,6 +188,30 @@ def boxplot(
         bands.isel(group=0, drop=True) if by is None else bands,
         axes[0] if by is None else axes,
     )
+
+
+def _box(values: Array, depths: Array, factor: float) -> tuple[Array, list[Array]]:
+    """Which curves are outlying, and the `_PARTS`."""
+    deepest_first = values[np.argsort(-depths, kind="stable")]
+    is_seen = ~np.isnan(deepest_first)
+    n_seen = is_seen.sum(axis=0)
+
+    # At each time, the box holds the deeper half of the curves that are seen there.
+    is_in_box = is_seen.cumsum(axis=0) <= (n_seen + 1) // 2
+    in_box = np.where(is_in_box, deepest_first, np.nan)
+    lower = np.fmin.reduce(in_box)
+    upper = np.fmax.reduce(in_box)
+    reach = np.where(n_seen >= _FEWEST_TO_JUDGE, factor * (upper - lower), np.inf)
+    outliers = ((values < lower - reach) | (values > upper + reach)).any(axis=1)
+
+    # The median is the deepest curve of at least the median length.
+    lengths = is_seen.sum(axis=1)
+    median = deepest_first[np.argmax(lengths >= np.median(lengths))]
+    others = np.vstack([values[~outliers], lower, upper])
+    return outliers, [np.fmin.reduce(others), lower, median, upper, np.fmax.reduce(others)]
+
+
+# Curves at common times
 
 
 class _Grid(NamedTuple):
@@ -160,50 +225,28 @@ class _Grid(NamedTuple):
     def of(cls, curves: FunctionalData) -> Self:
         stored = access.stored(curves, curves.names.time)
         axis = TimeAxis.of(stored)
+        t = axis.encode(stored)
         if access.on_grid(curves):
-            return cls(axis, axis.encode(stored), np.asarray(access.matrix(curves), float))
-        t, y = axis.encode(stored), np.asarray(access.column(curves, curves.names.value), float)
-        times, ends = np.unique(t), curves.lengths.cumsum()[:-1]
-        if len(times) > max(_MOST_TIMES, 2 * curves.lengths.mean()):
-            count = max(_MOST_TIMES, int(curves.lengths.mean()))
-            times = np.linspace(times[0], times[-1], count)
-        values, borders = (
-            np.full((len(curves), len(times)), np.nan),
-            (times[1:] + times[:-1]) / 2,
-        )
-        for row, own, points in zip(values, np.split(t, ends), np.split(y, ends), strict=True):
-            first, last = np.searchsorted(borders, own[[0, -1]])
-            distinct, place = np.unique(own, return_inverse=True)
-            means = np.bincount(place, points) / np.bincount(place)
-            row[first : last + 1] = np.interp(times[first : last + 1], distinct, means)
-        return cls(axis, times, values)
+            return cls(axis, t, np.asarray(access.matrix(curves), float))
+        y = np.asarray(access.column(curves, curves.names.value), float)
+        times = np.unique(t)
+        mean_length = curves.lengths.mean()
+        if len(times) > max(_MOST_TIMES, 2 * mean_length):
+            times = np.linspace(times[0], times[-1], max(_MOST_TIMES, int(mean_length)))
+        return cls(axis, times, _interpolated(t, y, curves.lengths, times))
 
 
-def band_depth(values: Array) -> Array:
-    """A pair fails to enclose a value only if both lie below it, or both above."""
-    total, count = np.zeros(len(values)), np.zeros(len(values))
-    for column in values.T:
-        seen = np.flatnonzero(~np.isnan(column))
-        if (n := len(seen)) > 1:
-            _, place, ties = np.unique(column[seen], return_inverse=True, return_counts=True)
-            below, above = ties.cumsum() - ties, n - ties.cumsum()
-            share = 1 - (below * (below - 1.0) + above * (above - 1.0)) / (n * (n - 1.0))
-            # Among a few curves even the outermost is in most pairs, so such times count less.
-            total[seen] += n * share[place]
-            count[seen] += n
-    return np.divide(total, count, out=np.full(len(values), np.nan), where=count > 0)
+def _interpolated(t: Array, y: Array, lengths: Array, times: Array) -> Array:
+    """Each curve at the `times` from the nearest to its first point to the nearest to its last.
 
-
-def _box(values: Array, depths: Array, factor: float) -> tuple[Array, list[Array]]:
-    """Which curves are outlying, and the `_PARTS`. A box has half the curves at a time."""
-    order = np.argsort(-depths, kind="stable")
-    ranked, is_seen = values[order], ~np.isnan(values[order])
-    present = is_seen.sum(axis=0)
-    inner = np.where(is_seen.cumsum(axis=0) <= (present + 1) // 2, ranked, np.nan)
-    lower, upper = np.fmin.reduce(inner), np.fmax.reduce(inner)
-    reach = np.where(present >= _FEWEST_TO_JUDGE, factor * (upper - lower), np.inf)
-    outliers = ((values < lower - reach) | (values > upper + reach)).any(axis=1)
-    lengths = is_seen.sum(axis=1)
-    median = ranked[np.argmax(lengths >= np.median(lengths))]
-    others = np.vstack([values[~outliers], lower, upper])
-    return outliers, [np.fmin.reduce(others), lower, median, upper, np.fmax.reduce(others)]
+    The points (t, y) run curve after curve. Those of one curve at one time are averaged.
+    """
+    values = np.full((len(lengths), len(times)), np.nan)
+    midpoints = (times[1:] + times[:-1]) / 2
+    ends = lengths.cumsum()[:-1]
+    for row, curve_t, curve_y in zip(values, np.split(t, ends), np.split(y, ends), strict=True):
+        first, last = np.searchsorted(midpoints, curve_t[[0, -1]])
+        distinct, place = np.unique(curve_t, return_inverse=True)
+        means = np.bincount(place, curve_y) / np.bincount(place)
+        row[first : last + 1] = np.interp(times[first : last + 1], distinct, means)
+    return values

@@ -1,20 +1,26 @@
-"""Each curve without its noise, by the model of one Gaussian population."""
+"""Each curve without its noise, by the model of one Gaussian population.
+
+That is a fit with one cluster, on which principal components rest too. Curve i has the
+coefficients β + L u_i, with u_i ~ N(0, I). The variance of its prediction has three parts: that
+of u_i given its points, the error of the mean β, and the error of the loadings L.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
-from fdaclust.bases import PSpline
+from fdaclust.bases import Basis, PSpline
 from fdaclust.control import Control
-from fdaclust.core.blocks import Block, StandIn
+from fdaclust.core.blocks import Block, Columns, StandIn
 from fdaclust.core.normal.statistics import Residuals
+from fdaclust.design.arrange import Data
 from fdaclust.errors import ModelError, check_count
-from fdaclust.fitting.fit import Fit
 from fdaclust.fitting.regmix import regmix
 from fdaclust.formula.expression import split_surv
 from fdaclust.results.arrays import over_curves
@@ -22,42 +28,16 @@ from fdaclust.results.inference import normal_quantile
 from fdaclust.results.prediction import resolve_times
 from fdaclust.results.state import ResponseState
 
-# --- The one Gaussian cluster on which smoothing and principal components rest.
-
-
-def one_population(curves: Any, model: Any, **roles: Any) -> Fit:
-    """Of one response."""
-    if isinstance(model, list | tuple):
-        raise ModelError("Give one formula or basis as model=.")
-    return populations(curves, model, **roles)
-
-
-def populations(curves: Any, model: Any, rank: int | None = None, **roles: Any) -> Any:
-    """With the ranks that BIC chooses, unless `rank` or random effects give them."""
-    if isinstance(curves, str):
-        raise ModelError("The curves come first. Give the formula as model=.")
-    if isinstance(model, list | tuple) and any(map(split_surv, model)):
-        raise ModelError("An event has no principal components. Drop its formula.")
-    # Several responses' ranks would otherwise be those within any clusters.
-    control = Control(max_k=1) if isinstance(model, list | tuple) else None
-    return regmix(
-        model, curves, k=1, family="gaussian", covariance=rank, control=control, **roles
-    )
-
-
-# --- Each curve without its noise.
-
-
 _CELLS = 100_000  # curves times times, at once
 
 
 def smooth(
-    curves: Any,
-    t: Any = None,
+    curves: Data,
+    t: ArrayLike | None = None,
     derivative: int = 0,
     *,
     level: float = 0.95,
-    model: Any = None,
+    model: str | Basis | None = None,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     time_unit: str = "days",
@@ -98,47 +78,98 @@ def smooth(
     >>> velocity["mean"].shape, velocity["mean"].mean("curve").values.round()
     ((50, 2), array([ 7., 10.]))
     """
-    z, order = normal_quantile(level), check_count("derivative", derivative, 0, 2)
-    state = one_population(
-        curves, _suited_to(model, order), id=id, time=time, time_unit=time_unit
-    )._response
-    design, scored = state.design, state.fit.score(None, in_memory=True)
+    z = normal_quantile(level)
+    order = check_count("derivative", derivative, 0, 2)
+    if isinstance(model, list | tuple):
+        raise ModelError("Give one formula or basis as model=.")
+    fit = fit_population(curves, _suited_to(model, order), id, time, time_unit)
+    state: ResponseState = fit._response
+    design = state.design
+    scored = state.fit.score(None, in_memory=True)
     if design.covariates.differing or state.component.structure.uncorrelated:
         raise ModelError("smooth takes terms in time alone, and no ||. Drop the others.")
+
     times, labels = resolve_times(state, t)
-    columns = (
-        design.derivatives(times, None)[order]
-        if order
-        else design.columns(design.rows_at(times))
-    )
-    normal, block, parts = state.reporting.in_design(), scored.block_of(0), []
-    of_loadings = _error_of_loadings(state, block, normal)
-    for piece in block.pieces(max(_CELLS // len(times), 1)):
-        found: Any = state.prediction.predictive(0, columns.reshaped(1, len(times)), piece)
-        factors = Residuals(piece.least_squares, *normal.cluster(0)).factors
-        own = found.scale**2 - normal.variance[0]
-        own = own + state.inference.of_mean(0, found.sensitivity).variance
-        error = np.vecdot(found.sensitivity @ of_loadings, found.sensitivity)
-        own = own + np.vecdot(factors, factors)[:, None] * error
-        sd = np.sqrt(np.maximum(own, 0))
-        parts.append([design.scale * (found.mean + side * z * sd) for side in (0, -1, 1)])
-    pairs = zip(["mean", "lower", "upper"], np.concatenate(parts, axis=1), strict=True)
+    if order:
+        columns = design.derivatives(times, None)[order]
+    else:
+        columns = design.columns(design.rows_at(times))
+    mean, sd = _predicted(state, scored.block_of(0), columns, len(times))
+    bands = {"mean": mean, "lower": mean - z * sd, "upper": mean + z * sd}
+    ids = scored.data.subjects.ids
     return xr.Dataset(
         {
-            name: over_curves(scored.data.subjects.ids, each, name, time=labels)
-            for name, each in pairs
+            name: over_curves(ids, design.scale * values, name, time=labels)
+            for name, values in bands.items()
         }
     )
 
 
-def _suited_to(model: Any, order: int) -> Any:
-    """With a higher degree for any penalised spline that leaves its own open."""
+def fit_population(
+    curves: Data | Sequence[Data],
+    model: str | Basis | Sequence[str] | None,
+    id: str | Sequence[str] | None,
+    time: str | None,
+    time_unit: str,
+    rank: int | None = None,
+) -> Any:
+    """A `Fit` or `JointFit` of one Gaussian cluster.
+
+    BIC chooses the ranks, unless `rank` or random effects give them.
+    """
+    if isinstance(curves, str):
+        raise ModelError("The curves come first. Give the formula as model=.")
+    control = None
+    if isinstance(model, list | tuple):
+        if any(map(split_surv, model)):
+            raise ModelError("An event has no principal components. Drop its formula.")
+        # Several responses' ranks would otherwise be those within any clusters.
+        control = Control(max_k=1)
+    # Which of its overloads applies is known only as it runs.
+    fit_any: Callable[..., object] = regmix
+    return fit_any(
+        model,
+        curves,
+        k=1,
+        family="gaussian",
+        covariance=rank,
+        control=control,
+        id=id,
+        time=time,
+        time_unit=time_unit,
+    )
+
+
+def _suited_to(model: str | Basis | None, order: int) -> str | Basis:
+    """The model with a higher degree for any penalised spline that leaves its own open."""
     if model is None:
         return PSpline(degree=3 + order)
     if not (order and isinstance(model, str)):
         return model
-    call = r"(?<![\w.`])s\(((?![^()]*(?:degree|knots))[^()]*)\)"
-    return re.sub(call, rf"s(\1, degree={3 + order})", model)
+    s_without_degree_or_knots = r"(?<![\w.`])s\(((?![^()]*(?:degree|knots))[^()]*)\)"
+    return re.sub(s_without_degree_or_knots, rf"s(\1, degree={3 + order})", model)
+
+
+def _predicted(
+    state: ResponseState, block: Block, columns: Columns, n_times: int
+) -> tuple[Array, Array]:
+    """The mean and sd of each curve without its noise, (n, times), in the core's units."""
+    normal = state.reporting.in_design()
+    loadings_covariance = _error_of_loadings(state, block, normal)
+    means = []
+    variances = []
+    for piece in block.pieces(max(_CELLS // n_times, 1)):
+        predictive: Any = state.prediction.predictive(0, columns.reshaped(1, n_times), piece)
+        sensitivity = predictive.sensitivity
+        factors = Residuals(piece.least_squares, *normal.cluster(0)).factors
+
+        of_factors = predictive.scale**2 - normal.variance[0]
+        of_mean = state.inference.of_mean(0, sensitivity).variance
+        of_one_loading = np.vecdot(sensitivity @ loadings_covariance, sensitivity)
+        of_loadings = np.vecdot(factors, factors)[:, None] * of_one_loading
+        means.append(predictive.mean)
+        variances.append(of_factors + of_mean + of_loadings)
+    return np.concatenate(means), np.sqrt(np.maximum(np.concatenate(variances), 0))
 
 
 def _error_of_loadings(state: ResponseState, block: Block, normal: StandIn) -> Array:
@@ -149,7 +180,9 @@ def _error_of_loadings(state: ResponseState, block: Block, normal: StandIn) -> A
     their errors, so they count too.
     """
     design = state.design
-    wider = design.n_smooth and min(design.n_smooth + 2, len(design.deviating))
-    span = replace(design, n_smooth=wider).layout.deviation
+    n_smooth = design.n_smooth
+    if n_smooth:
+        n_smooth = min(n_smooth + 2, len(design.deviating))
+    span = replace(design, n_smooth=n_smooth).layout.deviation
     information = Residuals(block.least_squares, *normal.cluster(0)).total_information
     return span @ np.linalg.pinv(span.T @ information @ span, hermitian=True) @ span.T
