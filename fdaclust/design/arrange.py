@@ -4,8 +4,7 @@ An ordinary response becomes curves whose covariates have no missing values. The
 `Surv()` becomes one row a subject, whose times are checked against those of the curves.
 """
 
-from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,24 +24,16 @@ from fdaclust.roles.time import filled_within_curves
 
 _ROUNDING = 1e-6  # relative, for times that were rounded on their way to another unit
 
-
-class Frame(Protocol):
-    """A data frame of any library."""
-
-    @property
-    def columns(self) -> object: ...
-
-
 # What a user may pass as curves, and the two forms to which that is brought.
-Data: TypeAlias = FunctionalData | Frame | Mapping[str, Any] | Array | xr.DataArray | xr.Dataset
+Data: TypeAlias = FunctionalData | columns.Table | Array | xr.DataArray | xr.Dataset
 CurvesOrTable: TypeAlias = FunctionalData | pd.DataFrame
 
 
 # Curves
 
 
-def as_input(data: Data) -> CurvesOrTable:
-    """Curves or a long table, from whatever a user may pass as data."""
+def as_input(data: Any) -> CurvesOrTable:
+    """Curves or a long table, from whatever a user passed; anything but `Data` is refused."""
     if isinstance(data, FunctionalData):
         return data
     if isinstance(data, np.ndarray):
@@ -202,7 +193,7 @@ def _with_names(curves: FunctionalData, names: Names) -> FunctionalData:
     return access.renamed(curves, renaming)
 
 
-def with_times_of(training: FunctionalData, new: Data) -> Data:
+def with_times_of(training: FunctionalData, new: object) -> object:
     """New data, of which a matrix has the times of the training curves."""
     if not isinstance(new, np.ndarray):
         return new
