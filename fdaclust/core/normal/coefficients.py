@@ -8,7 +8,6 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
 from fdaclust.core.em import kmeans_start
 from fdaclust.core.linalg import Roughness, SmoothTerm, normalise_log
-from fdaclust.core.normal import steps
 from fdaclust.core.normal.statistics import RaggedBlock, Residuals
 from fdaclust.core.structure import Covariance, Layout
 
@@ -76,9 +75,9 @@ def flexible_mixture(
     posterior = kmeans_start(block, min(_CLUSTERS, 1 + len(block) // _CURVES_EACH), rng)
     for _ in range(_ITERATIONS):
         kept = np.flatnonzero(posterior.sum(axis=1) > 0.5)
-        near = normals = steps.start(
-            block, posterior[kept], near and near.take(kept), layout, covariance
+        near = normals = block.start(
+            posterior[kept], near and near.take(kept), layout, covariance
         )
         log_sizes = np.log(posterior[kept].sum(axis=1, keepdims=True))
-        posterior = normalise_log(steps.log_density(block, normals)[0] + log_sizes)[0]
+        posterior = normalise_log(block.log_density(normals)[0] + log_sizes)[0]
     return normals, posterior

@@ -1,31 +1,60 @@
-"""Sufficient statistics of Gaussian curves, and their residuals about one cluster."""
+"""Blocks of normal curves as tables of sufficient statistics, with their E-steps and starts.
 
+The curves of a `GridBlock` share one design, and those of a `RaggedBlock` each have their own.
+Both have the same methods, so that one iteration of EM is
+
+    density, latent = block.log_density(normals)
+    sums = block.moments(posterior, latent, layout, covariance)
+    normals = sums.maximise(normals, layout, covariance)
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from math import isqrt
-from typing import Self, TypeAlias
+from functools import cached_property
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import VARIANCE_FLOOR, LeastSquares, Ragged, StandIn, weak_ridge
-from fdaclust.core.linalg import identity, square_along
+from fdaclust.core.blocks import Ragged, StandIn, weak_ridge
+from fdaclust.core.linalg import identity, inverse_root, square_along, sweep
+from fdaclust.core.normal.clusters import GaussianParameters, Residuals, by_group
+from fdaclust.core.normal.clusters import apply as apply
+from fdaclust.core.normal.moments import GridMoments, RaggedMoments
+from fdaclust.core.normal.tables import (
+    LENGTH,
+    ONE,
+    SQUARE,
+    form_weights,
+    grid_rss_weights,
+    packed_rows,
+    packed_rows_for_height,
+    ragged_rss_weights,
+    residual_contrast,
+)
+from fdaclust.core.structure import Covariance, Layout
 
-# --- Sufficient statistics of Gaussian curves: a table with a column for each curve.
-#
-# A residual sum of squares, and most else that EM needs, is linear in the table's rows.
-# One matrix product therefore serves all curves and clusters.
-
-
-# The last rows of every table: y'y, the number of points, and 1, which sums weights.
-SQUARE, LENGTH, ONE = -3, -2, -1
 _FEW_COLUMNS = 24  # up to which one product with the whole table beats one for each curve
+_LOW_RANK = 16  # likewise, for the rank of G
 _WORTH_A_CALL = 10_000  # products in a curve, beyond which BLAS repays a call for each curve
 
 
+class LatentFactors(NamedTuple):
+    """log |V_i / σ²|, (g, n or 1); and the mean (K, r, n) and covariance (g, r, r, n) of u_i.
+
+    Only ragged curves with random effects need the last two.
+    """
+
+    log_determinant: Array = np.zeros((1, 1))
+    factors: Array = np.zeros(())
+    factor_covariance: Array = np.zeros(())
+
+
 @dataclass(frozen=True, eq=False)
-class _Table:
+class _Table(ABC):
+    """A column for each curve, whose rows `tables.py` lays out."""
+
     table: Array
     profile: Array
 
@@ -62,16 +91,36 @@ class _Table:
     def take(self, positions: Array) -> Self:
         return type(self)(self.table.take(positions, axis=1), self.profile[positions])
 
+    @abstractmethod
+    def log_density(self, normals: StandIn) -> tuple[Array, LatentFactors]:
+        """(K, n), and what `moments` can reuse."""
+
+    def distances(self, normals: StandIn) -> tuple[Array, Array, LatentFactors]:
+        """δ = r'V⁻¹r, (K, n); log |2πV|, (g, n); and what `moments` can reuse."""
+        density, latent = self.log_density(normals)
+        log_determinant = np.log(2 * np.pi * normals.variance)[:, None] * self.lengths
+        log_determinant += latent.log_determinant
+        return np.maximum(-2 * density - log_determinant, 0), log_determinant, latent
+
+    def _counts(
+        self, posterior: Array, precision: Array | None, sums: Array
+    ) -> tuple[Array, Array]:
+        """Σ τ and Σ τ m, which the table's `sums` hold unless a precision weights them."""
+        if precision is not None:
+            sums = posterior @ self.table[LENGTH:].T
+        return sums[:, ONE], sums[:, LENGTH]
+
 
 class GridBlock(_Table):
-    """Curves with one design, so that D_i'D_i = I. Rows: D'y (P), y'y, m, 1."""
+    """Curves with one design, so that D_i'D_i = I and their coefficients are c_i = D'y_i."""
 
     @classmethod
     def of_grid(cls, design: Array, values: Array, profile: Array) -> Self:
-        """From an orthonormal (m, P) design, and (n, m) values without gaps."""
+        """From an orthonormal (m, P) design, and (n, m) values of which none is missing."""
         table = np.ones((design.shape[1] + 3, len(values)))
-        table[:SQUARE], table[LENGTH] = (values @ design).T, len(design)
+        table[:SQUARE] = (values @ design).T
         table[SQUARE] = np.einsum("nm,nm->n", values, values)
+        table[LENGTH] = len(design)
         return cls(table, profile)
 
     @property
@@ -87,28 +136,75 @@ class GridBlock(_Table):
         return self.cross.T
 
     def rss(self, means: Array) -> Array:
-        return self.rss_weights(means) @ self.table
+        return grid_rss_weights(means) @ self.table
 
-    @staticmethod
-    def rss_weights(means: Array) -> Array:
-        """The (K, rows) weights that give y'y - 2 μ'D'y + μ'μ."""
-        weights = np.zeros((len(means), means.shape[1] + 3))
-        weights[:, :SQUARE], weights[:, SQUARE] = -2 * means, 1
-        weights[:, ONE] = (means * means).sum(axis=1)
-        return weights
+    def log_density(self, normals: StandIn) -> tuple[Array, LatentFactors]:
+        """-(m log 2πσ² + log |V / σ²| + (|y - Dμ|² - |U'(c - μ)|²) / σ²) / 2, (K, n)."""
+        mean, variance, loadings = normals
+        groups, size, rank = loadings.shape
+        # Every part but |U'c|² is linear in the table's rows.
+        weights = grid_rss_weights(mean)
+        weights[:, LENGTH] = variance * np.log(2 * np.pi * variance)
+        factor = -0.5 / variance[:, None]
+        if rank == 0:
+            return (factor * weights) @ self.table, LatentFactors(np.zeros((groups, 1)))
+
+        parameters = GaussianParameters.of(normals)
+        directions = parameters.explained
+        _, log_determinant = parameters.inner_root
+        centres = (mean[:, None] @ directions)[:, 0]
+        weights[:, :size] += 2 * (directions @ centres[..., None])[..., 0]
+        weights[:, ONE] += variance * log_determinant - (centres * centres).sum(axis=1)
+        scaled = directions * np.sqrt(-factor)[..., None]
+        projected = (scaled.mT.reshape(-1, size) @ self.cross).reshape(groups, rank, -1)
+        density = (factor * weights) @ self.table
+        density += np.einsum("grn,grn->gn", projected, projected)
+        return density, LatentFactors(log_determinant[:, None])
+
+    def moments(
+        self,
+        posterior: Array,
+        latent: LatentFactors,
+        layout: Layout,
+        covariance: Covariance,
+        precision: Array | None = None,
+    ) -> GridMoments:
+        """The sums under a (K, n) posterior."""
+        weights = posterior if precision is None else posterior * precision
+        sums = weights @ self.table.T
+        outer = np.zeros(())
+        if covariance.rank:
+            size = len(self.cross)
+            weighted = by_group(weights, covariance.shared)[:, None] * self.cross
+            outer = (weighted.reshape(-1, len(self)) @ self.cross.T).reshape(-1, size, size)
+        curves, points = self._counts(posterior, precision, sums)
+        return GridMoments(curves, points, sums, outer)
+
+    def start(
+        self,
+        posterior: Array,
+        near: GaussianParameters | None,
+        layout: Layout,
+        covariance: Covariance,
+    ) -> GaussianParameters:
+        """Fit a given posterior; `near` has as many clusters, but any covariance."""
+        if near is None:
+            near = GaussianParameters.pooled(len(posterior), layout.dimension)
+        sums = self.moments(posterior, LatentFactors(), layout, covariance)
+        return sums.maximise(near, layout, covariance)
 
 
 class RaggedBlock(_Table):
-    """Curves with their own designs. Rows: the upper triangle of [D y]'[D y], m, 1."""
+    """Curves that each have their own design."""
 
     @classmethod
     def of_points(cls, points: Ragged, columns: Array) -> Self:
         """Sum the products of the (P + 1, N) columns [D y]' within each curve."""
-        table = _empty_table(len(columns) - 1, len(points))
+        table = _ragged_table(len(columns) - 1, len(points))
         if columns.size * len(columns) > _WORTH_A_CALL * len(points):
             upper = np.triu_indices(len(columns))
-            for i, own in enumerate(np.split(columns, points.lengths.cumsum()[:-1], axis=1)):
-                table[:LENGTH, i] = (own @ own.T)[upper]
+            for i, curve in enumerate(np.split(columns, points.lengths.cumsum()[:-1], axis=1)):
+                table[:LENGTH, i] = (curve @ curve.T)[upper]
         else:
             for j, rows in enumerate(packed_rows(len(columns))):
                 table[rows[j:]] = points.sum_by_curve(columns[j:] * columns[j])
@@ -117,16 +213,42 @@ class RaggedBlock(_Table):
 
     @classmethod
     def of_grid(cls, design: Array, values: Array, profile: Array) -> Self:
-        """From one (m, P) design, and (n, m) values with NaN for a gap."""
-        size, seen = design.shape[1], ~np.isnan(values)
-        y, weights = np.where(seen, values, 0), seen.T.astype(float)
+        """From one (m, P) design, and (n, m) values with NaN where one is missing."""
+        size = design.shape[1]
+        seen = ~np.isnan(values)
+        y = np.where(seen, values, 0)
+        weights = seen.T.astype(float)
         rows = packed_rows(size + 1)
-        table = _empty_table(size, len(values))
+        table = _ragged_table(size, len(values))
         for j in range(size):
             table[rows[j, j:size]] = (design.T[j:] * design[:, j]) @ weights
         table[rows[size, :size]] = design.T @ y.T
-        table[SQUARE], table[LENGTH] = np.einsum("nm,nm->n", y, y), seen.sum(axis=1)
+        table[SQUARE] = np.einsum("nm,nm->n", y, y)
+        table[LENGTH] = seen.sum(axis=1)
         return cls(table, profile)
+
+    @property
+    def _rows(self) -> Array:
+        return packed_rows_for_height(len(self.table))
+
+    @property
+    def cross(self) -> Array:
+        return self.table[self._rows[-1, :-1]]
+
+    @property
+    def gram(self) -> Array:
+        return self.table.T.take(self._rows[:-1, :-1], axis=1)
+
+    @cached_property
+    def own_fits(self) -> Array:
+        """Shrunk to the pooled fit, as a curve may have fewer points than coefficients."""
+        normal = self.gram + weak_ridge(self) * np.eye(len(self._rows) - 1)
+        return np.linalg.solve(normal, self.cross.T[..., None])[..., 0]
+
+    def rss(self, means: Array) -> Array:
+        return ragged_rss_weights(means) @ self.table
+
+    # The same curves in other columns
 
     def combined(self, matrix: Array) -> Self:
         """The statistics of other columns, each a row of `matrix` times [D y]'."""
@@ -134,9 +256,17 @@ class RaggedBlock(_Table):
         if len(matrix) <= _FEW_COLUMNS:
             products = form_weights(matrix[first], matrix[second]) @ self.table
         else:
-            whole = (each.table.T.take(self._rows, axis=1) for each in self.pieces(256))
-            products = np.hstack([(matrix @ s @ matrix.T)[:, first, second].T for s in whole])
+            parts = []
+            for piece in self.pieces(256):
+                unpacked = piece.table.T.take(self._rows, axis=1)
+                parts.append((matrix @ unpacked @ matrix.T)[:, first, second].T)
+            products = np.hstack(parts)
         return type(self)(np.vstack([products, self.table[LENGTH:]]), self.profile)
+
+    def shifted(self, centre: Array, span: Array) -> Self:
+        """With the design D span, and the response y - D centre."""
+        design = np.pad(span.T, [(0, 0), (0, 1)])
+        return self.combined(np.vstack([design, residual_contrast(centre[None])]))
 
     def gram_within(self, span: Array) -> Array:
         """S'D'DS for a (P, q) span S, (q², n)."""
@@ -155,220 +285,199 @@ class RaggedBlock(_Table):
         values, vectors = np.linalg.eigh(self.gram)
         return square_along(values, np.einsum("nab,an->nb", vectors, self.cross))
 
-    @property
-    def _rows(self) -> Array:
-        """`packed_rows` of [D y], whose size follows from the table's height."""
-        return packed_rows((isqrt(8 * (len(self.table) - 2) + 1) - 1) // 2)
+    # The E-step
 
-    @property
-    def cross(self) -> Array:
-        return self.table[self._rows[-1, :-1]]
+    def log_density(self, normals: StandIn) -> tuple[Array, LatentFactors]:
+        """-(m log 2πσ² + log |A| + |y - Dμ|² / σ² - b'A⁻¹b) / 2, (K, n).
 
-    @property
-    def gram(self) -> Array:
-        return self.table.T.take(self._rows[:-1, :-1], axis=1)
+        Here A = I + L'D'DL / σ² and b = L'D'(y - Dμ) / σ², so that u | y ~ N(A⁻¹b, A⁻¹).
+        """
+        mean, variance, loadings = normals
+        weights = ragged_rss_weights(mean)
+        weights[:, LENGTH] = variance * np.log(2 * np.pi * variance)
+        weights *= -0.5 / variance[:, None]
+        if loadings.shape[2] == 0:
+            return weights @ self.table, LatentFactors()
+        density, a, b = self._factor_equations(weights, normals)
+        explained, log_determinant = sweep(a, b)  # which leaves A⁻¹ in a, and A⁻¹b in b
+        density += 0.5 * (explained - log_determinant)
+        return density, LatentFactors(log_determinant, factors=b, factor_covariance=a)
 
-    @cached_property
-    def own_fits(self) -> Array:
-        """Shrunk to the pooled fit, as a curve may have fewer points than coefficients."""
-        normal = self.gram + weak_ridge(self) * np.eye(len(self._rows) - 1)
-        return np.linalg.solve(normal, self.cross.T[..., None])[..., 0]
+    def _factor_equations(self, weights: Array, normals: StandIn) -> tuple[Array, Array, Array]:
+        """`weights` times the table, (K, n); A, (g, r, r, n); and b, (K, r, n).
 
-    def rss(self, means: Array) -> Array:
-        return self.rss_weights(means) @ self.table
+        One product reads the table once for all. A is part of it, unless it is found sooner
+        within a narrow span, or at a high rank, curve by curve.
+        """
+        mean, variance, loadings = normals
+        groups, size, rank = loadings.shape
+        k, n = len(mean), len(self)
+        left = np.zeros((groups, rank, size + 1))
+        left[..., :size] = loadings.mT
+        right = left / variance[:, None, None]
+        stacked = [weights, form_weights(right, residual_contrast(mean)[:, None])]
+        span = _narrow_span(loadings)
+        is_in_product = span is None and rank <= _LOW_RANK
+        if is_in_product:
+            weights_of_a = form_weights(left[:, :, None], right[:, None])
+            weights_of_a[..., ONE] = identity(rank)
+            stacked.append(weights_of_a)
+        product = np.concatenate([each.reshape(-1, len(self.table)) for each in stacked])
+        product = product @ self.table
 
-    @staticmethod
-    def rss_weights(means: Array) -> Array:
-        """The (K, rows) weights that give |y - D μ|²."""
-        contrast = residual_contrast(means)
-        return form_weights(contrast, contrast)
+        b = product[k : k + k * rank].reshape(k, rank, n)
+        if is_in_product:
+            a = product[k + k * rank :].reshape(groups, rank, rank, n)
+        elif span is None:
+            by_curve = (right[..., :size] @ self.gram[:, None] @ loadings) + identity(rank)
+            a = np.moveaxis(by_curve, 0, -1).copy()
+        else:
+            within = loadings.mT @ span / np.sqrt(variance)[:, None, None]
+            pairs = within[:, :, None, :, None] * within[:, None, :, None]
+            a = pairs.reshape(groups, rank**2, -1) @ self.gram_within(span)
+            a = a.reshape(groups, rank, rank, n)
+            a += identity(rank)[..., None]
+        return product[:k], a, b
+
+    def moments(
+        self,
+        posterior: Array,
+        latent: LatentFactors,
+        layout: Layout,
+        covariance: Covariance,
+        precision: Array | None = None,
+    ) -> RaggedMoments:
+        """The sums under a (K, n) posterior."""
+        weights = posterior if precision is None else posterior * precision
+        factors = latent.factors
+        if factors.ndim == 0:
+            sums = weights @ self.table.T
+            curves, points = self._counts(posterior, precision, sums)
+            zero = np.zeros(())
+            return RaggedMoments(curves, points, sums, zero, zero, zero)
+
+        weighted = weights[:, None] * factors
+        # Given w, u has the covariance A⁻¹ / w, so that part of E[uu'] carries no precision.
+        if covariance.shared:
+            pairs = np.einsum("kan,kbn->abn", weighted, factors)[None]
+            pairs += latent.factor_covariance * posterior.sum(axis=0)
+        else:
+            pairs = weighted[:, :, None] * factors[:, None]
+            pairs += latent.factor_covariance * posterior[:, None, None]
+        sums, by_factor, gram = self._weighted_sums(weights, weighted, pairs, layout.deviation)
+        curves, points = self._counts(posterior, precision, sums)
+        return RaggedMoments(curves, points, sums, by_factor, pairs.sum(axis=-1), gram)
+
+    def _weighted_sums(
+        self, weights: Array, factors: Array, pairs: Array, span: Array
+    ) -> tuple[Array, Array, Array]:
+        """The table times `weights` and times `factors`; and S'D'DS times `pairs`."""
+        k, rank, n = factors.shape
+        size, q = span.shape
+        pairs = pairs.reshape(-1, n)
+        is_narrow = _is_narrow(q, size, len(pairs))
+        stacked = [weights, factors.reshape(-1, n)]
+        if not is_narrow:
+            stacked.append(pairs)
+        product = np.concatenate(stacked) @ self.table.T
+        by_factor = product[k : k + k * rank].reshape(k, rank, -1)
+        if is_narrow:
+            gram = pairs @ self.gram_within(span).T
+        else:
+            whole = product[k + k * rank :].take(packed_rows(size + 1)[:size, :size], axis=-1)
+            gram = span.T @ whole @ span
+        return product[:k], by_factor, gram.reshape(-1, rank, rank, q, q)
+
+    # Starting
+
+    def start(
+        self,
+        posterior: Array,
+        near: GaussianParameters | None,
+        layout: Layout,
+        covariance: Covariance,
+    ) -> GaussianParameters:
+        """Fit a given posterior: independent errors first, then one step from a guess at G.
+
+        `near` has as many clusters, but any covariance.
+        """
+        if near is None or covariance.rank == 0:
+            independent = Covariance(0, covariance.shared)
+            pooled = GaussianParameters.pooled(len(posterior), layout.dimension)
+            sums = self.moments(posterior, LatentFactors(), layout, independent)
+            near = sums.maximise(pooled, layout, independent)
+        if covariance.rank == 0:
+            return near
+        guess = self._with_covariance(posterior, near, layout.deviation, covariance)
+        _, latent = self.log_density(guess)
+        sums = self.moments(posterior, latent, layout, covariance)
+        return sums.maximise(guess, layout, covariance)
+
+    def _with_covariance(
+        self, posterior: Array, near: GaussianParameters, span: Array, covariance: Covariance
+    ) -> GaussianParameters:
+        """`near` with another rank or sharing: G is averaged, and cut to its main axes."""
+        rank, shared, _ = covariance
+        curves = posterior.sum(axis=1)
+        g = span.T @ near.loadings @ near.loadings.mT @ span * np.ones((len(curves), 1, 1))
+        if rank > near.loadings.shape[2]:
+            g += self._missing_covariance(posterior.argmax(axis=0), near, span, shared)
+        total = by_group(curves, shared)
+        variance = by_group(curves * near.variance, shared) / total
+        average = by_group(curves[:, None, None] * g, shared) / total[:, None, None]
+        values, vectors = np.linalg.eigh(average)
+        # EM can never leave a loading of zero, so none may start there.
+        spread = np.sqrt(np.maximum(values[:, -rank:], 0.05 * variance[:, None]))
+        loadings = span @ vectors[..., -rank:] * spread[:, None]
+        return GaussianParameters(near.mean, variance, loadings)
+
+    def _missing_covariance(
+        self, labels: Array, near: GaussianParameters, span: Array, shared: bool
+    ) -> Array:
+        """What G lacks, (g, q, q): the positive part of H⁻¹ (S - H) H⁻¹.
+
+        S is the mean square of the curves' scores in μ, and H what the model expects of it.
+        """
+        q = span.shape[1]
+        observed = np.zeros((len(near.mean), q, q))
+        expected = np.zeros(observed.shape)
+        curves = np.bincount(labels, minlength=len(observed))
+        for k in np.flatnonzero(curves).tolist():
+            residuals = Residuals(self.take(np.flatnonzero(labels == k)), *near.cluster(k))
+            score = residuals.score @ span
+            observed[k] = score.T @ score
+            expected[k] = span.T @ residuals.total_information @ span
+        curves = np.maximum(by_group(curves, shared), 1)[:, None, None]
+        expected = by_group(expected, shared) / curves
+        # Damp the directions that a cluster's curves hardly cover.
+        scale = np.trace(expected, axis1=1, axis2=2)[:, None, None] / q
+        root = inverse_root(expected + 0.01 * scale * np.eye(q))
+        values, vectors = np.linalg.eigh(root.mT @ by_group(observed, shared) @ root / curves)
+        # A trace of the other directions keeps rounding from choosing among them.
+        excess = np.maximum(values - 1, 1e-3 * np.abs(values))
+        step = root @ vectors * np.sqrt(excess)[:, None]
+        return step @ step.mT
 
 
 GaussianBlock: TypeAlias = GridBlock | RaggedBlock
 
 
-def _empty_table(size: int, n: int) -> Array:
+def _ragged_table(size: int, n: int) -> Array:
+    """Of n curves whose design has `size` columns, with only its last row filled in."""
     return np.ones(((size + 1) * (size + 2) // 2 + 2, n))
 
 
-@cache
-def packed_rows(size: int) -> Array:
-    """The row of a ragged table that holds each entry of a symmetric matrix."""
-    rows = np.zeros((size, size), dtype=int)
-    first, second = np.triu_indices(size)
-    rows[first, second] = rows[second, first] = np.arange(len(first))
-    return rows
+def _narrow_span(loadings: Array) -> Array | None:
+    """A span that holds all clusters' loadings, (P, q), if it is quicker to work in."""
+    groups, size, rank = loadings.shape
+    n_forms = groups * rank**2
+    if not _is_narrow(rank, size, n_forms):
+        return None
+    left, values, _ = np.linalg.svd(np.hstack(list(loadings)), full_matrices=False)
+    q = max(np.sum(values > 1e-13 * values[0]), 1)
+    return left[:, :q] if _is_narrow(q, size, n_forms) else None
 
 
-@cache
-def _pairs(size: int) -> tuple[Array, Array, Array]:
-    """Each row's two indices, and a weight that keeps the diagonal from counting twice."""
-    first, second = (np.append(each, [0, 0]) for each in np.triu_indices(size))
-    weight = np.where(first == second, 0.5, 1.0)
-    weight[LENGTH:] = 0
-    return first, second, weight
-
-
-def form_weights(left: Array, right: Array) -> Array:
-    """The weights on a ragged table's rows that give a'[D y]'[D y] b, for stacked a, b."""
-    first, second, weight = _pairs(left.shape[-1])
-    upper = left.take(first, axis=-1) * right.take(second, axis=-1)
-    return (upper + left.take(second, axis=-1) * right.take(first, axis=-1)) * weight
-
-
-def residual_contrast(means: Array) -> Array:
-    """The vectors (-μ_k, 1), which [D y] turns into residuals."""
-    contrast = np.ones((len(means), means.shape[1] + 1))
-    contrast[:, :-1] = -means
-    return contrast
-
-
-def shifted_columns(centre: Array, span: Array) -> Array:
-    """For `combined`: the columns D span, and y - D centre as the response."""
-    return np.vstack([np.pad(span.T, [(0, 0), (0, 1)]), residual_contrast(centre[None])])
-
-
-# --- What curves' residuals say about one cluster, through Woodbury's identity.
-#
-# With V_i = σ² I + D_i LL' D_i', the inverse is (I - D_i C_i D_i') / σ², where
-# C_i = L (σ² I + L' D_i'D_i L)⁻¹ L'. Here curves run along the first axis, which has
-# length 1 for what a common grid makes equal.
-
-
-class Residuals:
-    """The residuals r_i = y_i - D_i μ of a block's curves from one cluster."""
-
-    def __init__(self, block: LeastSquares, mean: Array, variance: float, loadings: Array):
-        self.variance, self.loadings = variance, loadings
-        self.block, self.mean, self.gram = block, mean, block.gram
-        self.projection = block.cross.T - self.gram @ mean  # D_i' r_i
-        self._gram_loadings = self.gram @ loadings
-        self._inner = loadings.T @ self._gram_loadings + variance * np.eye(loadings.shape[1])
-
-    @cached_property
-    def _inner_inverse(self) -> Array:
-        return np.linalg.inv(self._inner)
-
-    @cached_property
-    def factors(self) -> Array:
-        """E[u_i | y_i], (n, r)."""
-        along_loadings = self.projection @ self.loadings
-        if len(self._inner) == 1:
-            return np.linalg.solve(self._inner[0], along_loadings.T).T
-        return np.linalg.solve(self._inner, along_loadings[..., None])[..., 0]
-
-    @property
-    def deviation(self) -> Array:
-        """The best linear predictor of L u_i, (n, P)."""
-        return self.factors @ self.loadings.T
-
-    @property
-    def factor_covariance(self) -> Array:
-        """Var[u_i | y_i], (n, r, r)."""
-        return self.variance * self._inner_inverse
-
-    def drawn_deviation(self, sd: Array, rng: np.random.Generator) -> Array:
-        """A draw of L u_i given y_i, (n, P), for curves whose noise has these (n,) scales."""
-        root = np.linalg.cholesky(self._inner_inverse)
-        draws = apply(root, sd[:, None] * rng.normal(size=self.factors.shape))
-        return (self.factors + draws) @ self.loadings.T
-
-    def coefficients(self) -> Array:
-        """The best predictor of each curve's own, (n, P)."""
-        return self.mean + self.deviation
-
-    @property
-    def distance(self) -> Array:
-        """r_i' V_i⁻¹ r_i, which is χ² on m_i degrees of freedom under the model."""
-        explained = (self.projection * self.deviation).sum(axis=1)
-        return (self.block.rss(self.mean[None])[0] - explained) / self.variance
-
-    @cached_property
-    def shrinkage(self) -> Array:
-        """C_i, (n, P, P). Given y_i, the deviation has covariance σ² C_i."""
-        return self.loadings @ self._inner_inverse @ self.loadings.T
-
-    @cached_property
-    def score(self) -> Array:
-        """D_i' V_i⁻¹ r_i, the gradient of the log density in μ, (n, P)."""
-        return (self.projection - apply(self._gram_loadings, self.factors)) / self.variance
-
-    @cached_property
-    def information(self) -> Array:
-        """D_i' V_i⁻¹ D_i, the covariance of `score` under the model, (n, P, P)."""
-        explained = self._gram_loadings @ self._inner_inverse @ self._gram_loadings.mT
-        return (self.gram - explained) / self.variance
-
-    @property
-    def total_information(self) -> Array:
-        """The sum of `information` over the curves, without forming its terms."""
-        weighted = self._gram_loadings @ self._inner_inverse
-        total = self.gram.sum(axis=0) - np.tensordot(
-            weighted, self._gram_loadings, ([0, 2], [0, 2])
-        )
-        return total * (len(self.projection) / max(len(self.gram), 1) / self.variance)
-
-
-def apply(matrices: Array, vectors: Array) -> Array:
-    """A_i x_i for (n or 1, a, b) matrices and (n, b) vectors."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    return np.einsum("nab,nb->na", matrices, vectors)
-
-
-# --- The parameters of Gaussian clusters.
-
-
-class GaussianParameters(StandIn):
-    """μ (K, P), σ² (g,) and L (g, P, r). They are their own stand-in."""
-
-    @cached_property
-    def inner_root(self) -> tuple[Array, Array]:
-        """W, (g, r, r), with WW' = (σ² I + L'L)⁻¹; and log |I + L'L / σ²|, (g,)."""
-        _, variance, loadings = self
-        inner = loadings.mT @ loadings / variance[:, None, None]
-        root = np.linalg.cholesky(inner + identity(loadings.shape[2]))
-        log_determinant = 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return np.linalg.inv(root).mT / np.sqrt(variance)[:, None, None], log_determinant
-
-    @cached_property
-    def explained(self) -> Array:
-        """U = LW, (g, P, r), so that σ² (σ² I + LL')⁻¹ = I - UU'."""
-        return self.loadings @ self.inner_root[0]
-
-    @classmethod
-    def of(cls, normals: StandIn) -> Self:
-        return normals if isinstance(normals, cls) else cls(*normals)
-
-    @classmethod
-    def pooled(cls, k: int, size: int) -> Self:
-        """The fit to all curves together, which is standard normal, k times."""
-        return cls(np.zeros((k, size)), np.ones(1), np.zeros((1, size, 0)))
-
-    def take(self, clusters: Array) -> Self:
-        groups = clusters if len(self.variance) > 1 else slice(None)
-        return type(self)(self.mean[clusters], self.variance[groups], self.loadings[groups])
-
-    def flatten(self, like: Self) -> Array:
-        """μ, log σ² and L. L is defined up to rotation, so it is turned toward `like`'s."""
-        mean, variance, loadings = self
-        if loadings.size and like is not self:
-            left, _, right = np.linalg.svd(loadings.mT @ like.loadings)
-            loadings = loadings @ (left @ right)
-        return np.concatenate([mean.ravel(), np.log(variance), loadings.ravel()])
-
-    def unflatten(self, vector: Array) -> Self:
-        first, second = self.mean.size, self.mean.size + self.variance.size
-        return type(self)(
-            vector[:first].reshape(self.mean.shape),
-            np.maximum(np.exp(np.minimum(vector[first:second], 50)), VARIANCE_FLOOR),
-            vector[second:].reshape(self.loadings.shape),
-        )
-
-    def arrays(self) -> dict[str, Array]:
-        return self._asdict()
-
-
-def by_group(values: Array, shared: bool) -> Array:
-    """Sum (K, ...) values over the clusters that share a covariance, to (g, ...)."""
-    return values.sum(axis=0, keepdims=True) if shared else values
+def _is_narrow(q: int, size: int, n_forms: int) -> bool:
+    """Whether so many quadratic forms in D'D cost less if it is first cut to q dimensions."""
+    return 2 * q <= size and n_forms > q * q + 32

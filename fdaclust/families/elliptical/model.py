@@ -12,7 +12,6 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, Block, Blocks, Columns, Points, StandIn
 from fdaclust.core.linalg import solve_stacked
 from fdaclust.core.model import Component, Summation
-from fdaclust.core.normal import steps
 from fdaclust.core.normal.statistics import (
     ONE,
     SQUARE,
@@ -339,14 +338,13 @@ class ClosedForm(Elliptical):
     # Fitting
 
     def normal_density(self, curves: Any, normal: StandIn) -> tuple[Array, Any]:
-        return steps.log_density(curves, normal)
+        return curves.log_density(normal)
 
     def normal_distances(self, curves: Any, normal: StandIn) -> tuple[Array, Array, Any]:
-        return steps.distances(curves, normal)
+        return curves.distances(normal)
 
     def normal_moments(self, latent: Latent, posterior: Array, precision: Array | None) -> Any:
-        return steps.moments(
-            latent.curves,
+        return latent.curves.moments(
             posterior,
             latent.normal,
             self.mean_layout,
@@ -359,7 +357,7 @@ class ClosedForm(Elliptical):
 
         That is 1 at the maximum. Without it, long curves' precisions absorb an error in V.
         """
-        found = steps.maximise(moments, previous.normal, self.mean_layout, self.covariance)
+        found = moments.maximise(previous.normal, self.mean_layout, self.covariance)
         if previous.nu == np.inf:
             return found
         (mean, variance, loadings), shared = found, self.covariance.shared
@@ -376,7 +374,7 @@ class ClosedForm(Elliptical):
         return GaussianParameters(mean, variance, loadings / np.sqrt(precision)[:, None, None])
 
     def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
-        return steps.start(curves, posterior, near.normal, self.mean_layout, self.covariance)
+        return curves.start(posterior, near.normal, self.mean_layout, self.covariance)
 
     def maximise_spread(self, moments: Any, previous: Any, means_of: Any) -> Any | None:
         """σ² = Σ τ |y - Dμ|² / Σ τ m, in the paper's model. With deviations, μ is tied to L."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, Points, StandIn
-from fdaclust.core.normal import steps
 from fdaclust.core.normal.statistics import GaussianParameters, RaggedBlock
 from fdaclust.errors import DataError
 from fdaclust.families.common import (
@@ -172,7 +171,7 @@ class Structured(Elliptical):
         normals, known, found = self.normals(normal), dict[bytes, Any](), []
         for k, logs in enumerate(self._parts(normal)[2]):
             white, of_process = _whitened(curves, logs, known)
-            distance, of_rest, latent = steps.distances(white, normals.take(np.array([k])))
+            distance, of_rest, latent = white.distances(normals.take(np.array([k])))
             found.append((distance, of_rest + of_process, latent))
         distances, log_determinants, latents = zip(*found, strict=True)
         return np.vstack(distances), np.vstack(log_determinants), (known, latents)
@@ -206,8 +205,8 @@ class Structured(Elliptical):
         """From a fit without the structure, unless `near` has it already; then two steps."""
         table = near.normal
         if table is None or table.table.shape[1] != len(self.is_common):
-            plain = steps.start(
-                curves.least_squares, posterior, None, self.mean_layout, self.covariance
+            plain = curves.least_squares.start(
+                posterior, None, self.mean_layout, self.covariance
             )
             table = self.nearest_normal(plain, None)
         table = table.pooled(self.is_common)
@@ -292,7 +291,7 @@ class Structured(Elliptical):
 
         def density_at(shift: Array) -> Array:
             white, of_process = _whitened(curves, logs + shift, known)
-            distance, of_rest, _ = steps.distances(white, normals)
+            distance, of_rest, _ = white.distances(normals)
             return tails.log_density(distance, of_rest + of_process, curves.lengths)[0]
 
         parts = parts_at(np.zeros(len(logs)))

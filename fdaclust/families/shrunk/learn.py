@@ -17,7 +17,6 @@ from fdaclust.core.normal.statistics import (
     GridBlock,
     RaggedBlock,
     Residuals,
-    shifted_columns,
 )
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Student
@@ -157,7 +156,7 @@ def within_deviations(block: Any, layout: Layout) -> tuple[Any, Array, Array]:
     )
     mean = np.zeros(size)
     mean[fixed] = np.linalg.lstsq(total.gram[0, fixed, fixed], total.cross[fixed, 0])[0]
-    return block.combined(shifted_columns(mean, span)), mean, span
+    return block.shifted(mean, span), mean, span
 
 
 def one_cluster(scores: GaussianBlock, layout: Layout) -> StandIn:

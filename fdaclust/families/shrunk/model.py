@@ -10,7 +10,7 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, Blocks, Composite, StandIn
 from fdaclust.core.linalg import identity
 from fdaclust.core.model import Family, Regression
-from fdaclust.core.normal import grid, ragged, steps
+from fdaclust.core.normal.moments import GaussianMoments, RaggedMoments
 from fdaclust.core.normal.statistics import (
     LENGTH,
     ONE,
@@ -20,9 +20,7 @@ from fdaclust.core.normal.statistics import (
     GridBlock,
     Residuals,
     packed_rows,
-    shifted_columns,
 )
-from fdaclust.core.normal.steps import GaussianMoments
 from fdaclust.core.results import Estimate, FreeParameters, Reporting, Units, numbered
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Gaussian, Student
@@ -63,7 +61,7 @@ def split(block: GaussianBlock, centre: Array, span: Array) -> Split:
     elif size == len(span) and not centre.any():
         scores = block.projected
     else:
-        scores = block.combined(shifted_columns(centre, span)).projected
+        scores = block.shifted(centre, span).projected
     dimensions = block.lengths - scores.lengths
     squares = np.maximum(block.rss(centre[None])[0] - scores.square, 0)
     return Split(scores, squares * (dimensions > 0), dimensions)
@@ -114,15 +112,15 @@ def maximise(
     """The M-step with Σ_0 held; `layout.deviation` has the axes."""
     axes, variance = layout.deviation, previous.variance
     target = variance[0] * np.linalg.inv(_mean_precision(previous, axes))
-    if isinstance(moments, ragged.RaggedMoments):
+    if isinstance(moments, RaggedMoments):
         if weight:
             moments = _with_prior_curves(moments, previous, axes @ target @ axes.T, weight)
-        found = ragged.maximise(moments, previous, layout, Covariance(axes.shape[1], False))
+        found = moments.maximise(previous, layout, Covariance(axes.shape[1], False))
         return found._replace(variance=variance)
-    mean = grid.means(moments, previous, layout)
+    mean = moments.means(previous, layout)
     if axes.size == 0:
         return previous._replace(mean=mean)
-    total = axes.T @ grid.scatter(moments, mean, shared=False) @ axes + weight * target
+    total = axes.T @ moments.scatter(mean, shared=False) @ axes + weight * target
     values, vectors = np.linalg.eigh(total / (moments.curves + weight)[:, None, None])
     spread = np.sqrt(np.maximum(values - variance[:, None], 0))
     return GaussianParameters(mean, variance, axes @ vectors * spread[:, None])
@@ -135,8 +133,8 @@ def _mean_precision(parameters: GaussianParameters, axes: Array) -> Array:
 
 
 def _with_prior_curves(
-    moments: ragged.RaggedMoments, previous: GaussianParameters, scatter: Array, weight: float
-) -> ragged.RaggedMoments:
+    moments: RaggedMoments, previous: GaussianParameters, scatter: Array, weight: float
+) -> RaggedMoments:
     """Add to each cluster `weight` curves with D = I, its present mean, and this scatter.
 
     For them E[u | y] = B (y - μ), with B = (σ² I + L'L)⁻¹ L'.
@@ -152,7 +150,7 @@ def _with_prior_curves(
     by_factor[..., cross] += weight * gain @ scatter
     pairs = weight * (gain @ scatter @ gain.mT + variance[0] * inverse)
     gram = moments.gram_by_pair + pairs[..., None, None] * identity(loadings.shape[2])
-    return ragged.RaggedMoments(
+    return RaggedMoments(
         moments.curves + weight,
         moments.points,
         sums,
@@ -384,8 +382,8 @@ class Shrunk(ClosedForm):
         rank, k = self.covariance.rank, len(posterior)
         # The noise needs a dimension of its own.
         covariance = Covariance(min(rank, len(axes) - 1), True)
-        mean, variance, loadings = steps.start(
-            block.least_squares, posterior, near and near.normal, self.mean_layout, covariance
+        mean, variance, loadings = block.least_squares.start(
+            posterior, near and near.normal, self.mean_layout, covariance
         )
         # EM on irregular curves can never leave a loading of zero.
         spread = axes.T @ loadings[0] @ loadings[0].T @ axes
