@@ -20,7 +20,7 @@ def shrunk_model(
     """Of these curves, perhaps in compact `groups`; or one `like` another in a new basis."""
 
     def families(curves: LeastSquares) -> list[ShrunkStudent]:
-        return [learn(curves, component.layout, groups, like).family]
+        return [learn(curves, component.layout, groups, like)]
 
     return _models_of(component.unlearned(), block, families)[0]
 
