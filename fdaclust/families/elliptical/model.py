@@ -23,21 +23,15 @@ from fdaclust.core.normal.statistics import (
 )
 from fdaclust.core.structure import Layout
 from fdaclust.families.common import OneResponse
-from fdaclust.families.elliptical.noise import (
-    FIRST_NU,
-    Cluster,
-    Derivatives,
-    Process,
-    Tails,
-    in_nu,
-    newton_nu,
-)
+from fdaclust.families.elliptical.derivatives import Cluster, Derivatives
+from fdaclust.families.elliptical.noise import WHITE, Noise, kind_of_noise
 from fdaclust.families.elliptical.results import (
     EllipticalParameters,
     EllipticalPrediction,
     EllipticalReporting,
     FreeElliptical,
 )
+from fdaclust.families.elliptical.tails import FIRST_NU, Tails, derivatives_in_nu, newton_nu
 from fdaclust.families.elliptical.transformation import (
     Slopes,
     SplineBlock,
@@ -87,11 +81,13 @@ class Elliptical(OneResponse):
 
     def block_of_points(self, points: Points) -> Block:
         if not self.transformation:
-            return self.block_of(
+            return self.noise_kind.block(
                 points, np.vstack([points.design, points.response - points.offset])
             )
         values, slopes = self.transformation.evaluate(points.response)
-        splines = self.block_of(points, np.vstack([points.design, values, points.offset]))
+        splines = self.noise_kind.block(
+            points, np.vstack([points.design, values, points.offset])
+        )
         first = collapsed(splines, self.layout.dimension, self.transformation.first_weights)
         return SplineBlock(
             Slopes(points.lengths, points.profile, slopes), splines, first.least_squares
@@ -125,7 +121,10 @@ class Elliptical(OneResponse):
             precision = Tails(nu).precision(latent.distance, m)
             by_nu = np.array([0, 0, posterior.sum()])
             if self.given_nu is None:
-                by_nu[:2] = [np.vdot(posterior, each) for each in in_nu(latent.distance, m, nu)]
+                by_nu[:2] = [
+                    np.vdot(posterior, each)
+                    for each in derivatives_in_nu(latent.distance, m, nu)
+                ]
         if self.transformation:
             weights = posterior if precision is None else posterior * precision
             forms = self.quadratic_forms(block.splines, latent, weights)
@@ -211,17 +210,12 @@ class Elliptical(OneResponse):
 
     # The normal part
 
-    def block_of(self, points: Points, stacked: Array) -> Any:
-        """From the columns [D y]' at these points."""
-        return RaggedBlock.of_points(points, stacked)
+    @cached_property
+    def noise_kind(self) -> type[Noise]:
+        return kind_of_noise(self.structure)
 
-    def whitened(self, curves: Any, normal: Any, k: int) -> Any:
-        """The statistics of curves whose noise in cluster k has been made independent."""
-        return curves
-
-    def process(self, normal: Any, k: int) -> Process | None:
-        """Cluster k's serial noise."""
-        return None
+    def noise(self, normal: Any, k: int) -> Noise:
+        return WHITE
 
     @abstractmethod
     def normals(self, normal: Any) -> GaussianParameters:

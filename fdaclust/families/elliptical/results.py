@@ -9,7 +9,7 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Columns, Points, StandIn
-from fdaclust.core.normal.statistics import RaggedBlock, Residuals
+from fdaclust.core.normal.statistics import Residuals
 from fdaclust.core.results import (
     Estimate,
     FreeParameters,
@@ -21,14 +21,8 @@ from fdaclust.core.results import (
     normal_nodes,
     numbered,
 )
-from fdaclust.families.elliptical.noise import (
-    HIGHEST_NU,
-    LOWEST_NU,
-    SerialBlock,
-    Tails,
-    moved_nu,
-    with_differences,
-)
+from fdaclust.families.elliptical.derivatives import with_differences
+from fdaclust.families.elliptical.tails import HIGHEST_NU, LOWEST_NU, Tails, moved_nu
 from fdaclust.families.elliptical.transformation import LEAST_WEIGHT, Transformation
 
 if TYPE_CHECKING:
@@ -137,17 +131,14 @@ class EllipticalPrediction(Prediction):
         """With heavy tails, a curve's m points add m degrees of freedom, and tell its scale."""
         mean, variance, loadings = self.normals.cluster(k)
         rows, known, df = columns.rows, columns.offset, self.at.nu
-        process = self.model.process(self.at.normal, k)
-        noise = 1 + process.covariance(columns.time, columns.time) if process else np.ones(())
+        in_cluster = self.model.noise(self.at.normal, k)
+        noise = in_cluster.variance(columns.time)
         if seen is None:
             centre = rows @ mean
             square = variance * noise + ((rows @ loadings) ** 2).sum(axis=-1)
         else:
             curves = self.model.transformed(seen, self.at.weights)
-            if process:
-                curves, kriged, explained = _kriged(curves, process, columns.time)
-                rows, known = rows - kriged[..., :-1], known + kriged[..., -1]
-                noise = np.maximum(noise - explained, 1)
+            curves, rows, known, noise = in_cluster.given(curves, columns)
             residuals = Residuals(curves, mean, variance, loadings)
             centre = (rows @ (mean + residuals.deviation)[..., None])[..., 0]
             shrunk = rows @ residuals.shrinkage
@@ -165,7 +156,7 @@ class EllipticalPrediction(Prediction):
         self, block: Any, k: int, rng: np.random.Generator | None = None
     ) -> Array:
         (normal, nu, weights), model = self.at, self.model
-        curves = model.whitened(model.transformed(block, weights), normal, k)
+        curves = model.noise(normal, k).whitened(model.transformed(block, weights)).curves
         found = Residuals(curves, *self.normals.cluster(k))
         if rng is None:
             return found.coefficients()
@@ -195,10 +186,7 @@ class EllipticalPrediction(Prediction):
         centre = np.einsum("pn,np->n", points.design, own.repeat(points.lengths, axis=0))
         y = rng.normal(points.offset + centre, sd)
         for k in np.unique(labels):
-            if process := self.model.process(self.at.normal, k):
-                series = SerialBlock(points.lengths, points.profile, points.time, y[None])
-                at = np.repeat(labels == k, points.lengths)
-                y[at] += sd[at] * series.take(np.flatnonzero(labels == k)).draw(process, rng)
+            self.model.noise(self.at.normal, k).complete_draws(y, sd, points, labels, k, rng)
         return self._inverse.roughly(y) if self.model.transformation else y
 
     def roots(self) -> StandIn:
@@ -218,23 +206,6 @@ def _student(df: Any) -> Any:
     from scipy.stats import t
 
     return t(df)
-
-
-def _kriged(
-    curves: SerialBlock, process: Any, times: Array
-) -> tuple[RaggedBlock, Array, Array]:
-    """The whitened curves, and what their points tell of the process at (n or 1, T) times.
-
-    That is its best prediction from each of the columns [D y], (n, T, P + 1), and the variance
-    that they explain, (n, T).
-    """
-    times, size = np.broadcast_to(times, (len(curves), times.shape[1])), len(curves.stacked)
-    between = process.covariance(np.repeat(times, curves.lengths, axis=0).T, curves.time)
-    own, ahead = np.split(
-        curves.whitened(process, np.vstack([curves.stacked, between]))[0], [size]
-    )
-    products = np.stack([curves.sum_by_curve(ahead * each).T for each in own], axis=-1)
-    return RaggedBlock.of_points(curves, own), products, curves.sum_by_curve(ahead**2).T
 
 
 @dataclass(frozen=True)
@@ -305,7 +276,6 @@ class Untransformed:
 # --- An elliptical model as a summary shows it.
 
 
-_NOISE = {None: "", "ar1": "AR(1) noise in continuous time", "brownian": "Brownian motion"}
 ROBUST_CENTRE = (
     "A cluster's curve is a robust centre, in which far curves count little. Where curves are "
     "skewed it differs from their mean, which family='gaussian' gives."
@@ -322,13 +292,13 @@ class EllipticalReporting(Reporting):
         return self.model.family.with_nu(self.at.nu)
 
     def describe(self) -> str:
-        model, (serial, uncorrelated, proportional) = self.model, self.model.structure
+        model, (_, uncorrelated, proportional) = self.model, self.model.structure
         is_heavy, how = self.at.nu < np.inf, "given" if model.given_nu else "estimated"
         text = f"Student t with nu {how}" if is_heavy else "Gaussian"
         if model.transformation:
             text += "," * is_heavy + " after a learned transformation"
             text += ", on whose scale the estimates are"
-        parts = [_NOISE[serial], "uncorrelated random effects" * uncorrelated]
+        parts = [model.noise_kind.words, "uncorrelated random effects" * uncorrelated]
         if parts := list(
             filter(None, [*parts, "G proportional between clusters" * proportional])
         ):
@@ -376,11 +346,6 @@ class EllipticalReporting(Reporting):
             related = {labels[i]: unit[j] @ unit[i] for i in range(j * are_correlated)}
             yield "variance", label, sd[j], gradient @ jacobian[first:last], related
         noise, of_log_noise = units.scale * np.sqrt(variance), jacobian[last] / variance / 2
-        if process := self.model.process(self.at.normal, k):
-            label, span = ("AR(1)", 1) if process.rate else ("Brownian, at time 1", units.time)
-            size = noise * np.sqrt(process.ratio / span)
-            yield "variance", label, size, size * (of_log_noise + jacobian[last + 1] / 2), {}
-            if process.rate:
-                reach = units.time / process.rate
-                yield "family", "AR(1) range", reach, -reach * jacobian[last + 2], {}
-        yield "variance", "Residual", noise, noise * of_log_noise, {}
+        in_cluster = self.model.noise(self.at.normal, k)
+        for row in in_cluster.rows(noise, of_log_noise, jacobian[last + 1 :], units.time):
+            yield *row, {}

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import VARIANCE_FLOOR, Points, StandIn
-from fdaclust.core.normal.statistics import GaussianParameters, RaggedBlock
-from fdaclust.errors import DataError
+from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
+from fdaclust.core.normal.statistics import GaussianParameters
 from fdaclust.families.common import (
     ROUGH_ERROR,
     TableParameters,
@@ -22,20 +21,14 @@ from fdaclust.families.common import (
     penalised,
     promised_gain,
 )
+from fdaclust.families.elliptical.derivatives import Cluster, Derivatives
 from fdaclust.families.elliptical.model import Elliptical, Latent
-from fdaclust.families.elliptical.noise import (
-    Cluster,
-    Derivatives,
-    Process,
-    SerialBlock,
-    Tails,
-    with_differences,
-)
+from fdaclust.families.elliptical.noise import Noise
 from fdaclust.families.elliptical.results import EllipticalParameters
+from fdaclust.families.elliptical.tails import Tails
 from fdaclust.families.elliptical.transformation import Step, quadratic_forms
 
 _LARGEST_LOG = 18.0
-_FIRST_PROCESS = {None: [], "brownian": [1], "ar1": [1, 5]}  # a rate is over the range of time
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +38,6 @@ class Structured(Elliptical):
     The auxiliary ones are log σ², log f if G is proportional, and the logarithms of the
     process's fields. `spread` has the free entries of A'.
     """
-
-    def block_of(self, points: Points, stacked: Array) -> Any:
-        if self.structure.serial == "brownian" and points.time.min(initial=0) < 0:
-            raise DataError(
-                "Brownian motion starts at time 0, but some times are negative. Shift them, or "
-                "use serial='ar1'."
-            )
-        if self.structure.serial:
-            return SerialBlock(points.lengths, points.profile, points.time, stacked)
-        return super().block_of(points, stacked)
 
     def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
         """Newton's steps are too slow to try separate ones unasked."""
@@ -79,8 +62,8 @@ class Structured(Elliptical):
     @cached_property
     def is_common(self) -> Array:
         layout, (rank, shared, _) = self.layout, self.covariance
-        serial, _, proportional = self.structure
-        sizes = [1, proportional, len(_FIRST_PROCESS[serial]) + self.is_free.sum()]
+        _, _, proportional = self.structure
+        sizes = [1, proportional, len(list(self.noise_kind.first_values)) + self.is_free.sum()]
         sharing = [False, True, shared, not rank, shared]
         return np.repeat(sharing, [layout.n_specific, layout.n_common, *sizes])
 
@@ -95,11 +78,10 @@ class Structured(Elliptical):
 
     def _bounded(self, gamma: Array) -> Array:
         least = np.r_[np.log(VARIANCE_FLOOR), np.full(gamma.shape[1] - 1, -_LARGEST_LOG)]
-        if self.structure.serial:
-            # Where independent noise fades out, the process keeps its variance, λσ².
-            gamma, ratio = gamma.copy(), 1 + self.structure.proportional
-            excess = np.maximum(gamma[:, ratio] - _LARGEST_LOG, least[0] - gamma[:, 0])
-            gamma[:, [0, ratio]] += np.maximum(excess, 0)[:, None] * [1, -1]
+        gamma, first = gamma.copy(), 1 + self.structure.proportional
+        gamma[:, 0], gamma[:, first:] = self.noise_kind.toward_limits(
+            gamma[:, 0], gamma[:, first:], least[0], _LARGEST_LOG
+        )
         return np.clip(gamma, least, _LARGEST_LOG)
 
     def _parts(self, table: TableParameters) -> tuple[Array, Array, Array, Array]:
@@ -120,8 +102,8 @@ class Structured(Elliptical):
         loadings = self.axes @ entries.mT * factors[:, None, None]
         return GaussianParameters(normal.full_mean(self.layout), variance, loadings)
 
-    def process(self, normal: TableParameters, k: int) -> Process | None:
-        return Process(*np.exp(self._parts(normal)[2][k])) if self.structure.serial else None
+    def noise(self, normal: TableParameters, k: int) -> Noise:
+        return self.noise_kind(self._parts(normal)[2][k])
 
     def stand_in(self, parameters: EllipticalParameters) -> StandIn:
         return self._stand_in(parameters.normal)
@@ -129,9 +111,7 @@ class Structured(Elliptical):
     def _stand_in(self, table: TableParameters) -> StandIn:
         """The process counts as further noise, as in the middle of a range of time from 0."""
         (mean, variance, loadings), middle = self.normals(table), np.array(0.5)
-        if self.structure.serial:
-            processes = (Process(*each) for each in np.exp(self._parts(table)[2]))
-            variance = variance * [1 + each.covariance(middle, middle) for each in processes]
+        variance = variance * [self.noise(table, k).variance(middle) for k in range(len(mean))]
         groups = slice(
             1 if self.covariance.shared and not self.structure.proportional else None
         )
@@ -139,12 +119,14 @@ class Structured(Elliptical):
 
     def nearest_normal(self, stand_in: StandIn, like: Any) -> TableParameters:
         mean, variance, loadings = stand_in
-        serial, uncorrelated, proportional = self.structure
+        _, uncorrelated, proportional = self.structure
         k, mean = len(mean), mean[:, : self.layout.n_fixed]
         if like:
             return like._replace(mean=mean)
-        noise = np.log(variance / (2 if serial else 1)) * np.ones(k)
-        others = np.tile(np.log([1] * proportional + _FIRST_PROCESS[serial]), (k, 1))
+        noise = np.log(variance * self.noise_kind.first_share) * np.ones(k)
+        others = np.tile(
+            np.log([1] * proportional + list(self.noise_kind.first_values)), (k, 1)
+        )
         spread = np.zeros((k, 0))
         if loadings.size:
             along = self.axes.T @ loadings
@@ -162,15 +144,12 @@ class Structured(Elliptical):
 
     # Fitting
 
-    def whitened(self, curves: Any, normal: TableParameters, k: int) -> RaggedBlock:
-        return _whitened(curves, self._parts(normal)[2][k], {})[0]
-
     def normal_distances(
         self, curves: Any, normal: TableParameters
     ) -> tuple[Array, Array, Any]:
         normals, known, found = self.normals(normal), dict[bytes, Any](), []
         for k, logs in enumerate(self._parts(normal)[2]):
-            white, of_process = _whitened(curves, logs, known)
+            white, of_process = self.noise_kind(logs).whitened(curves, known)
             distance, of_rest, latent = white.distances(normals.take(np.array([k])))
             found.append((distance, of_rest + of_process, latent))
         distances, log_determinants, latents = zip(*found, strict=True)
@@ -231,7 +210,7 @@ class Structured(Elliptical):
         table, known, found = latent.parameters.normal, dict[bytes, Any](), []
         normals = self.normals(table)
         for k, logs in enumerate(self._parts(table)[2]):
-            white, own = _whitened(splines, logs, known)[0], np.array([k])
+            white, own = self.noise_kind(logs).whitened(splines, known)[0], np.array([k])
             found.append(
                 quadratic_forms(white, normals.take(own), latent.normal[1][k], weights[own])
             )
@@ -286,29 +265,24 @@ class Structured(Elliptical):
         d, normals = self.layout.n_fixed, self.normals(normal).take(np.array([k]))
         known = {} if known is None else known
 
-        def parts_at(shift: Array) -> Derivatives:
-            return Derivatives(_whitened(curves, logs + shift, known)[0], cluster, d)
+        def parts_at(noise: Noise) -> Derivatives:
+            return Derivatives(noise.whitened(curves, known)[0], cluster, d)
 
-        def density_at(shift: Array) -> Array:
-            white, of_process = _whitened(curves, logs + shift, known)
+        def density_at(noise: Noise) -> Array:
+            white, of_process = noise.whitened(curves, known)
             distance, of_rest, _ = white.distances(normals)
             return tails.log_density(distance, of_rest + of_process, curves.lengths)[0]
 
-        parts = parts_at(np.zeros(len(logs)))
+        parts = parts_at(self.noise_kind(logs))
         found = tails.score(parts), tails.curvature(parts, weights)
         if tails.is_free:
             jacobian = np.insert(
                 np.pad(jacobian, [(0, 0), (0, 1)]), len(found[1]) - 1, 0, axis=0
             )
             jacobian[len(found[1]) - 1, -1] = 1
-        if len(logs):
-            found = with_differences(
-                found,
-                density_at,
-                lambda shift: tails.score(parts_at(shift)),
-                len(logs),
-                weights,
-            )
+        found = self.noise_kind(logs).extend_derivatives(
+            found, density_at, lambda noise: tails.score(parts_at(noise)), weights
+        )
         score, curvature = found[0] @ jacobian, jacobian.T @ found[1] @ jacobian
         # The logarithms of σ² and f bend the map, which adds the score to the Hessian.
         total, entries = weights @ score, slice(d + 2 + len(logs), len(self.is_common))
@@ -318,13 +292,3 @@ class Structured(Elliptical):
             curvature[d + 1, entries] -= total[entries]
             curvature[entries, d + 1] -= total[entries]
         return score, curvature
-
-
-def _whitened(curves: Any, logs: Array, known: dict[bytes, Any]) -> tuple[RaggedBlock, Any]:
-    """Statistics and log |W|, kept in `known`, as clusters may share a process."""
-    if not len(logs):
-        return curves, 0
-    if (key := logs.tobytes()) not in known:
-        white, log_determinant = curves.whitened(Process(*np.exp(logs)), curves.stacked)
-        known[key] = RaggedBlock.of_points(curves, white), log_determinant
-    return known[key]

@@ -25,12 +25,12 @@ from fdaclust.core.results import Estimate, FreeParameters, Reporting, Units, nu
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Gaussian, Student
 from fdaclust.families.elliptical.model import ClosedForm, Latent
-from fdaclust.families.elliptical.noise import Tails, log_kernel
 from fdaclust.families.elliptical.results import (
     ROBUST_CENTRE,
     EllipticalParameters,
     EllipticalPrediction,
 )
+from fdaclust.families.elliptical.tails import Tails, log_kernel
 
 # --- Split curves into their projection on a few functions, and the remainder.
 
