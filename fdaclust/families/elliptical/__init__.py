@@ -5,10 +5,10 @@
 with u_i ~ N(0, I) and e_i ~ N(0, W_i).
 
 - G_k = L_k L_k' has any rank; it may be diagonal, or the same in all clusters but for a factor.
-- W_i is the identity, plus any process in time (`serial.py`).
+- W_i is the identity, plus any process in time (`noise.py`).
 - w_i is 1, or a gamma variable that makes the tails heavy (`tails.py`).
 - H is the identity, or a learned monotone spline (`transformation.py`).
 
-`model.py` deals with H and w. The rest is fitted in closed form (`closed_form.py`), or if
-there is a process or a constraint on G, by Newton's steps (`structured.py`).
+`model.py` deals with H and w, and fits the rest, the *normal part*, in closed form. If there is
+a process or a constraint on G, `structured.py` fits it by Newton's steps.
 """

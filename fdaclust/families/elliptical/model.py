@@ -1,4 +1,8 @@
-"""The elliptical model, and its steps in closed form."""
+"""The elliptical model, and its steps in closed form.
+
+`Elliptical` wraps the transformation H and the tails around a normal part. `ClosedForm` is the
+normal part with white noise and a free G; `structured.py` has any other.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -12,26 +16,30 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, Block, Blocks, Columns, Points, StandIn
 from fdaclust.core.linalg import solve_stacked
 from fdaclust.core.model import Component, Summation
-from fdaclust.core.normal.statistics import (
-    ONE,
-    SQUARE,
-    GaussianParameters,
-    GridBlock,
-    RaggedBlock,
-    Residuals,
-    by_group,
-)
-from fdaclust.core.structure import Layout
+from fdaclust.core.normal.clusters import GaussianParameters, Residuals, by_group
+from fdaclust.core.normal.moments import GaussianMoments
+from fdaclust.core.normal.statistics import GaussianBlock, GridBlock, LatentFactors, RaggedBlock
+from fdaclust.core.normal.tables import ONE, SQUARE
+from fdaclust.core.results import FreeParameters, Prediction, Reporting
+from fdaclust.core.structure import FamilyParameters, Layout
 from fdaclust.families.common import OneResponse
 from fdaclust.families.elliptical.derivatives import Cluster, Derivatives
-from fdaclust.families.elliptical.noise import WHITE, Noise, kind_of_noise
-from fdaclust.families.elliptical.results import (
+from fdaclust.families.elliptical.noise import WHITE, Curves, Noise, kind_of_noise
+from fdaclust.families.elliptical.parameters import (
+    NO_WEIGHTS,
+    Coordinates,
     EllipticalParameters,
-    EllipticalPrediction,
-    EllipticalReporting,
     FreeElliptical,
 )
-from fdaclust.families.elliptical.tails import FIRST_NU, Tails, derivatives_in_nu, newton_nu
+from fdaclust.families.elliptical.results import EllipticalPrediction, EllipticalReporting
+from fdaclust.families.elliptical.tails import (
+    FIRST_NU,
+    HIGHEST_NU,
+    LOWEST_NU,
+    Tails,
+    derivatives_in_nu,
+    newton_nu,
+)
 from fdaclust.families.elliptical.transformation import (
     Slopes,
     SplineBlock,
@@ -40,35 +48,34 @@ from fdaclust.families.elliptical.transformation import (
     Transformation,
     collapsed,
     quadratic_forms,
+    transformed_curves,
 )
-
-# --- The elliptical model around its normal part: the transformation and the tails.
-
-
-_NO_WEIGHTS = np.zeros(0)
 
 
 class Latent(NamedTuple):
-    """What an E-step leaves for `moments`; `curves` are those of H(y)."""
+    """What an E-step leaves for `moments`."""
 
     parameters: EllipticalParameters
-    curves: Any
-    normal: Any
-    distance: Any
-    slope: Any
+    curves: Curves  # those of H(y)
+    normal: Any  # of whichever type the normal part makes
+    distance: Array  # δ, (K, n), if the tails are heavy
+    slope: Array  # H'(y), (N,), if there is an H
 
 
 class Moments(NamedTuple):
-    """Of each part. `by_nu` has Σ τ times the first two derivatives in ν, and Σ τ itself."""
+    """The weighted sums of each part that the model has."""
 
-    normal: Any
-    by_nu: Any
-    splines: Any
+    normal: Any  # of whichever type the normal part makes
+    by_nu: Array | None  # Σ τ times the first two derivatives in ν, and Σ τ itself
+    splines: SplineMoments | None
+
+
+_UNUSED = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Elliptical(OneResponse):
-    """A subclass gives the methods of the last section, which concern the normal part alone."""
+    """A subclass is a normal part, and gives the abstract methods of the last section."""
 
     @cached_property
     def given_nu(self) -> float | None:
@@ -79,52 +86,74 @@ class Elliptical(OneResponse):
     def transformation(self) -> Transformation | None:
         return self.family.transformation
 
+    @cached_property
+    def noise_kind(self) -> type[Noise]:
+        return kind_of_noise(self.structure)
+
+    # Reading
+
     def block_of_points(self, points: Points) -> Block:
         if not self.transformation:
-            return self.noise_kind.block(
-                points, np.vstack([points.design, points.response - points.offset])
-            )
+            stacked = np.vstack([points.design, points.response - points.offset])
+            return self.noise_kind.block(points, stacked)
         values, slopes = self.transformation.evaluate(points.response)
-        splines = self.noise_kind.block(
-            points, np.vstack([points.design, values, points.offset])
-        )
+        stacked = np.vstack([points.design, values, points.offset])
+        splines = self.noise_kind.block(points, stacked)
         first = collapsed(splines, self.layout.dimension, self.transformation.first_weights)
         return SplineBlock(
             Slopes(points.lengths, points.profile, slopes), splines, first.least_squares
         )
 
-    def transformed(self, block: Any, weights: Array) -> Any:
+    def transformed(self, block: Any, weights: Array) -> Curves:
         """The curves that the normal part describes."""
-        return (
-            collapsed(block.splines, self.layout.dimension, weights) if weights.size else block
-        )
+        return transformed_curves(block, self.layout.dimension, weights)
+
+    # Parameters
+
+    def around(
+        self, normal: FamilyParameters | None, like: EllipticalParameters | None = None
+    ) -> EllipticalParameters:
+        """A normal part, with the tails and the H of `like`, or with their first values."""
+        if like:
+            return EllipticalParameters(normal, like.nu, like.weights)
+        weights = self.transformation.first_weights if self.transformation else NO_WEIGHTS
+        return EllipticalParameters(normal, self.given_nu or FIRST_NU, weights)
+
+    def around_saved(
+        self, normal: FamilyParameters, arrays: Mapping[str, Array]
+    ) -> EllipticalParameters:
+        """A normal part, with the tails and the H that were saved among these arrays."""
+        nu = self.given_nu or float(arrays["nu"])
+        return EllipticalParameters(normal, nu, arrays.get("weights", NO_WEIGHTS))
+
+    @property
+    def n_shape_parameters(self) -> int:
+        """Those of H, whose scale is fixed, and of the tails."""
+        count = len(self.transformation.centres) - 1 if self.transformation else 0
+        if self.given_nu is None:
+            count += 1
+        return count
 
     # Fitting
 
     def log_density(self, block: Any, parameters: EllipticalParameters) -> tuple[Array, Latent]:
-        normal, nu, weights = parameters
-        curves, distance, slope = self.transformed(block, weights), None, None
-        if nu == np.inf:
-            density, latent = self.normal_density(curves, normal)
-        else:
-            distance, log_determinant, latent = self.normal_distances(curves, normal)
-            density = Tails(nu).log_density(distance, log_determinant, curves.lengths)
-        if weights.size:
-            slope = weights @ block.slopes.values
+        curves = self.transformed(block, parameters.weights)
+        density, distance, latent = self.curve_density(curves, parameters.normal, parameters.nu)
+        slope = _UNUSED
+        if parameters.weights.size:
+            slope = parameters.weights @ block.slopes.values
             density += block.slopes.sum_by_curve(np.log(slope))
         return density, Latent(parameters, curves, latent, distance, slope)
 
     def moments(self, block: Any, posterior: Array, latent: Latent) -> Moments:
-        nu, m, precision = latent.parameters.nu, latent.curves.lengths, None
-        by_nu, splines = None, None
+        nu, m = latent.parameters.nu, latent.curves.lengths
+        precision = by_nu = splines = None
         if nu < np.inf:
             precision = Tails(nu).precision(latent.distance, m)
             by_nu = np.array([0, 0, posterior.sum()])
             if self.given_nu is None:
-                by_nu[:2] = [
-                    np.vdot(posterior, each)
-                    for each in derivatives_in_nu(latent.distance, m, nu)
-                ]
+                first, second = derivatives_in_nu(latent.distance, m, nu)
+                by_nu[:2] = np.vdot(posterior, first), np.vdot(posterior, second)
         if self.transformation:
             weights = posterior if precision is None else posterior * precision
             forms = self.quadratic_forms(block.splines, latent, weights)
@@ -135,52 +164,30 @@ class Elliptical(OneResponse):
         self, moments: Moments, previous: EllipticalParameters
     ) -> EllipticalParameters:
         """Each part takes a step of its own, side by side."""
-        normal, weights = self.normal_step(moments.normal, previous), previous.weights
-        if self.transformation:
+        normal = self.normal_step(moments.normal, previous)
+        weights = previous.weights
+        if self.transformation and moments.splines:
             shared = self.covariance.shared
             step = self.transformation.step(moments.splines, weights, self.mean_layout, shared)
-            normal, weights = self.following(normal, step), step.weights
-        nu = self.given_nu or newton_nu(previous.nu, *moments.by_nu[:2])
+            normal = self.following(normal, step)
+            weights = step.weights
+        nu = self.given_nu
+        if nu is None:
+            assert moments.by_nu is not None
+            nu = newton_nu(previous.nu, *moments.by_nu[:2])
         return EllipticalParameters(normal, nu, weights)
 
-    def start(
-        self, block: Any, posterior: Array, near: EllipticalParameters | None
-    ) -> EllipticalParameters:
-        first = near or self._around(None)
-        curves = self.transformed(block, first.weights)
-        return self._around(self.normal_start(curves, posterior, first), near)
-
-    def _around(
-        self, normal: Any, like: EllipticalParameters | None = None
-    ) -> EllipticalParameters:
-        """With the tails and the transformation of `like`, or with their first values."""
-        if like:
-            return EllipticalParameters(normal, like.nu, like.weights)
-        weights = self.transformation.first_weights if self.transformation else _NO_WEIGHTS
-        return EllipticalParameters(normal, self.given_nu or FIRST_NU, weights)
-
-    def rounding_error(self, moments: Moments, parameters: EllipticalParameters) -> float:
-        """Γ(ν / 2) cancels, and a weight that is held at its floor may cost a trace."""
-        error, nu = self.normal_rounding(moments.normal, parameters.normal), parameters.nu
-        if nu < np.inf:
+    def with_shape_rounding(self, error: float, moments: Moments, nu: float) -> float:
+        """The normal part's rounding error, plus that of the tails and of H."""
+        if moments.by_nu is not None:
+            # Γ(ν / 2) cancels.
             error += np.finfo(float).eps * nu * abs(np.log(nu)) * moments.by_nu[2]
-        return float(error + (1e-8 * moments.splines.points if moments.splines else 0))
-
-    def mean_information(self, moments: Moments, parameters: EllipticalParameters) -> Array:
         if moments.splines:
-            return moments.splines.forms[:, : self.layout.n_fixed, : self.layout.n_fixed]
-        return self.normal_information(moments.normal, parameters.normal)
+            # A weight that is held at its floor may cost a trace.
+            error += 1e-8 * float(moments.splines.points)
+        return float(error)
 
     # Searching
-
-    def n_parameters(self, k: int) -> float:
-        of_shape = len(self.transformation.centres) - 1 if self.transformation else 0
-        return self.n_normal(k) + of_shape + (self.given_nu is None)
-
-    def from_stand_in(
-        self, stand_in: StandIn, like: EllipticalParameters | None = None
-    ) -> EllipticalParameters:
-        return self._around(self.nearest_normal(stand_in, like and like.normal), like)
 
     def with_heavy_tails(self) -> Component:
         if self.given_nu != np.inf:
@@ -193,105 +200,56 @@ class Elliptical(OneResponse):
 
     # Results
 
-    def free_parameters(self, parameters: EllipticalParameters) -> Any:
-        return FreeElliptical(self, parameters)
+    def free_parameters(self, parameters: EllipticalParameters) -> FreeParameters:
+        return self._free(parameters)
 
-    def prediction(self, parameters: EllipticalParameters) -> EllipticalPrediction:
+    def prediction(self, parameters: EllipticalParameters) -> Prediction:
         return EllipticalPrediction(self, parameters)
 
-    def reporting(self, parameters: EllipticalParameters) -> EllipticalReporting:
+    def reporting(self, parameters: EllipticalParameters) -> Reporting:
         return EllipticalReporting(self, parameters)
 
-    def from_arrays(self, arrays: Mapping[str, Array]) -> EllipticalParameters:
-        nu = self.given_nu or float(arrays["nu"])
-        return EllipticalParameters(
-            self.normal_from(arrays), nu, arrays.get("weights", _NO_WEIGHTS)
+    def _free(self, at: EllipticalParameters) -> FreeElliptical:
+        tails = Tails(at.nu, is_free=self.given_nu is None and LOWEST_NU < at.nu < HIGHEST_NU)
+        coordinates = self.coordinates(at.normal)
+        return FreeElliptical(
+            at, self.mean_layout, coordinates, tails, self.transformation, self.log_density
         )
 
-    # The normal part
-
-    @cached_property
-    def noise_kind(self) -> type[Noise]:
-        return kind_of_noise(self.structure)
-
-    def noise(self, normal: Any, k: int) -> Noise:
-        return WHITE
+    # The normal part, which owns the types of its parameters and moments
 
     @abstractmethod
-    def normals(self, normal: Any) -> GaussianParameters:
-        """The clusters of whitened curves."""
+    def curve_density(self, curves: Curves, normal: Any, nu: float) -> tuple[Array, Array, Any]:
+        """The log density of H(y), (K, n); δ = r'V⁻¹r, if ν is finite; and latent moments."""
 
     @abstractmethod
-    def normal_density(self, curves: Any, normal: Any) -> tuple[Array, Any]:
-        """(K, n), and the latent moments."""
+    def normal_moments(self, latent: Latent, posterior: Array, precision: Array | None) -> Any:
+        """The weighted sums that `normal_step` needs."""
 
     @abstractmethod
-    def normal_distances(self, curves: Any, normal: Any) -> tuple[Array, Array, Any]:
-        """δ = r'V⁻¹r, log |2πV|, and the latent moments."""
+    def normal_step(self, moments: Any, previous: EllipticalParameters) -> FamilyParameters:
+        """The M-step of the normal part."""
 
     @abstractmethod
-    def normal_moments(
-        self, latent: Latent, posterior: Array, precision: Array | None
-    ) -> Any: ...
+    def quadratic_forms(self, splines: Curves, latent: Latent, weights: Array) -> Array:
+        """For the step of H: Σ weights × X'V⁻¹X for the columns X of a block, (K, c, c)."""
 
     @abstractmethod
-    def normal_step(self, moments: Any, previous: EllipticalParameters) -> Any: ...
+    def following(self, normal: Any, step: Step) -> FamilyParameters:
+        """The normal part, moved along with a step of H."""
 
     @abstractmethod
-    def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
-        """`near.normal` may be None."""
+    def clusters(self, normal: Any) -> tuple[GaussianParameters, list[Noise]]:
+        """The normals of whitened curves, and each cluster's noise, which whitens them."""
 
     @abstractmethod
-    def normal_rounding(self, moments: Any, normal: Any) -> float: ...
-
-    @abstractmethod
-    def normal_information(self, moments: Any, normal: Any) -> Array: ...
-
-    @abstractmethod
-    def n_normal(self, k: int) -> int: ...
-
-    @abstractmethod
-    def nearest_normal(self, stand_in: StandIn, like: Any) -> Any: ...
-
-    @abstractmethod
-    def normal_from(self, arrays: Mapping[str, Array]) -> Any: ...
-
-    @abstractmethod
-    def quadratic_forms(self, splines: Any, latent: Latent, weights: Array) -> Array:
-        """Σ weights × X'V⁻¹X for the columns X of a block, (K, c, c)."""
-
-    @abstractmethod
-    def following(self, normal: Any, step: Step) -> Any:
-        """Moved along with a step of H."""
-
-    @abstractmethod
-    def coordinates(self, normal: Any) -> tuple[Array, Array, Array]:
-        """Which free parameters are common, (d,); which entries are free; and their units."""
-
-    @abstractmethod
-    def normal_moved(self, normal: Any, step: Array) -> Any:
-        """After a (K, d) step in `coordinates`."""
-
-    @abstractmethod
-    def cluster(self, normal: Any, k: int) -> tuple[Cluster, Array]:
-        """Cluster k, and a Jacobian in `coordinates`.
-
-        Its rows are the parameters of `Derivatives`, and then the logarithms of any process.
-        """
-
-    @abstractmethod
-    def normal_derivatives(
-        self, curves: Any, normal: Any, k: int, weights: Array, tails: Tails
-    ) -> tuple[Array, Array]:
-        """Scores and curvature in `coordinates`, and then in any free log ν."""
-
-
-# --- The normal part with independent noise and a free G, whose steps are in closed form.
+    def coordinates(self, normal: Any) -> Coordinates:
+        """Those of its standard errors."""
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedForm(Elliptical):
-    """Its normal parameters are `GaussianParameters`."""
+    """White noise and a free G. Its normal parameters are `GaussianParameters`."""
 
     @cached_property
     def mean_layout(self) -> Layout:
@@ -312,171 +270,214 @@ class ClosedForm(Elliptical):
     def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
         return min(self.layout.deviation.shape[1], identified), (True, False)
 
-    def normals(self, normal: GaussianParameters) -> GaussianParameters:
-        return normal
+    # Parameters
+
+    def n_parameters(self, k: int) -> float:
+        rank, shared, _ = self.covariance
+        n_covariances = 1 if shared else k
+        n_loadings = self.layout.deviation.shape[1] * rank - rank * (rank - 1) // 2
+        n_normal = self.layout.n_coefficients(k) + n_covariances * (n_loadings + 1)
+        return n_normal + self.n_shape_parameters
 
     def stand_in(self, parameters: EllipticalParameters) -> StandIn:
         return parameters.normal
 
-    def nearest_normal(self, stand_in: StandIn, like: Any) -> GaussianParameters:
-        return GaussianParameters(*stand_in)
+    def from_stand_in(
+        self, stand_in: StandIn, like: EllipticalParameters | None = None
+    ) -> EllipticalParameters:
+        return self.around(GaussianParameters(*stand_in), like)
 
-    def normal_from(self, arrays: Mapping[str, Array]) -> GaussianParameters:
-        return GaussianParameters(*(arrays[name] for name in StandIn._fields))
+    def from_arrays(self, arrays: Mapping[str, Array]) -> EllipticalParameters:
+        normal = GaussianParameters(*(arrays[name] for name in StandIn._fields))
+        return self.around_saved(normal, arrays)
 
-    def n_normal(self, k: int) -> int:
-        rank, shared, _ = self.covariance
-        n_loadings = self.layout.deviation.shape[1] * rank - rank * (rank - 1) // 2
-        return self.layout.n_coefficients(k) + (1 if shared else k) * (n_loadings + 1)
+    def clusters(self, normal: GaussianParameters) -> tuple[GaussianParameters, list[Noise]]:
+        return normal, [WHITE] * len(normal.mean)
 
-    # Fitting
+    def coordinates(self, normal: GaussianParameters) -> Coordinates:
+        return _AlongAxes(normal, self.layout)
 
-    def normal_density(self, curves: Any, normal: StandIn) -> tuple[Array, Any]:
-        return curves.log_density(normal)
+    # The steps of EM
 
-    def normal_distances(self, curves: Any, normal: StandIn) -> tuple[Array, Array, Any]:
-        return curves.distances(normal)
+    def start(
+        self, block: Any, posterior: Array, near: EllipticalParameters | None
+    ) -> EllipticalParameters:
+        first = near or self.around(None)
+        curves = self.transformed(block, first.weights)
+        normal = curves.start(posterior, first.normal, self.mean_layout, self.covariance)
+        return first._replace(normal=normal)
 
-    def normal_moments(self, latent: Latent, posterior: Array, precision: Array | None) -> Any:
+    def curve_density(
+        self, curves: GaussianBlock, normal: GaussianParameters, nu: float
+    ) -> tuple[Array, Array, LatentFactors]:
+        if nu == np.inf:
+            density, latent = curves.log_density(normal)
+            return density, _UNUSED, latent
+        distance, log_determinant, latent = curves.distances(normal)
+        density = Tails(nu).log_density(distance, log_determinant, curves.lengths)
+        return density, distance, latent
+
+    def normal_moments(
+        self, latent: Latent, posterior: Array, precision: Array | None
+    ) -> GaussianMoments:
         return latent.curves.moments(
-            posterior,
-            latent.normal,
-            self.mean_layout,
-            self.covariance,
-            precision,
+            posterior, latent.normal, self.mean_layout, self.covariance, precision
         )
 
-    def normal_step(self, moments: Any, previous: EllipticalParameters) -> GaussianParameters:
+    def normal_step(
+        self, moments: GaussianMoments, previous: EllipticalParameters
+    ) -> GaussianParameters:
         """With heavy tails, V is divided by the curves' mean precision (Kent et al. 1994).
 
         That is 1 at the maximum. Without it, long curves' precisions absorb an error in V.
         """
-        found = moments.maximise(previous.normal, self.mean_layout, self.covariance)
+        updated = moments.maximise(previous.normal, self.mean_layout, self.covariance)
         if previous.nu == np.inf:
-            return found
-        (mean, variance, loadings), shared = found, self.covariance.shared
-        precision = by_group(moments.sums[:, ONE], shared)
+            return updated
+        mean, variance, loadings = updated
+        total = by_group(moments.sums[:, ONE], self.covariance.shared)
         if roughness := self.mean_layout.roughness:
             # A ridge on L lowers that sum at the maximum.
-            precision = (
-                precision + roughness.of_loadings(previous.normal.loadings) / previous.nu
-            )
-        precision = precision / by_group(moments.curves, shared)
-        variance = np.maximum(
-            variance / precision * (variance > VARIANCE_FLOOR), VARIANCE_FLOOR
-        )
-        return GaussianParameters(mean, variance, loadings / np.sqrt(precision)[:, None, None])
+            total = total + roughness.of_loadings(previous.normal.loadings) / previous.nu
+        precision = total / by_group(moments.curves, self.covariance.shared)
+        # A variance that is at its floor stays there.
+        variance = variance / precision * (variance > VARIANCE_FLOOR)
+        loadings = loadings / np.sqrt(precision)[:, None, None]
+        return GaussianParameters(mean, np.maximum(variance, VARIANCE_FLOOR), loadings)
 
-    def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
-        return curves.start(posterior, near.normal, self.mean_layout, self.covariance)
+    def quadratic_forms(self, splines: RaggedBlock, latent: Latent, weights: Array) -> Array:
+        return quadratic_forms(splines, latent.parameters.normal, latent.normal, weights)
 
-    def maximise_spread(self, moments: Any, previous: Any, means_of: Any) -> Any | None:
-        """σ² = Σ τ |y - Dμ|² / Σ τ m, in the paper's model. With deviations, μ is tied to L."""
-        (rank, shared, _), mean = self.covariance, means_of.normal.mean
+    def following(self, normal: GaussianParameters, step: Step) -> GaussianParameters:
+        mean = normal.mean / step.scale
+        mean[:, : self.layout.n_fixed] += step.shift
+        loadings = normal.loadings * np.sqrt(step.growth)[:, None, None]
+        return GaussianParameters(mean, normal.variance * step.growth, loadings)
+
+    def rounding_error(self, moments: Moments, parameters: EllipticalParameters) -> float:
+        """Residual sums are differences of terms as large as y'y, and are divided by σ²."""
+        largest = (moments.normal.sums[:, SQUARE] / parameters.normal.variance).sum()
+        error = self.layout.dimension * np.finfo(float).eps * largest
+        return self.with_shape_rounding(error, moments, parameters.nu)
+
+    def without_variance(self, parameters: EllipticalParameters) -> Array:
+        return parameters.normal.variance <= VARIANCE_FLOOR * (1 + 1e-6)
+
+    # Steps in the means or in the spread alone
+
+    def maximise_spread(
+        self, moments: Moments, previous: EllipticalParameters, means_of: EllipticalParameters
+    ) -> EllipticalParameters | None:
+        """σ² = Σ τ |y - Dμ|² / Σ τ m, in the paper's model. Random effects tie μ to L."""
+        rank, shared, _ = self.covariance
         if rank or self.transformation or previous.nu < np.inf:
             return None
-        rss, points = (
-            by_group(x, shared) for x in (moments.normal.rss(mean), moments.normal.points)
-        )
-        variance = np.maximum(rss / points, VARIANCE_FLOOR)
-        none = np.zeros((len(rss), mean.shape[1], 0))
-        return previous._replace(normal=GaussianParameters(mean, variance, none))
+        mean = means_of.normal.mean
+        rss = by_group(moments.normal.rss(mean), shared)
+        variance = np.maximum(rss / by_group(moments.normal.points, shared), VARIANCE_FLOOR)
+        no_loadings = np.zeros((len(rss), mean.shape[1], 0))
+        return previous._replace(normal=GaussianParameters(mean, variance, no_loadings))
 
-    def mean_step(self, parameters: Any, total: Summation) -> EllipticalParameters | None:
-        """Generalised least squares, where deviations could stand in for a coefficient.
+    def mean_step(
+        self, parameters: EllipticalParameters, total: Summation
+    ) -> EllipticalParameters | None:
+        """Generalised least squares, where random effects could stand in for a coefficient.
 
         The M-step treats them as missing data, and so would crawl.
         """
-        layout, mean = self.mean_layout, parameters.normal.mean.copy()
+        layout = self.mean_layout
         if not (layout.has_covariates and self.covariance.rank):
             return None
-        if (sums := total(partial(self._mean_scoring, parameters))) is None:
+        sums = total(partial(self._mean_scoring, parameters))
+        if sums is None:
             return None
-        (score, information), penalty = sums, None
+        score, information = sums
+        mean = parameters.normal.mean.copy()
+        penalty = None
         if layout.roughness:
             score, penalty = layout.roughness.penalised(mean, score)
         step = solve_stacked(information, score, layout.n_specific, np.ones(len(mean)), penalty)
         mean[:, : layout.n_fixed] += step
         return parameters._replace(normal=parameters.normal._replace(mean=mean))
 
-    def _mean_scoring(self, parameters: Any, block: Any, posterior: Array) -> Any:
+    def _mean_scoring(
+        self, parameters: EllipticalParameters, block: Block, posterior: Array
+    ) -> tuple[Array, Array] | None:
         """The means' score and information; none on a grid, where the M-step is exact."""
-        curves, size = self.transformed(block, parameters.weights), self.mean_layout.n_fixed
+        curves = self.transformed(block, parameters.weights)
         if isinstance(curves, GridBlock):
             return None
+        tails, size = Tails(parameters.nu), self.mean_layout.n_fixed
         scores, informations = [], []
-        for k, weights in enumerate(posterior):
-            found = Residuals(curves, *parameters.normal.cluster(k))
-            weights = weights * Tails(parameters.nu).precision(found.distance, curves.lengths)
-            scores.append(weights @ found.score)
-            informations.append(np.tensordot(weights, found.information, 1))
+        for k, in_cluster in enumerate(posterior):
+            residuals = Residuals(curves, *parameters.normal.cluster(k))
+            weights = in_cluster * tails.precision(residuals.distance, curves.lengths)
+            scores.append(weights @ residuals.score)
+            informations.append(np.tensordot(weights, residuals.information, 1))
         return np.array(scores)[:, :size], np.array(informations)[:, :size, :size]
 
-    def normal_information(self, moments: Any, normal: StandIn) -> Array:
+    def mean_information(self, moments: Moments, parameters: EllipticalParameters) -> Array:
         """Σ τ D'V⁻¹D at each cluster's mean D'D, which is exact on a grid or if G = 0."""
-        _, variance, loadings = normal
-        gram, variance, size = moments.gram, variance[:, None, None], self.mean_layout.n_fixed
+        size = self.mean_layout.n_fixed
+        if moments.splines:
+            return moments.splines.forms[:, :size, :size]
+        _, variance, loadings = parameters.normal
+        variance = variance[:, None, None]
+        gram = moments.normal.gram
         spread = gram @ loadings
         inner = loadings.mT @ spread + variance * np.eye(loadings.shape[2])
-        one = (gram - spread @ np.linalg.solve(inner, spread.mT)) / variance
-        return moments.sums[:, ONE, None, None] * one[:, :size, :size]
+        of_one_curve = (gram - spread @ np.linalg.solve(inner, spread.mT)) / variance
+        return moments.normal.sums[:, ONE, None, None] * of_one_curve[:, :size, :size]
 
-    def normal_rounding(self, moments: Any, normal: StandIn) -> float:
-        """Residual sums are differences of terms as large as y'y, and are divided by σ²."""
-        largest = (moments.sums[:, SQUARE] / normal.variance).sum()
-        return self.layout.dimension * np.finfo(float).eps * largest
 
-    def without_variance(self, parameters: EllipticalParameters) -> Array:
-        return parameters.normal.variance <= VARIANCE_FLOOR * (1 + 1e-6)
+@dataclass(frozen=True, eq=False)
+class _AlongAxes(Coordinates):
+    """The fixed coefficients, each factor's loadings on the principal axes of G, and σ².
 
-    def quadratic_forms(self, splines: Any, latent: Latent, weights: Array) -> Array:
-        return quadratic_forms(splines, latent.parameters.normal, latent.normal, weights)
+    L is defined only up to rotation. In those axes it is diagonal, and moves only on and below
+    that diagonal.
+    """
 
-    def following(self, normal: StandIn, step: Step) -> GaussianParameters:
-        mean, growth = normal.mean / step.scale, step.growth
-        mean[:, : self.layout.n_fixed] += step.shift
-        loadings = normal.loadings * np.sqrt(growth)[:, None, None]
-        return GaussianParameters(mean, normal.variance * growth, loadings)
-
-    # Inference
+    normal: GaussianParameters
+    layout: Layout
 
     def _axes(self, loadings: Array) -> tuple[Array, Array]:
-        """Orthonormal axes of G, (..., P, q), and L along them, (..., P, r).
-
-        L is defined only up to rotation. In these it is diagonal, and moves only on and below
-        that diagonal.
-        """
+        """Orthonormal axes of G, (..., P, q), and L along them, (..., P, r)."""
         left, values, _ = np.linalg.svd(self.layout.deviation.T @ loadings)
         axes = self.layout.deviation @ left
         return axes, axes[..., : values.shape[-1]] * values[..., None, :]
 
-    def coordinates(self, normal: StandIn) -> tuple[Array, Array, Array]:
-        (k, _), (groups, _, rank) = normal.mean.shape, normal.loadings.shape
+    def entries(self) -> tuple[Array, Array, Array]:
+        mean, variance, loadings = self.normal
+        groups, _, rank = loadings.shape
         layout = self.layout
-        moving = np.triu(np.ones((rank, layout.deviation.shape[1]), dtype=bool)).ravel()
-        is_free = np.tile(np.r_[np.ones(layout.n_fixed, bool), moving, True], (k, 1))
-        sizes = [layout.n_specific, layout.n_common, len(moving) + 1]
-        units = np.sqrt(normal.variance)[:, None] * np.ones(is_free.shape)
-        units[:, -1] = normal.variance
-        return np.repeat([False, True, groups == 1], sizes), is_free, units
+        moves = np.triu(np.ones((rank, layout.deviation.shape[1]), dtype=bool)).ravel()
+        counts = [layout.n_specific, layout.n_common, len(moves) + 1]
+        is_common = np.repeat([False, True, groups == 1], counts)
+        is_free = np.tile(np.r_[np.ones(layout.n_fixed, bool), moves, True], (len(mean), 1))
+        units = np.sqrt(variance)[:, None] * np.ones(is_free.shape)
+        units[:, -1] = variance
+        return is_common, is_free, units
 
-    def normal_moved(self, normal: StandIn, step: Array) -> GaussianParameters:
-        (axes, loadings), size = self._axes(normal.loadings), self.layout.n_fixed
-        mean, own = normal.mean.copy(), step[: len(axes), size:]
+    def moved(self, step: Array) -> GaussianParameters:
+        axes, loadings = self._axes(self.normal.loadings)
+        groups, _, rank = loadings.shape
+        size = self.layout.n_fixed
+        mean = self.normal.mean.copy()
         mean[:, :size] += step[:, :size]
-        along = own[:, :-1].reshape(len(axes), loadings.shape[2], axes.shape[2])
-        return GaussianParameters(
-            mean, normal.variance + own[:, -1], loadings + axes @ along.mT
-        )
+        along_axes = step[:groups, size:-1].reshape(groups, rank, axes.shape[2])
+        variance = self.normal.variance + step[:groups, -1]
+        return GaussianParameters(mean, variance, loadings + axes @ along_axes.mT)
 
-    def cluster(self, normal: StandIn, k: int) -> tuple[Cluster, Array]:
-        mean, variance, loadings = normal.cluster(k)
+    def cluster(self, k: int) -> tuple[Cluster, Array]:
+        mean, variance, loadings = self.normal.cluster(k)
         axes, loadings = self._axes(loadings)
         size = self.layout.n_fixed + loadings.shape[1] * axes.shape[1] + 1
         return Cluster(mean, variance, loadings, axes), np.eye(size)
 
-    def normal_derivatives(
-        self, curves: Any, normal: StandIn, k: int, weights: Array, tails: Tails
+    def derivatives(
+        self, curves: GaussianBlock, k: int, weights: Array, tails: Tails
     ) -> tuple[Array, Array]:
-        parts = Derivatives(curves, self.cluster(normal, k)[0], self.layout.n_fixed)
-        return tails.score(parts), tails.curvature(parts, weights)
+        cluster, _ = self.cluster(k)
+        normal = Derivatives(curves, cluster, self.layout.n_fixed)
+        return tails.score(normal), tails.curvature(normal, weights)

@@ -38,6 +38,10 @@ class Whitened(NamedTuple):
     log_determinant: Array | float
 
 
+# Curves as each noise has whitened them so far.
+WhiteningCache: TypeAlias = dict[bytes, Whitened]
+
+
 class Conditional(NamedTuple):
     """New points given their curves' residuals: y = offset + rows × coefficients + noise.
 
@@ -86,7 +90,7 @@ class Noise:
         """
         return log_variance, logs
 
-    def whitened(self, curves: Curves, cache: dict[bytes, Whitened] | None = None) -> Whitened:
+    def whitened(self, curves: Curves, cache: WhiteningCache | None = None) -> Whitened:
         """Clusters may share their noise, so a `cache` for these curves saves work."""
         return Whitened(curves, 0)
 
@@ -203,9 +207,7 @@ class SerialNoise(Noise, ABC):
         logs[:, 0] -= excess
         return log_variance + excess, logs
 
-    def whitened(
-        self, curves: SerialBlock, cache: dict[bytes, Whitened] | None = None
-    ) -> Whitened:
+    def whitened(self, curves: SerialBlock, cache: WhiteningCache | None = None) -> Whitened:
         if cache is None:
             cache = {}
         key = self.logs.tobytes()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -12,112 +12,18 @@ from fdaclust.core.blocks import Columns, Points, StandIn
 from fdaclust.core.normal.statistics import Residuals
 from fdaclust.core.results import (
     Estimate,
-    FreeParameters,
     LocationScale,
     Prediction,
     Predictive,
     Reporting,
     Units,
     normal_nodes,
-    numbered,
 )
-from fdaclust.families.elliptical.derivatives import with_differences
-from fdaclust.families.elliptical.tails import HIGHEST_NU, LOWEST_NU, Tails, moved_nu
-from fdaclust.families.elliptical.transformation import LEAST_WEIGHT, Transformation
+from fdaclust.families.elliptical.parameters import EllipticalParameters
+from fdaclust.families.elliptical.transformation import Transformation
 
 if TYPE_CHECKING:
     from fdaclust.families.elliptical.model import Elliptical
-if TYPE_CHECKING:
-    from fdaclust.families.elliptical.model import Elliptical
-if TYPE_CHECKING:
-    from fdaclust.families.elliptical.model import Elliptical
-
-
-# --- The parameters of elliptical clusters.
-
-
-class EllipticalParameters(NamedTuple):
-    """Those of the normal part; ν, which may be infinite; and the weights of H, if any."""
-
-    normal: Any
-    nu: float
-    weights: Array
-
-    def take(self, clusters: Array) -> "EllipticalParameters":
-        return EllipticalParameters(self.normal.take(clusters), self.nu, self.weights)
-
-    def flatten(self, like: "EllipticalParameters") -> Array:
-        of_tails = [np.log(self.nu) if self.nu < np.inf else 0]
-        return np.concatenate([self.weights, of_tails, self.normal.flatten(like.normal)])
-
-    def unflatten(self, vector: Array) -> "EllipticalParameters":
-        (normal, nu, weights), size = self, len(self.weights)
-        # A ν that was given never moves, and may lie beyond the limits of an estimate.
-        if nu < np.inf and (change := vector[size] - np.log(nu)):
-            nu = moved_nu(nu, change)
-        if size:
-            weights = np.maximum(vector[:size], LEAST_WEIGHT * weights.max())
-        return EllipticalParameters(normal.unflatten(vector[size + 1 :]), nu, weights)
-
-    def arrays(self) -> dict[str, Array]:
-        arrays = self.normal.arrays() | ({"nu": np.array(self.nu)} if self.nu < np.inf else {})
-        return arrays | ({"weights": self.weights} if self.weights.size else {})
-
-
-# --- The free parameters of an elliptical model.
-
-
-class FreeElliptical(FreeParameters):
-    """Those of the normal part, log ν, and the log weights of H.
-
-    ν is left out if it is given or at a limit; so are the largest weight, and those at 0.
-    """
-
-    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
-        self.model, self.at = model, at
-        self.tails = Tails(at.nu, model.given_nu is None and LOWEST_NU < at.nu < HIGHEST_NU)
-        others = np.argsort(-at.weights)[1:]
-        self._moving = others[at.weights[others] > 1e-3 * at.weights.max(initial=0)]
-        is_common, is_free, units = model.coordinates(at.normal)
-        self.n_normal, more = len(is_common), self.tails.is_free + len(self._moving)
-        is_free, units = (
-            np.pad(x, [(0, 0), (0, more)], constant_values=1) for x in (is_free, units)
-        )
-        is_common = np.append(is_common, np.ones(more, dtype=bool))
-        super().__init__(model.mean_layout, numbered(is_common, is_free), units)
-
-    def moved(self, step: Array) -> EllipticalParameters:
-        table = np.append(step, 0)[self.positions]
-        of_nu, of_weights = np.split(table[0, self.n_normal :], [int(self.tails.is_free)])
-        normal = self.model.normal_moved(self.at.normal, table[:, : self.n_normal])
-        return EllipticalParameters(
-            normal, self.at.nu * np.exp(of_nu.sum()), self._weights(of_weights)
-        )
-
-    def derivatives(self, block: Any, k: int, weights: Array) -> tuple[Array, Array]:
-        """By differences in the few weights of H."""
-        model, at, size = self.model, self.at, len(self._moving)
-
-        def others_at(shift: Array) -> tuple[Array, Array]:
-            curves = model.transformed(block, self._weights(shift))
-            return model.normal_derivatives(curves, at.normal, k, weights, self.tails)
-
-        def density_at(shift: Array) -> Array:
-            own = at.take(np.array([k]))._replace(weights=self._weights(shift))
-            return model.log_density(block, own)[0][0]
-
-        found = others_at(np.zeros(size))
-        if not size:
-            return found
-        return with_differences(found, density_at, lambda h: others_at(h)[0], size, weights)
-
-    def _weights(self, shift: Array) -> Array:
-        """The scale of H is held."""
-        weights, transformation = self.at.weights.copy(), self.model.transformation
-        if not transformation:
-            return weights
-        weights[self._moving] *= np.exp(shift)
-        return weights * transformation.sd(self.at.weights) / transformation.sd(weights)
 
 
 # --- Predictions of an elliptical model.
@@ -125,13 +31,14 @@ class FreeElliptical(FreeParameters):
 
 class EllipticalPrediction(Prediction):
     def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
-        self.model, self.at, self.normals = model, at, model.normals(at.normal)
+        self.model, self.at = model, at
+        self.normals, self.noises = model.clusters(at.normal)
 
     def predictive(self, k: int, columns: Columns, seen: Any = None) -> Predictive:
         """With heavy tails, a curve's m points add m degrees of freedom, and tell its scale."""
         mean, variance, loadings = self.normals.cluster(k)
         rows, known, df = columns.rows, columns.offset, self.at.nu
-        in_cluster = self.model.noise(self.at.normal, k)
+        in_cluster = self.noises[k]
         noise = in_cluster.variance(columns.time)
         if seen is None:
             centre = rows @ mean
@@ -155,8 +62,8 @@ class EllipticalPrediction(Prediction):
     def own_coefficients(
         self, block: Any, k: int, rng: np.random.Generator | None = None
     ) -> Array:
-        (normal, nu, weights), model = self.at, self.model
-        curves = model.noise(normal, k).whitened(model.transformed(block, weights)).curves
+        (_, nu, weights), model = self.at, self.model
+        curves = self.noises[k].whitened(model.transformed(block, weights)).curves
         found = Residuals(curves, *self.normals.cluster(k))
         if rng is None:
             return found.coefficients()
@@ -186,7 +93,7 @@ class EllipticalPrediction(Prediction):
         centre = np.einsum("pn,np->n", points.design, own.repeat(points.lengths, axis=0))
         y = rng.normal(points.offset + centre, sd)
         for k in np.unique(labels):
-            self.model.noise(self.at.normal, k).complete_draws(y, sd, points, labels, k, rng)
+            self.noises[k].complete_draws(y, sd, points, labels, k, rng)
         return self._inverse.roughly(y) if self.model.transformation else y
 
     def roots(self) -> StandIn:
@@ -307,14 +214,14 @@ class EllipticalReporting(Reporting):
         return "" if text == "Gaussian" else text
 
     def in_design(self) -> StandIn:
-        return self.model.normals(self.at.normal)
+        return self.model.clusters(self.at.normal)[0]
 
     def transformation(self) -> tuple[Array, Array, Array] | None:
         found = self.model.transformation
         return (*found.table(self.at.weights), np.array(found.splines.knots)) if found else None
 
     def estimates(self, units: Units) -> list[Estimate]:
-        free, rows = FreeElliptical(self.model, self.at), []
+        free, rows = self.model._free(self.at), []
         k, groups = len(free.positions), len(self.model.stand_in(self.at).variance)
         for group in range(groups):
             cluster, at = None if groups < k else group, free.positions[group, : free.n_normal]
@@ -331,7 +238,9 @@ class EllipticalReporting(Reporting):
         A learned G has no named effects. It is given by its principal modes, each as a root
         mean square over time.
         """
-        (_, variance, loadings, axes), jacobian = self.model.cluster(self.at.normal, k)
+        (_, variance, loadings, axes), jacobian = self.model.coordinates(
+            self.at.normal
+        ).cluster(k)
         first, labels, to_terms = self.model.layout.n_fixed, units.terms, units.to_terms
         last = first + loadings.shape[1] * axes.shape[1]
         if not units.are_named:
@@ -346,6 +255,6 @@ class EllipticalReporting(Reporting):
             related = {labels[i]: unit[j] @ unit[i] for i in range(j * are_correlated)}
             yield "variance", label, sd[j], gradient @ jacobian[first:last], related
         noise, of_log_noise = units.scale * np.sqrt(variance), jacobian[last] / variance / 2
-        in_cluster = self.model.noise(self.at.normal, k)
+        in_cluster = self.model.clusters(self.at.normal)[1][k]
         for row in in_cluster.rows(noise, of_log_noise, jacobian[last + 1 :], units.time):
             yield *row, {}

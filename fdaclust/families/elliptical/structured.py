@@ -1,18 +1,27 @@
 """The normal part with serial noise or a constrained G: V = f² D ZA A'Z' D' + σ² W.
 
-Whitened by W, the curves are normals with independent noise.
+Z has the axes of the random effects. A is triangular, or diagonal if they are uncorrelated, and
+the factor f is 1 unless G is proportional between clusters. Whitened by W, the curves are
+normals with white noise.
+
+The M-step is one Newton step in a table with a row for each cluster:
+
+    mean         the fixed coefficients
+    auxiliary    log σ²; log f, if G is proportional; and the `logs` of the noise
+    spread       the free entries of A'
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
-from fdaclust.core.normal.statistics import GaussianParameters
+from fdaclust.core.normal.clusters import GaussianParameters
+from fdaclust.core.normal.statistics import LatentFactors
 from fdaclust.families.common import (
     ROUGH_ERROR,
     TableParameters,
@@ -22,22 +31,43 @@ from fdaclust.families.common import (
     promised_gain,
 )
 from fdaclust.families.elliptical.derivatives import Cluster, Derivatives
-from fdaclust.families.elliptical.model import Elliptical, Latent
-from fdaclust.families.elliptical.noise import Noise
-from fdaclust.families.elliptical.results import EllipticalParameters
+from fdaclust.families.elliptical.model import Elliptical, Latent, Moments
+from fdaclust.families.elliptical.noise import Curves, Noise, WhiteningCache
+from fdaclust.families.elliptical.parameters import Coordinates, EllipticalParameters
 from fdaclust.families.elliptical.tails import Tails
 from fdaclust.families.elliptical.transformation import Step, quadratic_forms
 
 _LARGEST_LOG = 18.0
+_LOG_VARIANCE, _LOG_FACTOR = 0, 1  # columns of the auxiliary parameters
+
+
+class _Parts(NamedTuple):
+    """A table taken apart."""
+
+    variance: Array  # σ², (K,)
+    factor: Array  # f, (K,)
+    noises: list[Noise]
+    root: Array  # A', (K, r, q)
+
+
+class _Whitening(NamedTuple):
+    """What an E-step leaves: the whitened curves, and their factors in each cluster."""
+
+    cache: WhiteningCache
+    factors: list[LatentFactors]
+
+
+class NewtonMoments(NamedTuple):
+    """By cluster, and weighted by τ."""
+
+    score: Array  # (K, d)
+    curvature: Array  # minus the Hessian, (K, d, d)
+    square: Array  # Σ τ y'y, (K,)
 
 
 @dataclass(frozen=True, eq=False)
 class Structured(Elliptical):
-    """Its normal parameters are a table.
-
-    The auxiliary ones are log σ², log f if G is proportional, and the logarithms of the
-    process's fields. `spread` has the free entries of A'.
-    """
+    """Its normal parameters are `TableParameters`."""
 
     def covariances(self, identified: int) -> tuple[int, tuple[bool, ...]]:
         """Newton's steps are too slow to try separate ones unasked."""
@@ -56,239 +86,336 @@ class Structured(Elliptical):
     def is_free(self) -> Array:
         """Of the entries of A', (r, q)."""
         rank, q = self.covariance.rank, self.axes.shape[1]
-        is_diagonal = self.structure.uncorrelated and rank
-        return (np.eye(q) if is_diagonal else np.triu(np.ones((rank, q)))) > 0
+        if self.structure.uncorrelated and rank:
+            return np.eye(q, dtype=bool)
+        return np.triu(np.ones((rank, q), dtype=bool))
+
+    @property
+    def n_factors(self) -> int:
+        """The table's columns for log f."""
+        return 1 if self.structure.proportional else 0
+
+    @property
+    def _of_noise(self) -> slice:
+        """The noise's columns among the auxiliary parameters."""
+        return slice(1 + self.n_factors, None)
 
     @cached_property
     def is_common(self) -> Array:
-        layout, (rank, shared, _) = self.layout, self.covariance
-        _, _, proportional = self.structure
-        sizes = [1, proportional, len(list(self.noise_kind.first_values)) + self.is_free.sum()]
-        sharing = [False, True, shared, not rank, shared]
-        return np.repeat(sharing, [layout.n_specific, layout.n_common, *sizes])
+        """Of the table's columns."""
+        rank, shared, _ = self.covariance
+        runs = [
+            (False, self.layout.n_specific),
+            (True, self.layout.n_common),
+            (shared, 1),  # log σ²
+            (rank == 0, self.n_factors),
+            (shared, len(self.noise_kind.first_values)),
+            (shared, int(self.is_free.sum())),
+        ]
+        return np.concatenate([np.full(count, bool(common)) for common, count in runs])
 
-    def n_normal(self, k: int) -> int:
-        return int(np.where(self.is_common, 1, k).sum()) - self.structure.proportional
+    def n_parameters(self, k: int) -> float:
+        """The first cluster's f is not free."""
+        n_entries = int(np.where(self.is_common, 1, k).sum())
+        return n_entries - self.n_factors + self.n_shape_parameters
 
-    def _units(self, table: TableParameters) -> Array:
+    def units(self, table: TableParameters) -> Array:
         """A change that matters, for each entry."""
-        spread = np.sqrt(np.trace(self._stand_in(table).covariances(), axis1=1, axis2=2))
-        mean, auxiliary, entries = (np.ones(each.shape) for each in table)
-        return np.hstack([2 * spread[:, None] * mean, auxiliary, spread[:, None] * entries])
+        covariances = self._stand_in(table).covariances()
+        sd = np.sqrt(np.trace(covariances, axis1=1, axis2=2))[:, None]
+        mean, auxiliary, spread = (np.ones(each.shape) for each in table)
+        return np.hstack([2 * sd * mean, auxiliary, sd * spread])
 
-    def _bounded(self, gamma: Array) -> Array:
-        least = np.r_[np.log(VARIANCE_FLOOR), np.full(gamma.shape[1] - 1, -_LARGEST_LOG)]
-        gamma, first = gamma.copy(), 1 + self.structure.proportional
-        gamma[:, 0], gamma[:, first:] = self.noise_kind.toward_limits(
-            gamma[:, 0], gamma[:, first:], least[0], _LARGEST_LOG
+    def _bounded(self, auxiliary: Array) -> Array:
+        least = np.full(auxiliary.shape[1], -_LARGEST_LOG)
+        least[_LOG_VARIANCE] = np.log(VARIANCE_FLOOR)
+        log_variance, logs = self.noise_kind.toward_limits(
+            auxiliary[:, _LOG_VARIANCE],
+            auxiliary[:, self._of_noise],
+            least[_LOG_VARIANCE],
+            _LARGEST_LOG,
         )
-        return np.clip(gamma, least, _LARGEST_LOG)
+        moved = auxiliary.copy()
+        moved[:, _LOG_VARIANCE] = log_variance
+        moved[:, self._of_noise] = logs
+        return np.clip(moved, least, _LARGEST_LOG)
 
-    def _parts(self, table: TableParameters) -> tuple[Array, Array, Array, Array]:
-        """σ², (K,); f, (K,); the logarithms of the process; and A', (K, r, q)."""
-        logs, first = self._bounded(table.auxiliary), 1 + self.structure.proportional
-        is_free = self.is_free[: None if table.spread.size else 0]
-        entries = np.zeros((len(logs), *is_free.shape))
-        entries[:, is_free] = table.spread
-        return (
-            np.exp(logs[:, 0]),
-            np.exp(logs[:, 1:first].sum(axis=1)),
-            logs[:, first:],
-            entries,
-        )
+    def parts(self, table: TableParameters) -> _Parts:
+        logs = self._bounded(table.auxiliary)
+        k = len(logs)
+        factor = np.exp(logs[:, _LOG_FACTOR]) if self.structure.proportional else np.ones(k)
+        if table.spread.size:
+            root = np.zeros((k, *self.is_free.shape))
+            root[:, self.is_free] = table.spread
+        else:
+            # A start may have no random effects yet, whatever the model's rank.
+            root = np.zeros((k, 0, self.axes.shape[1]))
+        noises = [self.noise_kind(each) for each in logs[:, self._of_noise]]
+        return _Parts(np.exp(logs[:, _LOG_VARIANCE]), factor, noises, root)
 
-    def normals(self, normal: TableParameters) -> GaussianParameters:
-        variance, factors, _, entries = self._parts(normal)
-        loadings = self.axes @ entries.mT * factors[:, None, None]
-        return GaussianParameters(normal.full_mean(self.layout), variance, loadings)
+    def clusters(self, normal: TableParameters) -> tuple[GaussianParameters, list[Noise]]:
+        variance, factor, noises, root = self.parts(normal)
+        loadings = self.axes @ root.mT * factor[:, None, None]
+        return GaussianParameters(normal.full_mean(self.layout), variance, loadings), noises
 
-    def noise(self, normal: TableParameters, k: int) -> Noise:
-        return self.noise_kind(self._parts(normal)[2][k])
+    def coordinates(self, normal: TableParameters) -> "_InTable":
+        return _InTable(self, normal)
+
+    def from_arrays(self, arrays: Mapping[str, Array]) -> EllipticalParameters:
+        return self.around_saved(TableParameters.from_arrays(arrays), arrays)
+
+    # To and from the Gaussian stand-in
 
     def stand_in(self, parameters: EllipticalParameters) -> StandIn:
         return self._stand_in(parameters.normal)
 
     def _stand_in(self, table: TableParameters) -> StandIn:
-        """The process counts as further noise, as in the middle of a range of time from 0."""
-        (mean, variance, loadings), middle = self.normals(table), np.array(0.5)
-        variance = variance * [self.noise(table, k).variance(middle) for k in range(len(mean))]
-        groups = slice(
-            1 if self.covariance.shared and not self.structure.proportional else None
-        )
-        return StandIn(mean, variance[groups], loadings[groups])
+        """The noise counts as white, with its variance halfway along a range of time from 0."""
+        normals, noises = self.clusters(table)
+        mean, variance, loadings = normals
+        variance = variance * [noise.variance(np.array(0.5)) for noise in noises]
+        if self.covariance.shared and not self.structure.proportional:
+            return StandIn(mean, variance[:1], loadings[:1])
+        return StandIn(mean, variance, loadings)
 
-    def nearest_normal(self, stand_in: StandIn, like: Any) -> TableParameters:
-        mean, variance, loadings = stand_in
-        _, uncorrelated, proportional = self.structure
-        k, mean = len(mean), mean[:, : self.layout.n_fixed]
+    def from_stand_in(
+        self, stand_in: StandIn, like: EllipticalParameters | None = None
+    ) -> EllipticalParameters:
         if like:
-            return like._replace(mean=mean)
-        noise = np.log(variance * self.noise_kind.first_share) * np.ones(k)
-        others = np.tile(
-            np.log([1] * proportional + list(self.noise_kind.first_values)), (k, 1)
-        )
+            mean = stand_in.mean[:, : self.layout.n_fixed]
+            return self.around(like.normal._replace(mean=mean), like)
+        return self.around(self._nearest_table(stand_in))
+
+    def _nearest_table(self, stand_in: StandIn) -> TableParameters:
+        """With f = 1, and the noise's first values."""
+        mean, variance, loadings = stand_in
+        k = len(mean)
+        auxiliary = np.zeros((k, 1 + self.n_factors + len(self.noise_kind.first_values)))
+        auxiliary[:, _LOG_VARIANCE] = np.log(variance * self.noise_kind.first_share)
+        auxiliary[:, self._of_noise] = np.log(self.noise_kind.first_values)
         spread = np.zeros((k, 0))
         if loadings.size:
-            along = self.axes.T @ loadings
-            if uncorrelated:
-                # Axes that nearly coincide, as for calendar years, share their variance.
-                overlap = np.linalg.norm(self.axes.T @ self.axes, axis=0)
-                entries = (np.linalg.norm(along, axis=2) / overlap)[:, None] * self.is_free
-            else:
-                entries = np.linalg.qr(along.mT)[1]
-            spread = entries[:, self.is_free] * np.ones((k, 1))
-        return TableParameters(mean, np.column_stack([noise, others]), spread)
+            spread = self._nearest_root(loadings)[:, self.is_free] * np.ones((k, 1))
+        return TableParameters(mean[:, : self.layout.n_fixed], auxiliary, spread)
 
-    def normal_from(self, arrays: Mapping[str, Array]) -> TableParameters:
-        return TableParameters.from_arrays(arrays)
+    def _nearest_root(self, loadings: Array) -> Array:
+        """A', (g, r, q)."""
+        along_axes = self.axes.T @ loadings
+        if not self.structure.uncorrelated:
+            return np.linalg.qr(along_axes.mT)[1]
+        # Axes that nearly coincide, as for calendar years, share their variance.
+        overlap = np.linalg.norm(self.axes.T @ self.axes, axis=0)
+        return (np.linalg.norm(along_axes, axis=2) / overlap)[:, None] * self.is_free
 
-    # Fitting
+    # The steps of EM
 
-    def normal_distances(
-        self, curves: Any, normal: TableParameters
-    ) -> tuple[Array, Array, Any]:
-        normals, known, found = self.normals(normal), dict[bytes, Any](), []
-        for k, logs in enumerate(self._parts(normal)[2]):
-            white, of_process = self.noise_kind(logs).whitened(curves, known)
-            distance, of_rest, latent = white.distances(normals.take(np.array([k])))
-            found.append((distance, of_rest + of_process, latent))
-        distances, log_determinants, latents = zip(*found, strict=True)
-        return np.vstack(distances), np.vstack(log_determinants), (known, latents)
-
-    def normal_density(self, curves: Any, normal: TableParameters) -> tuple[Array, Any]:
-        distance, log_determinant, latent = self.normal_distances(curves, normal)
-        return -(distance + log_determinant) / 2, latent
-
-    def normal_moments(self, latent: Latent, posterior: Array, precision: Array | None) -> Any:
-        return self._moments(latent.curves, latent.parameters, posterior, latent.normal[0])
-
-    def _moments(
-        self, curves: Any, at: EllipticalParameters, posterior: Array, known: dict[bytes, Any]
-    ) -> tuple[Array, Array, Array]:
-        """Each cluster's score and minus its Hessian; and Σ τ y'y."""
-        scores, curvatures = [], []
-        for k, weights in enumerate(posterior):
-            given = curves, at.normal, k, weights, Tails(at.nu), known
-            score, curvature = self.normal_derivatives(*given)
-            scores.append(weights @ score)
-            curvatures.append(curvature)
-        return np.array(scores), np.array(curvatures), posterior @ curves.least_squares.square
-
-    def normal_step(self, moments: Any, previous: EllipticalParameters) -> TableParameters:
-        table = previous.normal
-        score, curvature = penalised(moments[0], moments[1], table, self.mean_layout)
-        table = table.moved(newton_step(score, curvature, self.is_common, self._units(table)))
-        return table._replace(auxiliary=self._bounded(table.auxiliary))
-
-    def normal_start(self, curves: Any, posterior: Array, near: EllipticalParameters) -> Any:
+    def start(
+        self, block: Any, posterior: Array, near: EllipticalParameters | None
+    ) -> EllipticalParameters:
         """From a fit without the structure, unless `near` has it already; then two steps."""
-        table = near.normal
+        first = near or self.around(None)
+        curves = self.transformed(block, first.weights)
+        table = first.normal
         if table is None or table.table.shape[1] != len(self.is_common):
             plain = curves.least_squares.start(
                 posterior, None, self.mean_layout, self.covariance
             )
-            table = self.nearest_normal(plain, None)
-        table = table.pooled(self.is_common)
+            table = self._nearest_table(plain)
+        current = first._replace(normal=table.pooled(self.is_common))
         for _ in range(2):
-            at = near._replace(normal=table)
-            table = self.normal_step(self._moments(curves, at, posterior, {}), at)
-        return table
+            moments = self._newton_moments(curves, current, posterior, cache={})
+            current = current._replace(normal=self.normal_step(moments, current))
+        return current
 
-    def normal_information(self, moments: Any, normal: TableParameters) -> Array:
-        return mean_information(moments[1], self.layout.n_fixed)
+    def curve_density(
+        self, curves: Curves, normal: TableParameters, nu: float
+    ) -> tuple[Array, Array, _Whitening]:
+        normals, noises = self.clusters(normal)
+        whitening = _Whitening(cache={}, factors=[])
+        distances, log_determinants = [], []
+        for k, noise in enumerate(noises):
+            white, of_noise = noise.whitened(curves, whitening.cache)
+            distance, of_rest, factors = white.distances(normals.take(np.array([k])))
+            distances.append(distance)
+            log_determinants.append(of_rest + of_noise)
+            whitening.factors.append(factors)
+        distance = np.vstack(distances)
+        density = Tails(nu).log_density(distance, np.vstack(log_determinants), curves.lengths)
+        return density, distance, whitening
 
-    def promised_gain(self, moments: Any, previous: Any, updated: Any) -> float:
+    def normal_moments(
+        self, latent: Latent, posterior: Array, precision: Array | None
+    ) -> NewtonMoments:
+        """The derivatives allow for the tails, and so need no `precision`."""
+        cache = latent.normal.cache
+        return self._newton_moments(latent.curves, latent.parameters, posterior, cache)
+
+    def _newton_moments(
+        self, curves: Curves, at: EllipticalParameters, posterior: Array, cache: WhiteningCache
+    ) -> NewtonMoments:
+        coordinates = self.coordinates(at.normal)
+        scores, curvatures = [], []
+        for k, weights in enumerate(posterior):
+            score, curvature = coordinates.derivatives(curves, k, weights, Tails(at.nu), cache)
+            scores.append(weights @ score)
+            curvatures.append(curvature)
+        square = posterior @ curves.least_squares.square
+        return NewtonMoments(np.array(scores), np.array(curvatures), square)
+
+    def normal_step(
+        self, moments: NewtonMoments, previous: EllipticalParameters
+    ) -> TableParameters:
+        table = previous.normal
+        score, curvature = penalised(moments.score, moments.curvature, table, self.mean_layout)
+        table = table.moved(newton_step(score, curvature, self.is_common, self.units(table)))
+        return table._replace(auxiliary=self._bounded(table.auxiliary))
+
+    def quadratic_forms(self, splines: Curves, latent: Latent, weights: Array) -> Array:
+        normals, noises = self.clusters(latent.parameters.normal)
+        cache: WhiteningCache = {}
+        forms = []
+        for k, noise in enumerate(noises):
+            white = noise.whitened(splines, cache).curves
+            cluster = np.array([k])
+            factors = latent.normal.factors[k]
+            forms.append(
+                quadratic_forms(white, normals.take(cluster), factors, weights[cluster])
+            )
+        return np.vstack(forms)
+
+    def following(self, normal: TableParameters, step: Step) -> TableParameters:
+        auxiliary = normal.auxiliary.copy()
+        auxiliary[:, _LOG_VARIANCE] += np.log(step.growth)
+        spread = normal.spread * np.sqrt(step.growth)[:, None]
+        return TableParameters(normal.mean / step.scale + step.shift, auxiliary, spread)
+
+    def promised_gain(
+        self, moments: Moments, previous: EllipticalParameters, updated: EllipticalParameters
+    ) -> float:
         return promised_gain(moments.normal, previous.normal, updated.normal, self.mean_layout)
 
-    def normal_rounding(self, moments: Any, normal: TableParameters) -> float:
-        return 1e-13 * (moments[2] / self._parts(normal)[0]).sum()
+    def rounding_error(self, moments: Moments, parameters: EllipticalParameters) -> float:
+        variance = self.parts(parameters.normal).variance
+        error = 1e-13 * (moments.normal.square / variance).sum()
+        return self.with_shape_rounding(error, moments, parameters.nu)
 
     def without_variance(self, parameters: EllipticalParameters) -> Array:
         return self.stand_in(parameters).variance <= 3 * VARIANCE_FLOOR
 
-    def quadratic_forms(self, splines: Any, latent: Latent, weights: Array) -> Array:
-        table, known, found = latent.parameters.normal, dict[bytes, Any](), []
-        normals = self.normals(table)
-        for k, logs in enumerate(self._parts(table)[2]):
-            white, own = self.noise_kind(logs).whitened(splines, known)[0], np.array([k])
-            found.append(
-                quadratic_forms(white, normals.take(own), latent.normal[1][k], weights[own])
-            )
-        return np.vstack(found)
+    def mean_information(self, moments: Moments, parameters: EllipticalParameters) -> Array:
+        size = self.layout.n_fixed
+        if moments.splines:
+            return moments.splines.forms[:, :size, :size]
+        return mean_information(moments.normal.curvature, size)
 
-    def following(self, normal: TableParameters, step: Step) -> TableParameters:
-        auxiliary = normal.auxiliary.copy()
-        auxiliary[:, 0] += np.log(step.growth)
-        spread = normal.spread * np.sqrt(step.growth)[:, None]
-        return TableParameters(normal.mean / step.scale + step.shift, auxiliary, spread)
 
-    # Inference
+class _InTable(Coordinates):
+    """The table's own entries as coordinates, in which Newton's steps are taken too.
 
-    def coordinates(self, normal: TableParameters) -> tuple[Array, Array, Array]:
-        is_free = np.ones(normal.table.shape, dtype=bool)
-        if self.structure.proportional and self.is_free.size:
-            is_free[0, self.layout.n_fixed + 1] = (
-                False  # other factors are relative to the first
-            )
-        return self.is_common, is_free, ROUGH_ERROR * self._units(normal)
+    Derivatives are first found in the *natural* parameters: the fixed coefficients, the
+    loadings on the axes fZ, σ², any free log ν, and the logs of the noise. The chain rule then
+    takes them to the table.
+    """
 
-    def normal_moved(self, normal: TableParameters, step: Array) -> TableParameters:
-        return normal.moved(step)
+    def __init__(self, model: Structured, table: TableParameters) -> None:
+        self.model = model
+        self.table = table
+        self.parts = model.parts(table)
+        self.normals, _ = model.clusters(table)
+        self.n_fixed = model.layout.n_fixed
 
-    def cluster(self, normal: TableParameters, k: int) -> tuple[Cluster, Array]:
-        variance, factor, logs, entries = (each[k] for each in self._parts(normal))
-        d, last = self.layout.n_fixed, self.layout.n_fixed + entries.size
-        unit = np.eye(last + 1 + len(logs))
-        of_factor = [unit[:, d:last] @ entries.ravel()] * self.structure.proportional
-        of_entries = unit[:, d + np.flatnonzero(self.is_free)]
-        columns = (
-            unit[:, :d],
-            variance * unit[:, last],
-            *of_factor,
-            unit[:, last + 1 :],
-            of_entries,
-        )
-        axes, mean = self.axes * factor, normal.full_mean(self.layout)[k]
-        return Cluster(mean, variance, axes @ entries.T, axes), np.column_stack(columns)
+    def entries(self) -> tuple[Array, Array, Array]:
+        is_free = np.ones(self.table.table.shape, dtype=bool)
+        if self.model.structure.proportional and self.model.is_free.size:
+            # The other clusters' factors are relative to the first one's.
+            is_free[0, self.n_fixed + _LOG_FACTOR] = False
+        return self.model.is_common, is_free, ROUGH_ERROR * self.model.units(self.table)
 
-    def normal_derivatives(
+    def moved(self, step: Array) -> TableParameters:
+        return self.table.moved(step)
+
+    def cluster(self, k: int) -> tuple[Cluster, Array]:
+        model, d = self.model, self.n_fixed
+        variance, root = self.parts.variance[k], self.parts.root[k]
+        axes = model.axes * self.parts.factor[k]
+        cluster = Cluster(self.normals.mean[k], variance, axes @ root.T, axes)
+
+        # Each column says how the natural parameters move with one entry of the table.
+        at_variance = d + root.size
+        natural = np.eye(at_variance + 1 + len(self.parts.noises[k].logs))
+        columns = [natural[:, :d], variance * natural[:, at_variance]]
+        if model.structure.proportional:
+            columns.append(natural[:, d:at_variance] @ root.ravel())
+        columns.append(natural[:, at_variance + 1 :])
+        columns.append(natural[:, d + np.flatnonzero(model.is_free)])
+        return cluster, np.column_stack(columns)
+
+    def derivatives(
         self,
-        curves: Any,
-        normal: TableParameters,
+        curves: Curves,
         k: int,
         weights: Array,
         tails: Tails,
-        known: dict[bytes, Any] | None = None,
+        cache: WhiteningCache | None = None,
     ) -> tuple[Array, Array]:
-        """Exact, but by differences in the process."""
-        (cluster, jacobian), logs = self.cluster(normal, k), self._parts(normal)[2][k]
-        d, normals = self.layout.n_fixed, self.normals(normal).take(np.array([k]))
-        known = {} if known is None else known
-
-        def parts_at(noise: Noise) -> Derivatives:
-            return Derivatives(noise.whitened(curves, known)[0], cluster, d)
-
-        def density_at(noise: Noise) -> Array:
-            white, of_process = noise.whitened(curves, known)
-            distance, of_rest, _ = white.distances(normals)
-            return tails.log_density(distance, of_rest + of_process, curves.lengths)[0]
-
-        parts = parts_at(self.noise_kind(logs))
-        found = tails.score(parts), tails.curvature(parts, weights)
+        if cache is None:
+            cache = {}
+        cluster, jacobian = self.cluster(k)
+        n_logs = len(self.parts.noises[k].logs)
         if tails.is_free:
-            jacobian = np.insert(
-                np.pad(jacobian, [(0, 0), (0, 1)]), len(found[1]) - 1, 0, axis=0
-            )
-            jacobian[len(found[1]) - 1, -1] = 1
-        found = self.noise_kind(logs).extend_derivatives(
-            found, density_at, lambda noise: tails.score(parts_at(noise)), weights
-        )
-        score, curvature = found[0] @ jacobian, jacobian.T @ found[1] @ jacobian
-        # The logarithms of σ² and f bend the map, which adds the score to the Hessian.
-        total, entries = weights @ score, slice(d + 2 + len(logs), len(self.is_common))
-        curvature[d, d] -= total[d]
-        if self.structure.proportional:
-            curvature[d + 1, d + 1] -= total[d + 1]
-            curvature[d + 1, entries] -= total[entries]
-            curvature[entries, d + 1] -= total[entries]
+            jacobian = _with_log_nu(jacobian, row=len(jacobian) - n_logs)
+        score, curvature = self._natural_derivatives(curves, k, cluster, weights, tails, cache)
+        score = score @ jacobian
+        curvature = jacobian.T @ curvature @ jacobian
+        self._allow_for_logarithms(curvature, weights @ score, n_logs)
         return score, curvature
+
+    def _natural_derivatives(
+        self,
+        curves: Curves,
+        k: int,
+        cluster: Cluster,
+        weights: Array,
+        tails: Tails,
+        cache: WhiteningCache,
+    ) -> tuple[Array, Array]:
+        """Exact for the whitened curves; the noise adds those in its own parameters."""
+        normals = self.normals.take(np.array([k]))
+
+        def normal_under(noise: Noise) -> Derivatives:
+            return Derivatives(noise.whitened(curves, cache).curves, cluster, self.n_fixed)
+
+        def score_under(noise: Noise) -> Array:
+            return tails.score(normal_under(noise))
+
+        def density_under(noise: Noise) -> Array:
+            white, of_noise = noise.whitened(curves, cache)
+            distance, of_rest, _ = white.distances(normals)
+            return tails.log_density(distance, of_rest + of_noise, curves.lengths)[0]
+
+        noise = self.parts.noises[k]
+        normal = normal_under(noise)
+        exact = (tails.score(normal), tails.curvature(normal, weights))
+        return noise.extend_derivatives(exact, density_under, score_under, weights)
+
+    def _allow_for_logarithms(self, curvature: Array, score: Array, n_logs: int) -> None:
+        """Add the chain rule's second term, the score times the map's second derivatives.
+
+        σ² and fA are exponential in log σ² and log f, so those equal its first derivatives.
+        """
+        log_variance = self.n_fixed + _LOG_VARIANCE
+        curvature[log_variance, log_variance] -= score[log_variance]
+        if self.model.structure.proportional:
+            log_factor = self.n_fixed + _LOG_FACTOR
+            spread = slice(log_factor + 1 + n_logs, len(self.model.is_common))
+            curvature[log_factor, log_factor] -= score[log_factor]
+            curvature[log_factor, spread] -= score[spread]
+            curvature[spread, log_factor] -= score[spread]
+
+
+def _with_log_nu(jacobian: Array, row: int) -> Array:
+    """Log ν is at this row of the natural parameters, and follows the table's columns."""
+    jacobian = np.pad(jacobian, [(0, 0), (0, 1)])
+    jacobian = np.insert(jacobian, row, 0, axis=0)
+    jacobian[row, -1] = 1
+    return jacobian

@@ -17,6 +17,7 @@ from fdaclust.core.blocks import Composite, Ragged, StandIn
 from fdaclust.core.linalg import solve_stacked
 from fdaclust.core.normal.statistics import RaggedBlock, by_group, packed_rows
 from fdaclust.core.structure import Layout
+from fdaclust.families.elliptical.noise import Curves
 
 # --- The rising splines of which the transformation is made.
 
@@ -211,6 +212,11 @@ class Transformation:
         scale = self.sd(moved)
         shift = follow @ (moved - weights) / scale
         return Step(moved / scale, scale, shift, after / before / scale**2)
+
+
+def transformed_curves(block: Any, size: int, weights: Array) -> Curves:
+    """The curves of H(y) from a `SplineBlock`; without weights, any block as it is."""
+    return collapsed(block.splines, size, weights) if weights.size else block
 
 
 def collapsed(splines: Any, size: int, weights: Array) -> Any:

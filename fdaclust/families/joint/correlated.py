@@ -19,7 +19,7 @@ from fdaclust.core.normal.statistics import GaussianParameters
 from fdaclust.core.structure import Covariance, Structure
 from fdaclust.families.elliptical.family import Student
 from fdaclust.families.elliptical.model import ClosedForm
-from fdaclust.families.elliptical.results import EllipticalParameters
+from fdaclust.families.elliptical.parameters import EllipticalParameters
 from fdaclust.families.joint.model import Joint, JointBlock, JointParameters
 from fdaclust.families.shrunk.learn import remainder_scale
 from fdaclust.families.shrunk.model import (

@@ -25,9 +25,9 @@ from fdaclust.core.results import Estimate, FreeParameters, Reporting, Units, nu
 from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Gaussian, Student
 from fdaclust.families.elliptical.model import ClosedForm, Latent
+from fdaclust.families.elliptical.parameters import EllipticalParameters
 from fdaclust.families.elliptical.results import (
     ROBUST_CENTRE,
-    EllipticalParameters,
     EllipticalPrediction,
 )
 from fdaclust.families.elliptical.tails import Tails, log_kernel
