@@ -31,7 +31,11 @@ from fdaclust.families.elliptical.parameters import (
     EllipticalParameters,
     FreeElliptical,
 )
-from fdaclust.families.elliptical.results import EllipticalPrediction, EllipticalReporting
+from fdaclust.families.elliptical.results import (
+    EllipticalPrediction,
+    EllipticalReporting,
+    Fitted,
+)
 from fdaclust.families.elliptical.tails import (
     FIRST_NU,
     HIGHEST_NU,
@@ -41,6 +45,7 @@ from fdaclust.families.elliptical.tails import (
     newton_nu,
 )
 from fdaclust.families.elliptical.transformation import (
+    FittedTransformation,
     Slopes,
     SplineBlock,
     SplineMoments,
@@ -204,10 +209,24 @@ class Elliptical(OneResponse):
         return self._free(parameters)
 
     def prediction(self, parameters: EllipticalParameters) -> Prediction:
-        return EllipticalPrediction(self, parameters)
+        return EllipticalPrediction(self.fitted(parameters))
 
     def reporting(self, parameters: EllipticalParameters) -> Reporting:
-        return EllipticalReporting(self, parameters)
+        return EllipticalReporting(
+            self.fitted(parameters),
+            self.family.with_nu(parameters.nu),
+            self.structure,
+            is_nu_given=self.given_nu is not None,
+            n_covariances=len(self.stand_in(parameters).variance),
+            free_parameters=partial(self._free, parameters),
+        )
+
+    def fitted(self, at: EllipticalParameters) -> Fitted:
+        normals, noises = self.clusters(at.normal)
+        if not self.transformation:
+            return Fitted(normals, noises, at.nu)
+        h = FittedTransformation(self.transformation, at.weights, floor=self.family.limits[0])
+        return Fitted(normals, noises, at.nu, h)
 
     def _free(self, at: EllipticalParameters) -> FreeElliptical:
         tails = Tails(at.nu, is_free=self.given_nu is None and LOWEST_NU < at.nu < HIGHEST_NU)

@@ -69,7 +69,7 @@ class Noise:
 
     logs: Array
 
-    words: ClassVar[str] = ""  # in a summary, after "with"
+    words: ClassVar[tuple[str, ...]] = ()  # in a summary, after "with"
     first_values: ClassVar[tuple[float, ...]] = ()  # of W's parameters
     first_share: ClassVar[float] = 1.0  # of the residual variance, at which σ² starts
 
@@ -269,7 +269,7 @@ class SerialNoise(Noise, ABC):
 class Autoregressive(SerialNoise):
     """λR = λ exp(-rate |t - u|), with the parameters λ and rate."""
 
-    words = "AR(1) noise in continuous time"
+    words = ("AR(1) noise in continuous time",)
     first_values = (1, 5)  # a rate is over the range of time
 
     def covariance(self, t: Array, u: Array) -> Array:
@@ -297,7 +297,7 @@ class Autoregressive(SerialNoise):
 class Brownian(SerialNoise):
     """λR = λ min(t, u), with the parameter λ."""
 
-    words = "Brownian motion"
+    words = ("Brownian motion",)
     first_values = (1,)
 
     @classmethod

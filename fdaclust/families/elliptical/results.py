@@ -1,113 +1,143 @@
-"""An elliptical model's parameters, and their errors, predictions and report."""
+"""What a fitted elliptical model predicts, and how a summary shows it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Columns, Points, StandIn
-from fdaclust.core.normal.statistics import Residuals
+from fdaclust.core.model import Family
+from fdaclust.core.normal.clusters import Residuals
 from fdaclust.core.results import (
     Estimate,
     LocationScale,
     Prediction,
     Predictive,
     Reporting,
+    Symmetric,
     Units,
     normal_nodes,
 )
-from fdaclust.families.elliptical.parameters import EllipticalParameters
-from fdaclust.families.elliptical.transformation import Transformation
+from fdaclust.core.structure import Structure
+from fdaclust.families.elliptical.noise import Curves, Noise
+from fdaclust.families.elliptical.parameters import FreeElliptical
+from fdaclust.families.elliptical.transformation import FittedTransformation, collapsed
 
-if TYPE_CHECKING:
-    from fdaclust.families.elliptical.model import Elliptical
+ROBUST_CENTRE = (
+    "A cluster's curve is a robust centre, in which far curves count little. Where curves are "
+    "skewed it differs from their mean, which family='gaussian' gives."
+)
 
 
-# --- Predictions of an elliptical model.
+class Fitted(NamedTuple):
+    """An elliptical model at its estimate."""
+
+    normals: StandIn  # of whitened curves
+    noises: Sequence[Noise]  # one for each cluster
+    nu: float
+    transformation: FittedTransformation | None = None
+
+
+# Prediction
 
 
 class EllipticalPrediction(Prediction):
-    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
-        self.model, self.at = model, at
-        self.normals, self.noises = model.clusters(at.normal)
+    """Normal or Student-t distributions of H(y), and through H, those of y."""
 
-    def predictive(self, k: int, columns: Columns, seen: Any = None) -> Predictive:
-        """With heavy tails, a curve's m points add m degrees of freedom, and tell its scale."""
-        mean, variance, loadings = self.normals.cluster(k)
-        rows, known, df = columns.rows, columns.offset, self.at.nu
-        in_cluster = self.noises[k]
-        noise = in_cluster.variance(columns.time)
+    def __init__(self, fitted: Fitted) -> None:
+        self.normals, self.noises, self.nu, self.transformation = fitted
+
+    def predictive(self, k: int, columns: Columns, seen: Any | None = None) -> Predictive:
         if seen is None:
-            centre = rows @ mean
-            square = variance * noise + ((rows @ loadings) ** 2).sum(axis=-1)
+            transformed = self._of_new_curve(k, columns)
         else:
-            curves = self.model.transformed(seen, self.at.weights)
-            curves, rows, known, noise = in_cluster.given(curves, columns)
-            residuals = Residuals(curves, mean, variance, loadings)
-            centre = (rows @ (mean + residuals.deviation)[..., None])[..., 0]
-            shrunk = rows @ residuals.shrinkage
-            square = variance * (noise + (shrunk * rows).sum(axis=-1))
-            # The curve's own points make up for part of any error in the cluster's mean.
-            rows = rows - shrunk @ residuals.gram
-            if df < np.inf:
-                told = df + np.maximum(residuals.distance[:, None], 0)
-                df = df + curves.lengths[:, None]
-                square = square * told / df
-        found = LocationScale(known + centre, np.sqrt(square), rows, _student(df))
-        return Untransformed(found, self._inverse) if self.model.transformation else found
+            transformed = self._given_points(k, columns, self._transformed(seen))
+        if self.transformation:
+            return Untransformed(transformed, self.transformation)
+        return transformed
+
+    def _of_new_curve(self, k: int, columns: Columns) -> LocationScale:
+        mean, variance, loadings = self.normals.cluster(k)
+        rows = columns.rows
+        of_noise = variance * self.noises[k].variance(columns.time)
+        of_effects = ((rows @ loadings) ** 2).sum(axis=-1)
+        scale = np.sqrt(of_noise + of_effects)
+        return LocationScale(columns.offset + rows @ mean, scale, rows, _student(self.nu))
+
+    def _given_points(self, k: int, columns: Columns, curves: Curves) -> LocationScale:
+        mean, variance, loadings = self.normals.cluster(k)
+        white, rows, offset, of_noise = self.noises[k].given(curves, columns)
+        residuals = Residuals(white, mean, variance, loadings)
+        centre = offset + (rows @ residuals.coefficients()[..., None])[..., 0]
+        shrunk = rows @ residuals.shrinkage
+        square = variance * (of_noise + (shrunk * rows).sum(axis=-1))
+        # The curve's own points make up for part of any error in the cluster's mean.
+        sensitivity = rows - shrunk @ residuals.gram
+        if self.nu == np.inf:
+            return LocationScale(centre, np.sqrt(square), sensitivity)
+        # A curve's m points add m degrees of freedom, and tell its scale.
+        df = self.nu + white.lengths[:, None]
+        square = square * (self.nu + np.maximum(residuals.distance[:, None], 0)) / df
+        return LocationScale(centre, np.sqrt(square), sensitivity, _student(df))
 
     def own_coefficients(
         self, block: Any, k: int, rng: np.random.Generator | None = None
     ) -> Array:
-        (_, nu, weights), model = self.at, self.model
-        curves = self.noises[k].whitened(model.transformed(block, weights)).curves
-        found = Residuals(curves, *self.normals.cluster(k))
+        curves = self.noises[k].whitened(self._transformed(block)).curves
+        residuals = Residuals(curves, *self.normals.cluster(k))
         if rng is None:
-            return found.coefficients()
+            return residuals.coefficients()
         precision = np.ones(len(curves))
-        if nu < np.inf:
-            precision = rng.chisquare(nu + curves.lengths) / (
-                nu + np.maximum(found.distance, 0)
-            )
-        return found.mean + found.drawn_deviation(np.sqrt(found.variance / precision), rng)
+        if self.nu < np.inf:
+            distance = np.maximum(residuals.distance, 0)
+            precision = rng.chisquare(self.nu + curves.lengths) / (self.nu + distance)
+        sd = np.sqrt(residuals.variance / precision)
+        return residuals.mean + residuals.drawn_deviation(sd, rng)
 
     def random_effects(self, block: Any, k: int, units: Units) -> Array:
-        deviation = self.own_coefficients(block, k) - self.normals.mean[k]
-        return units.scale * deviation @ units.to_terms.T
+        effects = self.own_coefficients(block, k) - self.normals.mean[k]
+        return units.scale * effects @ units.to_terms.T
 
     def given_own(self, k: int, columns: Columns, own: Array) -> Predictive:
-        known = columns.offset + np.einsum("pn,np->n", columns.design, own)
-        return self.predictive(k, columns._replace(design=0 * columns.design, offset=known))
+        offset = columns.offset + np.einsum("pn,np->n", columns.design, own)
+        return self.predictive(k, columns._replace(design=0 * columns.design, offset=offset))
 
     def simulate(self, points: Points, labels: Array, rng: np.random.Generator) -> Array:
-        (mean, variance, loadings), nu, n = self.roots(), self.at.nu, len(labels)
+        mean, variance, loadings = self.normals_to_draw()
+        n = len(labels)
         groups = labels % len(variance)
-        spread = rng.gamma(nu / 2, 2 / nu, n) ** -0.5 if nu < np.inf else np.ones(n)
-        factors, own = rng.normal(size=(n, loadings.shape[2])) * spread[:, None], mean[labels]
-        for group, each in enumerate(loadings):
-            own[groups == group] += factors[groups == group] @ each.T
-        sd = np.repeat(np.sqrt(variance)[groups] * spread, points.lengths)
-        centre = np.einsum("pn,np->n", points.design, own.repeat(points.lengths, axis=0))
-        y = rng.normal(points.offset + centre, sd)
+        scales = np.ones(n)  # 1 / √w
+        if self.nu < np.inf:
+            scales = rng.gamma(self.nu / 2, 2 / self.nu, n) ** -0.5
+
+        factors = rng.normal(size=(n, loadings.shape[2])) * scales[:, None]
+        coefficients = mean[labels]
+        for group, root in enumerate(loadings):
+            coefficients[groups == group] += factors[groups == group] @ root.T
+        by_point = coefficients.repeat(points.lengths, axis=0)
+        centre = points.offset + np.einsum("pn,np->n", points.design, by_point)
+
+        sd = np.repeat(np.sqrt(variance)[groups] * scales, points.lengths)
+        y = rng.normal(centre, sd)
         for k in np.unique(labels):
             self.noises[k].complete_draws(y, sd, points, labels, k, rng)
-        return self._inverse.roughly(y) if self.model.transformation else y
+        return self.transformation.rough_inverse(y) if self.transformation else y
 
-    def roots(self) -> StandIn:
-        """The normals from which curves are drawn."""
+    def normals_to_draw(self) -> StandIn:
+        """The clusters, with the root of G by which curves are drawn."""
         return self.normals
 
-    @cached_property
-    def _inverse(self) -> "_Inverse":
-        transformation: Any = self.model.transformation
-        floor, weights = self.model.family.limits[0], self.at.weights
-        return _Inverse(transformation, weights, floor, *transformation.table(weights))
+    def _transformed(self, block: Any) -> Curves:
+        if not self.transformation:
+            return block
+        return collapsed(block.splines, self.normals.mean.shape[1], self.transformation.weights)
 
 
-def _student(df: Any) -> Any:
+def _student(df: float | Array) -> Symmetric | None:
+    """The standard t distribution; None stands for the normal."""
     if np.all(df == np.inf):
         return None
     from scipy.stats import t
@@ -116,45 +146,17 @@ def _student(df: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Inverse:
-    """H⁻¹, from a table of H at the values `y`; no y is below `floor`."""
-
-    transformation: Transformation
-    weights: Array
-    floor: float
-    y: Array
-    transformed: Array
-
-    def forward(self, y: Array) -> Array:
-        return np.interp(y, self.y, self.transformed)
-
-    def roughly(self, transformed: Array) -> Array:
-        return np.maximum(np.interp(transformed, self.transformed, self.y), self.floor)
-
-    def __call__(self, transformed: Array) -> Array:
-        """Newton's steps smooth away the table's corners, which derivatives would show."""
-        target = np.ravel(transformed)
-        y = np.interp(target, self.transformed, self.y)
-        above = np.clip(np.searchsorted(self.y, y), 1, len(self.y) - 1)
-        for _ in range(2):
-            value, slope = (self.weights @ each for each in self.transformation.evaluate(y))
-            y = np.clip(y + (target - value) / slope, self.y[above - 1], self.y[above])
-        return np.maximum(y.reshape(np.shape(transformed)), self.floor)
-
-
-@dataclass(frozen=True)
 class Untransformed:
     """The distribution of y, from that of H(y)."""
 
     transformed: LocationScale
-    inverse: _Inverse
+    h: FittedTransformation
 
     @cached_property
     def mean(self) -> Array:
-        pairs = zip(*normal_nodes(), strict=True)
-        return np.asarray(
-            sum(w * self.inverse(self.transformed.at_normal_score(z)) for z, w in pairs)
-        )
+        nodes = zip(*normal_nodes(), strict=True)
+        terms = (w * self.h.inverse(self.transformed.at_normal_score(z)) for z, w in nodes)
+        return np.asarray(sum(terms))
 
     @property
     def linear(self) -> Array:
@@ -165,96 +167,137 @@ class Untransformed:
         return self.transformed.sensitivity
 
     def cdf(self, y: Array) -> Array:
-        return self.transformed.cdf(self.inverse.forward(y)) * (y >= self.inverse.floor)
+        return self.transformed.cdf(self.h.forward(y)) * (y >= self.h.floor)
 
     def quantile(self, share: float) -> Array:
-        return self.inverse(self.transformed.quantile(share))
+        return self.h.inverse(self.transformed.quantile(share))
 
     def nearest_value(self, y: Array) -> Array:
-        return np.maximum(y, self.inverse.floor)
+        return np.maximum(y, self.h.floor)
 
     def normal_scores(self, y: Array, rng: np.random.Generator) -> Array:
-        return self.transformed.normal_scores(self.inverse.forward(y), rng)
+        return self.transformed.normal_scores(self.h.forward(y), rng)
 
     def widened(self, variance: Array) -> Self:
         return replace(self, transformed=self.transformed.widened(variance))
 
 
-# --- An elliptical model as a summary shows it.
+# The summary
 
 
-ROBUST_CENTRE = (
-    "A cluster's curve is a robust centre, in which far curves count little. Where curves are "
-    "skewed it differs from their mean, which family='gaussian' gives."
-)
+class _Row(NamedTuple):
+    """An `Estimate` that is yet to learn its cluster and its positions."""
+
+    table: str
+    label: str
+    value: float
+    gradient: Array
+    correlations: Mapping[str, float] = {}
 
 
 class EllipticalReporting(Reporting):
-    def __init__(self, model: "Elliptical", at: EllipticalParameters) -> None:
-        self.model, self.at = model, at
-        if at.nu < np.inf and not model.transformation:
-            self.statistic, self.footnotes = "centre", (ROBUST_CENTRE,)
+    """`family` has ν filled in. There are `n_covariances`: 1 if clusters share all, else K."""
 
-    def family(self) -> Any:
-        return self.model.family.with_nu(self.at.nu)
+    def __init__(
+        self,
+        fitted: Fitted,
+        family: Family,
+        structure: Structure,
+        is_nu_given: bool,
+        n_covariances: int,
+        free_parameters: Callable[[], FreeElliptical],
+    ) -> None:
+        self._fitted = fitted
+        self._family = family
+        self._structure = structure
+        self._is_nu_given = is_nu_given
+        self._n_covariances = n_covariances
+        self._free_parameters = free_parameters
+        if fitted.nu < np.inf and not fitted.transformation:
+            self.statistic = "centre"
+            self.footnotes = (ROBUST_CENTRE,)
+
+    def family(self) -> Family:
+        return self._family
 
     def describe(self) -> str:
-        model, (_, uncorrelated, proportional) = self.model, self.model.structure
-        is_heavy, how = self.at.nu < np.inf, "given" if model.given_nu else "estimated"
-        text = f"Student t with nu {how}" if is_heavy else "Gaussian"
-        if model.transformation:
-            text += "," * is_heavy + " after a learned transformation"
-            text += ", on whose scale the estimates are"
-        parts = [model.noise_kind.words, "uncorrelated random effects" * uncorrelated]
-        if parts := list(
-            filter(None, [*parts, "G proportional between clusters" * proportional])
-        ):
-            text += f", with {' and '.join(parts)}"
-        text += "; Sigma and Std.Dev. are scales" * is_heavy
+        is_heavy = self._fitted.nu < np.inf
+        text = "Gaussian"
+        if is_heavy:
+            text = f"Student t with nu {'given' if self._is_nu_given else 'estimated'}"
+        if self._fitted.transformation:
+            if is_heavy:
+                text += ","
+            text += " after a learned transformation, on whose scale the estimates are"
+
+        features = list(self._fitted.noises[0].words)
+        if self._structure.uncorrelated:
+            features.append("uncorrelated random effects")
+        if self._structure.proportional:
+            features.append("G proportional between clusters")
+        if features:
+            text += f", with {' and '.join(features)}"
+        if is_heavy:
+            text += "; Sigma and Std.Dev. are scales"
         return "" if text == "Gaussian" else text
 
     def in_design(self) -> StandIn:
-        return self.model.clusters(self.at.normal)[0]
+        return self._fitted.normals
 
     def transformation(self) -> tuple[Array, Array, Array] | None:
-        found = self.model.transformation
-        return (*found.table(self.at.weights), np.array(found.splines.knots)) if found else None
+        h = self._fitted.transformation
+        if not h:
+            return None
+        return *h.table, np.array(h.transformation.splines.knots)
 
     def estimates(self, units: Units) -> list[Estimate]:
-        free, rows = self.model._free(self.at), []
-        k, groups = len(free.positions), len(self.model.stand_in(self.at).variance)
-        for group in range(groups):
-            cluster, at = None if groups < k else group, free.positions[group, : free.n_normal]
-            for table, label, value, gradient, related in self._of_cluster(group, units):
-                rows.append(Estimate(table, cluster, label, value, at, gradient, related))
-        if (nu := self.at.nu) < np.inf:
-            at = free.positions[0, free.n_normal :][: free.tails.is_free]
-            rows.append(Estimate("family", None, "nu", nu, at, np.full(len(at), nu)))
-        return rows
+        free = self._free_parameters()
+        is_shared = self._n_covariances < len(free.positions)
+        estimates = []
+        for k in range(self._n_covariances):
+            cluster = None if is_shared else k
+            at = free.positions[k, : free.n_normal]
+            for table, label, value, gradient, correlations in self._rows(free, k, units):
+                estimates.append(
+                    Estimate(table, cluster, label, value, at, gradient, correlations)
+                )
+        nu = self._fitted.nu
+        if nu < np.inf:
+            at = free.positions[0, free.n_normal : free.n_normal + free.n_nu]
+            estimates.append(Estimate("family", None, "nu", nu, at, np.full(len(at), nu)))
+        return estimates
 
-    def _of_cluster(self, k: int, units: Units) -> Iterator[tuple[Any, ...]]:
-        """The random effects with their correlations, any process, and the noise.
+    def _rows(self, free: FreeElliptical, k: int, units: Units) -> Iterator[_Row]:
+        """Cluster k's random effects, and then its noise."""
+        cluster, jacobian = free.coordinates.cluster(k)
+        _, variance, loadings, axes = cluster
+        at_loadings = free.layout.n_fixed
+        at_variance = at_loadings + loadings.shape[1] * axes.shape[1]
+        for row in self._random_effects(loadings, axes, units):
+            yield row._replace(gradient=row.gradient @ jacobian[at_loadings:at_variance])
 
-        A learned G has no named effects. It is given by its principal modes, each as a root
-        mean square over time.
+        sigma = units.scale * np.sqrt(variance)
+        of_log_sigma = jacobian[at_variance] / variance / 2
+        of_logs = jacobian[at_variance + 1 :]
+        for noise_row in self._fitted.noises[k].rows(sigma, of_log_sigma, of_logs, units.time):
+            yield _Row(*noise_row)
+
+    def _random_effects(self, loadings: Array, axes: Array, units: Units) -> Iterator[_Row]:
+        """Standard deviations and correlations, with gradients in the loadings on the axes.
+
+        A learned G has no named effects. It is given by its principal components, each as a
+        root mean square over time.
         """
-        (_, variance, loadings, axes), jacobian = self.model.coordinates(
-            self.at.normal
-        ).cluster(k)
-        first, labels, to_terms = self.model.layout.n_fixed, units.terms, units.to_terms
-        last = first + loadings.shape[1] * axes.shape[1]
+        labels, to_terms = units.terms, units.to_terms
         if not units.are_named:
             labels = [f"mode {j + 1}" for j in range(loadings.shape[1])]
             to_terms = np.linalg.svd(loadings)[0].T[: len(labels)] / np.sqrt(units.mean_length)
         effects = units.scale * to_terms @ loadings
         sd = np.linalg.norm(effects, axis=1)
-        unit = effects / (sd[:, None] + 1e-300)
-        are_correlated = units.are_named and not self.model.structure.uncorrelated
+        directions = effects / (sd[:, None] + 1e-300)
         for j, label in enumerate(labels):
-            gradient = units.scale * np.outer(unit[j], to_terms[j] @ axes).ravel()
-            related = {labels[i]: unit[j] @ unit[i] for i in range(j * are_correlated)}
-            yield "variance", label, sd[j], gradient @ jacobian[first:last], related
-        noise, of_log_noise = units.scale * np.sqrt(variance), jacobian[last] / variance / 2
-        in_cluster = self.model.clusters(self.at.normal)[1][k]
-        for row in in_cluster.rows(noise, of_log_noise, jacobian[last + 1 :], units.time):
-            yield *row, {}
+            gradient = units.scale * np.outer(directions[j], to_terms[j] @ axes).ravel()
+            correlations = {}
+            if units.are_named and not self._structure.uncorrelated:
+                correlations = {labels[i]: directions[j] @ directions[i] for i in range(j)}
+            yield _Row("variance", label, sd[j], gradient, correlations)

@@ -169,11 +169,6 @@ class Transformation:
         values, slopes = self.splines.evaluate(y)
         return values - self.centres[:, None], slopes
 
-    def table(self, weights: Array) -> tuple[Array, Array]:
-        """Values of y that reach well beyond the data, and H there."""
-        y, columns = self.splines.table
-        return y, weights @ (columns - self.centres[:, None])
-
     def step(
         self, moments: SplineMoments, weights: Array, layout: Layout, shared: bool
     ) -> Step:
@@ -212,6 +207,39 @@ class Transformation:
         scale = self.sd(moved)
         shift = follow @ (moved - weights) / scale
         return Step(moved / scale, scale, shift, after / before / scale**2)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTransformation:
+    """H at its estimated weights, and its inverse. No y is below `floor`."""
+
+    transformation: Transformation
+    weights: Array
+    floor: float
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """Values of y that reach well beyond the data, and H there."""
+        y, columns = self.transformation.splines.table
+        return y, self.weights @ (columns - self.transformation.centres[:, None])
+
+    def forward(self, y: Array) -> Array:
+        return np.interp(y, *self.table)
+
+    def rough_inverse(self, transformed: Array) -> Array:
+        table_y, table_h = self.table
+        return np.maximum(np.interp(transformed, table_h, table_y), self.floor)
+
+    def inverse(self, transformed: Array) -> Array:
+        """Newton's steps smooth away the table's corners, which derivatives would show."""
+        table_y, table_h = self.table
+        target = np.ravel(transformed)
+        y = np.interp(target, table_h, table_y)
+        above = np.clip(np.searchsorted(table_y, y), 1, len(table_y) - 1)
+        for _ in range(2):
+            value, slope = (self.weights @ each for each in self.transformation.evaluate(y))
+            y = np.clip(y + (target - value) / slope, table_y[above - 1], table_y[above])
+        return np.maximum(y.reshape(np.shape(transformed)), self.floor)
 
 
 def transformed_curves(block: Any, size: int, weights: Array) -> Curves:

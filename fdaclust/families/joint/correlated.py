@@ -159,7 +159,7 @@ class Marginal(ClosedForm):
     whole: ShrunkStudent
 
     def prediction(self, parameters: EllipticalParameters) -> ShrunkPrediction:
-        return ShrunkPrediction(self, parameters)
+        return ShrunkPrediction(self.fitted(parameters))
 
     def reporting(self, parameters: EllipticalParameters) -> Any:
         family = replace(self.whole, white=float(parameters.normal.variance[0]))

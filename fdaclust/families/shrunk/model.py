@@ -23,12 +23,14 @@ from fdaclust.core.normal.statistics import (
 )
 from fdaclust.core.results import Estimate, FreeParameters, Reporting, Units, numbered
 from fdaclust.core.structure import Covariance, Layout, Structure
-from fdaclust.families.elliptical.family import Gaussian, Student
+from fdaclust.families.elliptical.family import Gaussian
 from fdaclust.families.elliptical.model import ClosedForm, Latent
+from fdaclust.families.elliptical.noise import WHITE
 from fdaclust.families.elliptical.parameters import EllipticalParameters
 from fdaclust.families.elliptical.results import (
     ROBUST_CENTRE,
     EllipticalPrediction,
+    Fitted,
 )
 from fdaclust.families.elliptical.tails import Tails, log_kernel
 
@@ -210,7 +212,7 @@ class FreeMeans(FreeParameters):
 
 
 class ShrunkPrediction(EllipticalPrediction):
-    def roots(self) -> StandIn:
+    def normals_to_draw(self) -> StandIn:
         return self.normals._replace(loadings=self.root_of(self.normals.loadings))
 
     @staticmethod
@@ -437,10 +439,8 @@ class Shrunk(ClosedForm):
 
     def prediction(self, parameters: EllipticalParameters) -> ShrunkPrediction:
         """By the nearest t model of whole curves."""
-        whole = ClosedForm(Student(NU), self.layout, Covariance(), self.structure)
-        return ShrunkPrediction(
-            whole, whole.from_stand_in(self.unprepared_stand_in(parameters))
-        )
+        normals = self.unprepared_stand_in(parameters)
+        return ShrunkPrediction(Fitted(normals, [WHITE] * len(normals.mean), NU))
 
     def reporting(self, parameters: EllipticalParameters) -> Any:
         return ShrunkReporting(self.family, self.unprepared_stand_in(parameters))
