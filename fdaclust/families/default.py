@@ -1,14 +1,14 @@
 """The default's shrunk model, learned for the component of one response or of several."""
 
-from collections.abc import Callable
 from functools import partial
 
 from fdaclust._typing import Array
-from fdaclust.core.blocks import Block, LeastSquares
+from fdaclust.core.blocks import Block
 from fdaclust.core.model import Component
 from fdaclust.core.normal.completion import DENSE
+from fdaclust.core.normal.statistics import GaussianBlock
 from fdaclust.core.structure import Structure
-from fdaclust.families.joint.correlated import Correlated
+from fdaclust.families.joint.correlated import Correlated, FamiliesFor
 from fdaclust.families.joint.model import Joint, JointBlock
 from fdaclust.families.shrunk.learn import has_plain_noise, learn, variants
 from fdaclust.families.shrunk.model import Shrunk, ShrunkStudent
@@ -19,7 +19,7 @@ def shrunk_model(
 ) -> Shrunk:
     """Of these curves, perhaps in compact `groups`; or one `like` another in a new basis."""
 
-    def families(curves: LeastSquares) -> list[ShrunkStudent]:
+    def families(curves: GaussianBlock) -> list[ShrunkStudent]:
         return [learn(curves, component.layout, groups, like)]
 
     return _models_of(component.unlearned(), block, families)[0]
@@ -47,17 +47,19 @@ def for_prediction(plain: list[Component], block: Block, known: Array) -> list[C
 
 
 def noise_is_white(block: Block, model: Shrunk, groups: Array) -> bool:
-    """Whether what the basis leaves has one variance within (G, n) groups, in every response."""
-    if not isinstance(block, JointBlock):
-        return has_plain_noise(block, model.family, groups)
-    pairs = zip(block.parts, block.seen, strict=True)
-    return all(has_plain_noise(part, None, groups[:, seen]) for part, seen in pairs if part)
+    """Whether what each response's basis leaves has one variance within the (G, n) groups."""
+    if isinstance(block, JointBlock):
+        parts = zip(block.parts, block.seen, strict=True)
+        return all(has_plain_noise(part, None, groups[:, seen]) for part, seen in parts if part)
+    assert isinstance(block, GaussianBlock)
+    return has_plain_noise(block, model.family, groups)
 
 
-def _models_of(
-    component: Component, block: Block, families: Callable[..., list[ShrunkStudent]]
-) -> list[Shrunk]:
+def _models_of(component: Component, block: Block, families: FamiliesFor) -> list[Shrunk]:
+    """A model for each of the families that these curves give."""
     if isinstance(component, Joint):
+        assert isinstance(block, JointBlock)
         return list(Correlated.learn(component, block, families))
+    assert isinstance(block, GaussianBlock)
     layout = component.layout
     return [Shrunk(each, layout, each.covariance, Structure()) for each in families(block)]

@@ -1,4 +1,4 @@
-"""What curves with gaps tell of their coefficients, under a mixture with clusters to spare."""
+"""What curves with missing values tell of their coefficients, under a flexible mixture."""
 
 from typing import Any, NamedTuple
 
@@ -8,10 +8,15 @@ from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
 from fdaclust.core.em import kmeans_start
 from fdaclust.core.linalg import Roughness, SmoothTerm, normalise_log
-from fdaclust.core.normal.statistics import RaggedBlock, Residuals
+from fdaclust.core.normal.clusters import GaussianParameters, Residuals
+from fdaclust.core.normal.statistics import RaggedBlock
 from fdaclust.core.structure import Covariance, Layout
 
-_CLUSTERS, _CURVES_EACH, _RANK, _ITERATIONS = 30, 20, 12, 4  # of the flexible mixture
+# The flexible mixture
+_MOST_CLUSTERS = 30
+_CURVES_PER_CLUSTER = 20
+_HIGHEST_RANK = 12
+_ITERATIONS = 4
 
 
 class Coefficients(NamedTuple):
@@ -46,7 +51,8 @@ def lacking(shares: Array) -> Array:
 
 def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> Coefficients:
     """Under given normals and their posterior, or a layout's mixture with clusters to spare."""
-    gram, cross = block.gram, block.cross.T
+    gram = block.gram
+    cross = block.cross.T
     if np.allclose(gram, np.eye(gram.shape[1])):
         return Coefficients(cross, gram[:1], cross, 0.0)
     # A mixture must not take for noise what the basis misses, which all curves may share.
@@ -54,7 +60,8 @@ def expected_coefficients(block: Any, under: Layout | tuple[StandIn, Array]) -> 
     if isinstance(under, Layout):
         under = flexible_mixture(scores, under, np.random.default_rng(0))
     normals, posterior = under
-    labels, values = posterior.argmax(axis=0), np.empty(cross.shape)
+    labels = posterior.argmax(axis=0)
+    values = np.empty(cross.shape)
     for k in np.unique(labels).tolist():
         members = np.flatnonzero(labels == k)
         values[members] = Residuals(scores.take(members), *normals.cluster(k)).coefficients()
@@ -65,19 +72,28 @@ def flexible_mixture(
     block: RaggedBlock, layout: Layout, rng: np.random.Generator
 ) -> tuple[StandIn, Array]:
     """A rough fit with clusters to spare, and its posterior. Any that empty are dropped."""
-    size, own = layout.dimension, np.eye(layout.dimension, layout.n_specific)
-    # Where all of a cluster's curves end early, a prior keeps its mean among the others.
-    spread = max(float(np.mean(block.own_fits**2)), VARIANCE_FLOOR)
-    ridge = SmoothTerm(own.T, np.zeros(layout.n_specific), is_common=False)
-    roughness = Roughness((ridge,), np.array([1 / spread]))
-    layout = Layout(layout.n_specific, layout.n_common, own, roughness)
-    covariance, near = Covariance(min(_RANK, layout.n_specific, size - 1), True), None
-    posterior = kmeans_start(block, min(_CLUSTERS, 1 + len(block) // _CURVES_EACH), rng)
+    layout = _with_prior_on_means(layout, block)
+    rank = min(_HIGHEST_RANK, layout.n_specific, layout.dimension - 1)
+    covariance = Covariance(rank, shared=True)
+    k = min(_MOST_CLUSTERS, 1 + len(block) // _CURVES_PER_CLUSTER)
+    posterior = kmeans_start(block, k, rng)
+    near: GaussianParameters | None = None
     for _ in range(_ITERATIONS):
         kept = np.flatnonzero(posterior.sum(axis=1) > 0.5)
-        near = normals = block.start(
-            posterior[kept], near and near.take(kept), layout, covariance
-        )
+        if near is not None:
+            near = near.take(kept)
+        normals = block.start(posterior[kept], near, layout, covariance)
         log_sizes = np.log(posterior[kept].sum(axis=1, keepdims=True))
-        posterior = normalise_log(block.log_density(normals)[0] + log_sizes)[0]
+        density, _ = block.log_density(normals)
+        posterior = normalise_log(density + log_sizes)[0]
+        near = normals
     return normals, posterior
+
+
+def _with_prior_on_means(layout: Layout, block: RaggedBlock) -> Layout:
+    """Where all of a cluster's curves end early, a prior keeps its mean among the others."""
+    specific = np.eye(layout.dimension, layout.n_specific)
+    variance = max(float(np.mean(block.own_fits**2)), VARIANCE_FLOOR)
+    ridge = SmoothTerm(specific.T, np.zeros(layout.n_specific), is_common=False)
+    roughness = Roughness((ridge,), np.array([1 / variance]))
+    return Layout(layout.n_specific, layout.n_common, specific, roughness)

@@ -1,4 +1,4 @@
-"""Complete dense curves with gaps, so that a search can use the fast steps of a common grid.
+"""Complete dense curves with missing values, so that a search can use the steps of a grid.
 
 The standardised designs have the mean Gram matrix I. Along an eigenvector of a curve's own
 Gram matrix, with the eigenvalue a, let b be its least-squares coefficient. If a ≥ 1, it stays.
@@ -16,15 +16,10 @@ import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block
+from fdaclust.core.normal.clusters import Residuals, apply
 from fdaclust.core.normal.coefficients import flexible_mixture, lacking
-from fdaclust.core.normal.statistics import (
-    LENGTH,
-    SQUARE,
-    GridBlock,
-    RaggedBlock,
-    Residuals,
-    apply,
-)
+from fdaclust.core.normal.statistics import GridBlock, RaggedBlock
+from fdaclust.core.normal.tables import LENGTH, SQUARE
 from fdaclust.core.structure import Layout
 
 DENSE = 20  # points in the average curve
@@ -49,16 +44,20 @@ def completed(
     lack = lacking(shares)
     if lack.mean() > most:
         return None
-    scores, along = block.projected, apply(axes.mT, block.cross.T)
-    own, sd = _drawn_coefficients(scores, layout, rng)
-    drawn = lack * apply(axes.mT, own)
-    drawn += np.sqrt(lack) * apply(axes.mT, sd[:, None] * rng.normal(size=own.shape))
-    coefficients = apply(axes, along / np.maximum(shares, 1) + drawn)
+
+    scores = block.projected
+    theta, sd = _drawn_coefficients(scores, layout, rng)
+    noise = sd[:, None] * rng.normal(size=theta.shape)
+    # Along each curve's eigenvectors, D'y is a b.
+    observed = apply(axes.mT, block.cross.T) / np.maximum(shares, 1)
+    drawn = lack * apply(axes.mT, theta) + np.sqrt(lack) * apply(axes.mT, noise)
+    coefficients = apply(axes, observed + drawn)
 
     # What the basis leaves of a curve stays as it is.
     table = np.ones((size + 3, len(block)))
-    table[:SQUARE], table[LENGTH] = coefficients.T, block.lengths - scores.lengths + size
+    table[:SQUARE] = coefficients.T
     table[SQUARE] = np.maximum(block.square - scores.square, 0) + (coefficients**2).sum(axis=1)
+    table[LENGTH] = block.lengths - scores.lengths + size
     return Completion(GridBlock(table, block.profile), float(lack.mean()))
 
 
@@ -66,16 +65,19 @@ def _drawn_coefficients(
     block: RaggedBlock, layout: Layout, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """θ, (n, P), and each curve's own σ, (n,)."""
-    n, (normals, posterior) = len(block), flexible_mixture(block, layout, rng)
+    n = len(block)
+    normals, posterior = flexible_mixture(block, layout, rng)
     labels = (posterior.cumsum(axis=0)[:-1] < rng.random(n)).sum(axis=0)
     # Loadings are defined up to a rotation, which rounding picks; the draws must not follow it.
     axes, sizes, _ = np.linalg.svd(normals.loadings, full_matrices=False)
     normals = normals._replace(loadings=axes * np.copysign(sizes, axes.sum(axis=1))[:, None])
-    own, sd = np.empty((n, layout.dimension)), np.empty(n)
+
+    theta = np.empty((n, layout.dimension))
+    sd = np.empty(n)
     for k in np.unique(labels).tolist():
         members = np.flatnonzero(labels == k)
         residuals = Residuals(block.take(members), *normals.cluster(k))
         scale = np.maximum(residuals.distance, 0) / block.lengths[members]
         sd[members] = np.sqrt(residuals.variance * scale)
-        own[members] = residuals.mean + residuals.drawn_deviation(sd[members], rng)
-    return own, sd
+        theta[members] = residuals.mean + residuals.drawn_deviation(sd[members], rng)
+    return theta, sd

@@ -82,7 +82,7 @@ class Derivatives:
         return score
 
     def curvature(self, u: Array, v: Array) -> Array:
-        """Minus the summed Hessians, (d, d), of -δ / 2 and -log |V| / 2, weighted by u and v."""
+        """Minus the Hessians of -δ / 2 and -log |V| / 2, summed with the weights u and v."""
         n_fixed = self._n_fixed
         in_mean = _sum_outer(self.residuals.information, u)[:n_fixed, :n_fixed]
         mixed = _sum_outer(self._hz, u[:, None] * self._gl).transpose(0, 2, 1)

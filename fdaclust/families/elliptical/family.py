@@ -13,6 +13,11 @@ from fdaclust.families.elliptical.model import ClosedForm
 from fdaclust.families.elliptical.structured import Structured
 from fdaclust.families.elliptical.transformation import RisingSplines, Transformation
 
+_CANNOT_TRANSFORM = (
+    "family='transformed' needs more than 8 distinct values, and knots within their range. "
+    "For a few scores, use family='ordinal'."
+)
+
 
 @dataclass(frozen=True)
 class EllipticalFamily(Family):
@@ -33,9 +38,8 @@ class EllipticalFamily(Family):
     def component(
         self, layout: Layout, covariance: Covariance, structure: Structure
     ) -> Regression:
-        return (Structured if any(structure) else ClosedForm)(
-            self, layout, covariance, structure
-        )
+        model = Structured if any(structure) else ClosedForm
+        return model(self, layout, covariance, structure)
 
     def includes(self, other: Family) -> bool:
         if not isinstance(other, Gaussian | Student | Transformed):
@@ -46,7 +50,7 @@ class EllipticalFamily(Family):
 
 @dataclass(frozen=True)
 class Gaussian(EllipticalFamily):
-    """Normal deviations and normal noise: `family="gaussian"`.
+    """Normal random effects and normal noise: `family="gaussian"`.
 
     Examples
     --------
@@ -61,7 +65,7 @@ class Gaussian(EllipticalFamily):
 class Student(EllipticalFamily):
     """Heavy tails, which give far curves little weight: `family="t"`.
 
-    One latent scale multiplies a whole curve's deviation and noise. `sigma` and
+    One latent scale multiplies a whole curve's random effects and noise. `sigma` and
     `random_cov` are then scales: variances are ν / (ν - 2) times as large.
 
     Parameters
@@ -139,13 +143,16 @@ class Transformed(EllipticalFamily):
 
     @property
     def transformation(self) -> Transformation:
-        covariance = np.reshape(self.products, (len(self.centres),) * 2)
+        size = len(self.centres)
+        covariance = np.reshape(self.products, (size, size))
         splines = RisingSplines(self.knots or (), self.pole)
         return Transformation(splines, np.array(self.centres), covariance)
 
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
-        return 0 if self.knots and self.knots[0] >= 0 else -np.inf, np.inf
+        if self.knots and self.knots[0] >= 0:
+            return 0, np.inf
+        return -np.inf, np.inf
 
     @property
     def support(self) -> Support:
@@ -156,31 +163,29 @@ class Transformed(EllipticalFamily):
 
     def learned_from(self, response: ResponseValues) -> Self:
         values = response.sample()
-        splines = (
-            RisingSplines.learn(values, self.knots) if len(np.unique(values)) > 8 else None
-        )
-        knots = splines.knots if splines else ()
-        if not splines or len(knots) < 2 or knots[0] < values.min() or knots[-1] > values.max():
-            raise ModelError(
-                "family='transformed' needs more than 8 distinct values, and knots within "
-                "their range. For a few scores, use family='ordinal'."
-            )
-        columns = splines.evaluate(values)[0]
-        centres, products = (
-            tuple(x.ravel().tolist()) for x in (columns.mean(1), np.cov(columns))
-        )
+        if len(np.unique(values)) <= 8:
+            raise ModelError(_CANNOT_TRANSFORM)
+        splines = RisingSplines.learn(values, self.knots)
+        knots = splines.knots
+        if len(knots) < 2 or knots[0] < values.min() or knots[-1] > values.max():
+            raise ModelError(_CANNOT_TRANSFORM)
+        columns, _ = splines.evaluate(values)
+        centres = tuple(columns.mean(axis=1).tolist())
+        products = tuple(np.cov(columns).ravel().tolist())
         return replace(self, knots=knots, pole=splines.pole, centres=centres, products=products)
 
     def standardisation(self, usual: Standardisation, constant: Array) -> Standardisation:
-        """H does it."""
+        """None, as H centres and scales the response."""
         return replace(usual, pooled=0 * usual.pooled, scale=1.0)
 
 
 def _checked_nu(nu: float | None) -> float | None:
+    if nu is None:
+        return None
     is_number = isinstance(nu, int | float | np.number) and nu is not True
-    if nu is not None and not (is_number and 0 < nu < np.inf):
+    if not (is_number and 0 < nu < np.inf):
         raise ModelError(
             f"nu must be a positive number, or None to estimate it, not {nu!r}. "
             "For normal tails, use family='gaussian'."
         )
-    return None if nu is None else float(nu)
+    return float(nu)

@@ -21,7 +21,7 @@ import numpy as np
 from fdaclust._typing import Array
 from fdaclust.core.blocks import VARIANCE_FLOOR, StandIn
 from fdaclust.core.normal.clusters import GaussianParameters
-from fdaclust.core.normal.statistics import LatentFactors
+from fdaclust.core.normal.statistics import LatentFactors, RaggedBlock
 from fdaclust.families.common import (
     ROUGH_ERROR,
     TableParameters,
@@ -276,6 +276,7 @@ class Structured(Elliptical):
         forms = []
         for k, noise in enumerate(noises):
             white = noise.whitened(splines, cache).curves
+            assert isinstance(white, RaggedBlock)  # splines of y are never on a grid
             cluster = np.array([k])
             factors = latent.normal.factors[k]
             forms.append(

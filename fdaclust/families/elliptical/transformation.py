@@ -15,11 +15,17 @@ from fdaclust._typing import Array
 from fdaclust.bases.splines import de_boor
 from fdaclust.core.blocks import Composite, Ragged, StandIn
 from fdaclust.core.linalg import solve_stacked
-from fdaclust.core.normal.statistics import RaggedBlock, by_group, packed_rows
+from fdaclust.core.normal.clusters import by_group
+from fdaclust.core.normal.statistics import LatentFactors, RaggedBlock
+from fdaclust.core.normal.tables import packed_rows
 from fdaclust.core.structure import Layout
 from fdaclust.families.elliptical.noise import Curves
 
-# --- The rising splines of which the transformation is made.
+LEAST_WEIGHT = 1e-6  # of the largest
+_LEAST_FORM = 0.01  # points
+_LEAST_SHARE = 0.1  # of a weight after one step
+
+# The splines
 
 
 @dataclass(frozen=True)
@@ -38,44 +44,41 @@ class RisingSplines:
     def learn(cls, values: Array, knots: tuple[float, ...] | None) -> "RisingSplines":
         """The pole that makes the 5% and 95% points symmetric; and six functions in all."""
         least, low, middle, high, most = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
-        skew, pole = low + high - 2 * middle, None
+        skew = low + high - 2 * middle
+        pole = None
         if abs(skew) > 0.1 * (high - low):
-            # It keeps clear of the data, where the slope would be infinite.
             pole = float((low * high - middle**2) / skew)
+            # It keeps clear of the data, where the slope would be infinite.
             margin = np.abs(np.unique(values)[[1, -2]] - [least, most]) + 0.001 * (high - low)
             pole = min(pole, least - margin[0]) if skew > 0 else max(pole, most + margin[1])
-        shares = np.linspace(0, 1, 5 if pole is None else 4)
-        found = np.unique(np.quantile(values, shares) if knots is None else knots)
-        return cls(tuple(found.tolist()), pole)
-
-    @cached_property
-    def _side(self) -> float:
-        return 0 if self.pole is None else np.sign(self.knots[0] - self.pole)
+        n_knots = 5 if pole is None else 4
+        places = np.quantile(values, np.linspace(0, 1, n_knots)) if knots is None else knots
+        return cls(tuple(np.unique(places).tolist()), pole)
 
     def _straightened(self, y: Array) -> tuple[Array, Array]:
         """x(y) and its slope. Beyond the knots, toward the pole, it goes on straight too."""
         if self.pole is None:
             return y, np.ones(y.shape)
-        inside = (
-            np.maximum(y, self.knots[0]) if self._side > 0 else np.minimum(y, self.knots[-1])
-        )
+        side = np.sign(self.knots[0] - self.pole)
+        inside = np.maximum(y, self.knots[0]) if side > 0 else np.minimum(y, self.knots[-1])
         distance = np.abs(inside - self.pole)
-        return self._side * np.log(distance) + (y - inside) / distance, 1 / distance
+        return side * np.log(distance) + (y - inside) / distance, 1 / distance
 
     def evaluate(self, y: Array) -> tuple[Array, Array]:
         """I_j(y) and I_j'(y), each (J, N)."""
-        (x, slope), knots = self._straightened(y), self._straightened(np.array(self.knots))[0]
+        x, slope_of_x = self._straightened(y)
+        knots, _ = self._straightened(np.array(self.knots))
         inside = np.clip(x, knots[0], knots[-1])
-        values, slopes = (
-            de_boor(inside, knots, 3, d).T[:0:-1].cumsum(axis=0)[::-1] for d in (0, 1)
-        )
-        values, slopes = values + slopes * (x - inside), np.maximum(slopes, 0) * slope
+        values = _sums_from_the_right(de_boor(inside, knots, 3, 0))
+        slopes = _sums_from_the_right(de_boor(inside, knots, 3, 1))
+        values = values + slopes * (x - inside)
+        slopes = np.maximum(slopes, 0) * slope_of_x
         if self.pole is None:
             return values, slopes
-        first, span = self.knots[0], self.knots[-1] - self.knots[0]
-        return np.vstack([values, (y - first) / span]), np.vstack(
-            [slopes, np.full(len(y), 1 / span)]
-        )
+        span = self.knots[-1] - self.knots[0]
+        values = np.vstack([values, (y - self.knots[0]) / span])
+        slopes = np.vstack([slopes, np.full(len(y), 1 / span)])
+        return values, slopes
 
     def straight_weights(self) -> Array:
         """The weights that give the splines' own variable back, by Greville's averages."""
@@ -92,19 +95,18 @@ class RisingSplines:
             np.linspace(0, 1, 60 * len(knots)), np.linspace(0, 1, len(knots)), knots
         )
         beyond = np.ptp(knots) * np.geomspace(1e-4, 100, 80)
-        near_ends = np.r_[
-            knots[0] + beyond[beyond < np.ptp(knots)],
-            knots[-1] - beyond[beyond < np.ptp(knots)],
-        ]
+        short = beyond[beyond < np.ptp(knots)]
+        near_ends = np.r_[knots[0] + short, knots[-1] - short]
         y = np.unique(np.r_[knots[0] - beyond, within, near_ends, knots[-1] + beyond])
         return y, self.evaluate(y)[0]
 
 
-# --- The transformation, and its part in the EM steps.
+def _sums_from_the_right(b_splines: Array) -> Array:
+    """From (N, J + 1) B-splines, the (J, N) I-splines: I_j = Σ_{l ≥ j} B_l, for j ≥ 1."""
+    return b_splines.T[:0:-1].cumsum(axis=0)[::-1]
 
-LEAST_WEIGHT = 1e-6  # of the largest
-_LEAST_FORM = 0.01  # points
-_LEAST_SHARE = 0.1  # of a weight after one step
+
+# What EM keeps of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,15 +121,17 @@ class SplineBlock(Composite):
     """The splines' slopes; a block of the columns [D, I(y), offset]; and those of a first H."""
 
     slopes: Slopes
-    splines: Any
+    splines: Curves
     least_squares: RaggedBlock
 
 
 class SplineMoments(NamedTuple):
+    """The weighted sums over curves that a step of H needs."""
+
     forms: Array  # Σ τ w X'V⁻¹X, for X = [D, I(y), offset]
     jacobian_score: Array  # Σ I' / H', (J,)
     jacobian_curvature: Array  # Σ I' I'ᵀ / H'², (J, J)
-    points: Array
+    points: Array  # Σ τ m
 
     @classmethod
     def of(cls, forms: Array, slopes: Slopes, slope: Array, counts: Array) -> "SplineMoments":
@@ -144,6 +148,9 @@ class Step(NamedTuple):
     scale: float
     shift: Array
     growth: Array
+
+
+# The transformation
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,35 +185,32 @@ class Transformation:
         objective -w'Aw / 2 + Σ log w'I'(y). Each covariance grows with its share of w'Aw, and H
         is then scaled to variance 1.
         """
-        size, k, count = layout.n_fixed, len(moments.forms), len(weights)
+        size, n_splines = layout.n_fixed, len(weights)
         # An offset is in units of H's standard deviation, whose gradient in w is Cw.
-        to_splines = np.eye(layout.dimension + count + 1, layout.dimension + count)
-        to_splines[-1, -count:] = -self.covariance @ weights
+        to_splines = np.eye(layout.dimension + n_splines + 1, layout.dimension + n_splines)
+        to_splines[-1, -n_splines:] = -self.covariance @ weights
         whole = to_splines.T @ moments.forms @ to_splines
-        normal, cross = whole[:, :size, :size], whole[:, :size, -count:]
-        penalty = layout.roughness.quadratic(k)[0][:size, :size] if layout.roughness else None
-        follow = np.stack(
-            [
-                solve_stacked(normal, cross[..., j], layout.n_specific, np.ones(k), penalty)
-                for j in range(count)
-            ],
-            axis=-1,
-        )
-        contrast = np.zeros((k, whole.shape[1], count))
-        contrast[:, :size], contrast[:, -count:] = -follow, np.eye(count)
-        forms, score = by_group(contrast.mT @ whole @ contrast, shared), moments.jacobian_score
+        penalty = None
+        if layout.roughness:
+            penalty = layout.roughness.quadratic(len(whole))[0][:size, :size]
+        b, forms = _profiled(whole, n_splines, layout, penalty)
+        forms = by_group(forms, shared)
+
+        score = moments.jacobian_score
         if penalty is not None:
             # The penalty μ'Λμ / 2 is in units of H's variance, w'Cw, which w moves too.
-            means = follow @ weights
+            means = b @ weights
             pull = means @ penalty
             score = score + np.vdot(pull, means) * self.covariance @ weights
-            score = score - np.tensordot(pull, follow, 2)
+            score = score - np.tensordot(pull, b, 2)
         moved = _stepped(weights, forms, score, moments.jacobian_curvature)
+
         # w'Aw is about the number of points, but mere rounding if a cluster's values tie.
-        after, before = (np.maximum(forms @ w @ w, _LEAST_FORM) for w in (moved, weights))
+        before = np.maximum(forms @ weights @ weights, _LEAST_FORM)
+        after = np.maximum(forms @ moved @ moved, _LEAST_FORM)
         scale = self.sd(moved)
-        shift = follow @ (moved - weights) / scale
-        return Step(moved / scale, scale, shift, after / before / scale**2)
+        shift = b @ (moved - weights) / scale
+        return Step(moved / scale, scale, shift, growth=after / before / scale**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,24 +251,48 @@ def transformed_curves(block: Any, size: int, weights: Array) -> Curves:
     return collapsed(block.splines, size, weights) if weights.size else block
 
 
-def collapsed(splines: Any, size: int, weights: Array) -> Any:
+def collapsed(splines: Curves, size: int, weights: Array) -> Curves:
     """The block of [D, H(y) - offset], from that of [D, I(y), offset]; D has `size` columns."""
     matrix = np.eye(size + 1, size + len(weights) + 1)
     matrix[-1, size:] = *weights, -1
     return splines.combined(matrix)
 
 
-def quadratic_forms(wide: RaggedBlock, normals: StandIn, latent: Any, weights: Array) -> Array:
+def quadratic_forms(
+    wide: RaggedBlock, normals: StandIn, latent: LatentFactors, weights: Array
+) -> Array:
     """Σ weights × X'V⁻¹X, (K, c, c), from the statistics of columns X that start with D."""
     _, variance, loadings = normals
-    rows, size = packed_rows(len(wide.cross) + 1), loadings.shape[1]
+    groups, size, _ = loadings.shape
+    rows = packed_rows(len(wide.cross) + 1)
     forms = (weights @ wide.table.T).take(rows, axis=1)
-    for k, own in enumerate(weights) if loadings.size else []:
-        if k == (group := k % len(variance)):
+    if loadings.size:
+        for group in range(groups):
             along = np.tensordot(loadings[group].T, wide.table[rows[:size]], 1)  # L'D'X
             solved = np.einsum("abn,bcn->acn", latent.factor_covariance[group], along)
-        forms[k] -= np.tensordot(along * own, solved, ([0, 2], [0, 2])) / variance[group]
+            clusters = range(len(weights)) if groups == 1 else [group]
+            for k in clusters:
+                explained = np.tensordot(along * weights[k], solved, ([0, 2], [0, 2]))
+                forms[k] -= explained / variance[group]
     return forms / variance[:, None, None]
+
+
+def _profiled(
+    whole: Array, n_splines: int, layout: Layout, penalty: Array | None
+) -> tuple[Array, Array]:
+    """B, (K, d, J), and A, (K, J, J), from the quadratic forms of the columns [D, I(y)]."""
+    k, size = len(whole), layout.n_fixed
+    normal = whole[:, :size, :size]
+    cross = whole[:, :size, -n_splines:]
+    columns = [
+        solve_stacked(normal, cross[..., j], layout.n_specific, np.ones(k), penalty)
+        for j in range(n_splines)
+    ]
+    b = np.stack(columns, axis=-1)
+    contrast = np.zeros((k, whole.shape[1], n_splines))
+    contrast[:, :size] = -b
+    contrast[:, -n_splines:] = np.eye(n_splines)
+    return b, contrast.mT @ whole @ contrast
 
 
 def _stepped(weights: Array, forms: Array, score: Array, curvature: Array) -> Array:
@@ -278,12 +306,15 @@ def _stepped(weights: Array, forms: Array, score: Array, curvature: Array) -> Ar
     from scipy.optimize import lsq_linear
 
     pulls = forms @ weights
-    sizes, pull = np.maximum(pulls @ weights, 1e-300), pulls.sum(axis=0)
+    pull = pulls.sum(axis=0)
+    sizes = np.maximum(pulls @ weights, 1e-300)
     curvature = forms.sum(axis=0) + curvature - 2 * (pulls.T / sizes) @ pulls
     # Scaling all weights alike changes nothing, so that direction is pinned.
     values, vectors = np.linalg.eigh(curvature + np.outer(pull, pull) / sizes.sum())
     roots = np.sqrt(np.maximum(np.abs(values), 1e-12 * np.abs(values).max()))
     least = np.maximum(_LEAST_SHARE * weights, LEAST_WEIGHT * weights.max())
-    root, score = roots[:, None] * vectors.T, score - pull
-    target = root @ (weights - least) + score @ vectors / roots
-    return least + np.maximum(lsq_linear(root, target, (0, np.inf), "bvls").x, 0)
+    # As least squares in the weights' excess over their least values, which is not negative.
+    root = roots[:, None] * vectors.T
+    target = root @ (weights - least) + (score - pull) @ vectors / roots
+    excess = lsq_linear(root, target, (0, np.inf), "bvls").x
+    return least + np.maximum(excess, 0)

@@ -8,15 +8,16 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks, StandIn
-from fdaclust.core.model import Drawn
-from fdaclust.core.normal.statistics import GaussianParameters
-from fdaclust.core.structure import Covariance, Structure
+from fdaclust.core.model import Drawn, Regression
+from fdaclust.core.normal.clusters import GaussianParameters
+from fdaclust.core.normal.statistics import GaussianBlock
+from fdaclust.core.structure import Covariance, Layout, Structure
 from fdaclust.families.elliptical.family import Student
 from fdaclust.families.elliptical.model import ClosedForm
 from fdaclust.families.elliptical.parameters import EllipticalParameters
@@ -30,9 +31,22 @@ from fdaclust.families.shrunk.model import (
     ShrunkPrediction,
     ShrunkReporting,
     ShrunkStudent,
+    Split,
     log_remainder,
     split_on_basis,
+    symmetric_root,
 )
+
+# Learns one or several families from a block of curves.
+FamiliesFor: TypeAlias = Callable[[GaussianBlock], list[ShrunkStudent]]
+
+
+class _Response(NamedTuple):
+    """One response's model, the map from the stack to its coefficients, and its noise."""
+
+    model: "Marginal"
+    from_stack: Array
+    noise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +61,18 @@ class Correlated(Shrunk):
         return cls(family, joint.layout, family.covariance, Structure(), joint, tuple(noises))
 
     @classmethod
-    def learn(
-        cls, joint: Joint, block: Any, families: Callable[[Any], list[Any]]
-    ) -> list[Self]:
-        """One for each of the `families` that a function finds for the stack."""
-        parts = [part and split_on_basis(part) for part in block.parts]
-        stacked = replace(block, parts=tuple(each and each.scores for each in parts))
-        found, pairs = families(stacked.least_squares), zip(parts, joint.scales, strict=True)
-        guesses = [(each, found[0].white * scale**2) for each, scale in pairs]
-        noises = [remainder_scale(each, guess) if each else guess for each, guess in guesses]
-        return [cls.of(family, joint, noises) for family in found]
+    def learn(cls, joint: Joint, block: JointBlock, families_for: FamiliesFor) -> list[Self]:
+        """One for each of the families that a function finds for the stack."""
+        splits, stack = _split_and_stacked(block)
+        families = families_for(stack)
+        noises = []
+        for parts, scale in zip(splits, joint.scales, strict=True):
+            guess = families[0].white * scale**2
+            noises.append(remainder_scale(parts, guess) if parts else guess)
+        return [cls.of(family, joint, noises) for family in families]
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """What `of` needs beside the responses."""
         return {"family": self.family.settings, "noises": self.noises}
 
@@ -67,89 +80,101 @@ class Correlated(Shrunk):
     def scales(self) -> tuple[float, ...]:
         return self.joint.scales
 
-    def with_covariance(self, covariance: Covariance) -> Any:
-        return self if covariance.shrunk else self.joint.with_covariance(covariance)
+    # Fitting and searching
 
-    def join(self, *parts: Any, **options: Any) -> Block:
-        return self.joint.join(*parts, **options)
+    def join(
+        self, parts: Sequence[Any], seen: Array, profile: Array, is_complete: bool
+    ) -> Block:
+        return self.joint.join(parts, seen, profile, is_complete)
 
     def prepare(self, block: JointBlock) -> ScoreBlock:
-        parts, remainder = [p and split_on_basis(p) for p in block.parts], np.zeros(len(block))
-        for part, seen, noise, scale, unit in zip(
-            parts, block.seen, self.noises, self.scales, self.joint.units, strict=True
-        ):
-            if part:
-                jacobian = part.scores.lengths * np.log(scale * unit)
-                remainder[seen] += log_remainder(part, noise, unit) - jacobian
-        stacked = replace(block, parts=tuple(each and each.scores for each in parts))
-        within = super().prepare(stacked.least_squares)
-        return ScoreBlock(
-            block.least_squares, within.least_squares, within.remainder + remainder
-        )
+        splits, stack = _split_and_stacked(block)
+        beyond_bases = np.zeros(len(block))
+        for r, parts in enumerate(splits):
+            if parts:
+                unit = self.joint.units[r]
+                jacobian = parts.scores.lengths * np.log(self.scales[r] * unit)
+                density = log_remainder(parts, self.noises[r], unit)
+                beyond_bases[block.seen[r]] += density - jacobian
+        within = super().prepare(stack)
+        remainder = within.remainder + beyond_bases
+        return ScoreBlock(block.least_squares, within.least_squares, remainder)
 
     def n_parameters(self, k: int) -> float:
         return super().n_parameters(k) + len(self.noises)
 
+    def with_covariance(self, covariance: Covariance) -> Any:
+        """Any but its own gives the `Joint` that it competes with, which is no `Regression`."""
+        return self if covariance.shrunk else self.joint.with_covariance(covariance)
+
     def screened(self, data: Blocks) -> list[Blocks]:
         return self.joint.screened(data)
 
-    def distances(self, block: Any, parameters: Any) -> tuple[Array, Array]:
-        models, own = zip(*self.by_response(parameters), strict=True)
-        apart = Joint.of(models, self.scales, self.joint.units)
-        return apart.distances(block, JointParameters(own))
+    def distances(
+        self, block: JointBlock, parameters: EllipticalParameters
+    ) -> tuple[Array, Array]:
+        models, marginals = zip(*self.by_response(parameters), strict=True)
+        independent = Joint.of(models, self.scales, self.joint.units)
+        return independent.distances(block, JointParameters(marginals))
 
-    def by_response(self, parameters: Any) -> list[Any]:
+    # Results
+
+    def by_response(self, parameters: EllipticalParameters) -> list[tuple[Regression, Any]]:
         """The nearest t model of each alone."""
         mean, _, loadings = self.unprepared_stand_in(parameters)
-        found = []
-        for model, rows, noise in self._responses:
-            own = rows @ loadings
-            values, vectors = np.linalg.eigh(own @ own.mT + self.family.white * rows @ rows.T)
+        marginals: list[tuple[Regression, Any]] = []
+        for model, from_stack, noise in self._responses:
+            its_loadings = from_stack @ loadings
+            white = self.family.white * from_stack @ from_stack.T
+            values, vectors = np.linalg.eigh(its_loadings @ its_loadings.mT + white)
             roots = vectors * np.sqrt(np.maximum(values - noise, 0))[:, None]
-            normals = GaussianParameters(mean @ rows.T, np.full(len(mean), noise), roots)
-            found.append((model, model.from_stand_in(normals)))
-        return found
+            normals = GaussianParameters(mean @ from_stack.T, np.full(len(mean), noise), roots)
+            marginals.append((model, model.from_stand_in(normals)))
+        return marginals
 
-    def drawn(self, parameters: Any, labels: Array, rng: np.random.Generator) -> list[Drawn]:
+    def drawn(
+        self, parameters: EllipticalParameters, labels: Array, rng: np.random.Generator
+    ) -> list[Drawn]:
         """Each subject's coefficients are drawn here, and stand as a cluster of their own."""
         normals = self.unprepared_stand_in(parameters)
-        roots, own = ShrunkPrediction.root_of(normals.loadings), normals.mean[labels]
-        factors = rng.normal(size=own.shape) * rng.gamma(NU / 2, 2 / NU, (len(own), 1)) ** -0.5
-        for k, root in enumerate(roots):
-            own[labels == k] += factors[labels == k] @ root
-        found = []
-        for model, rows, noise in self._responses:
+        n = len(labels)
+        coefficients = normals.mean[labels]
+        factors = rng.normal(size=coefficients.shape)
+        factors *= rng.gamma(NU / 2, 2 / NU, (n, 1)) ** -0.5
+        for k, root in enumerate(symmetric_root(normals.loadings)):
+            coefficients[labels == k] += factors[labels == k] @ root
+
+        responses = []
+        for model, from_stack, noise in self._responses:
             # What exceeds a response's own noise is smooth, and unrelated to the others.
-            rest = max(self.family.white * rows.max() ** 2 - noise, 0) ** 0.5 * np.eye(
-                len(rows)
-            )
-            each = StandIn(own @ rows.T, np.array([noise]), rest[None])
-            found.append(
-                Drawn(model.prediction(model.from_stand_in(each)), np.arange(len(own)))
-            )
-        return found
+            excess = max(self.family.white * from_stack.max() ** 2 - noise, 0)
+            loadings = excess**0.5 * np.eye(len(from_stack))
+            subjects = StandIn(coefficients @ from_stack.T, np.array([noise]), loadings[None])
+            prediction = model.prediction(model.from_stand_in(subjects))
+            responses.append(Drawn(prediction, np.arange(n)))
+        return responses
 
     def free_parameters(self, parameters: EllipticalParameters) -> "FreeCorrelated":
-        free = FreeCorrelated(self.family, self.mean_layout, parameters)
-        free.rows = [rows for _, rows, _ in self._responses]
-        return free
+        from_stack = [response.from_stack for response in self._responses]
+        return FreeCorrelated(self.family, self.mean_layout, parameters, from_stack)
 
     @cached_property
-    def _responses(self) -> list[tuple["Marginal", Array, float]]:
-        """Each one's model, the map from the stack to its coefficients, and its noise."""
-        layouts = [each.layout for each in self.joint.responses]
-        ends = np.cumsum([each.dimension for each in layouts])
-        rows = np.split(np.eye(ends[-1]), ends[:-1])
-        return [
-            (
-                Marginal(Student(NU), layout, self.covariance, Structure(), self.family),
-                scale * own,
-                noise,
-            )
-            for layout, own, scale, noise in zip(
-                layouts, rows, self.scales, self.noises, strict=True
-            )
-        ]
+    def _responses(self) -> list[_Response]:
+        layouts = [response.layout for response in self.joint.responses]
+        ends = np.cumsum([layout.dimension for layout in layouts])
+        selections = np.split(np.eye(ends[-1]), ends[:-1])
+        responses = []
+        for r, layout in enumerate(layouts):
+            model = Marginal(Student(NU), layout, self.covariance, Structure(), self.family)
+            responses.append(_Response(model, self.scales[r] * selections[r], self.noises[r]))
+        return responses
+
+
+def _split_and_stacked(block: JointBlock) -> tuple[list[Split | None], GaussianBlock]:
+    """Each response split on its basis, if any curve has it; and the stack of their scores."""
+    splits = [split_on_basis(part) if part else None for part in block.parts]
+    scores = tuple(parts.scores if parts else None for parts in splits)
+    return splits, replace(block, parts=scores).least_squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,22 +186,26 @@ class Marginal(ClosedForm):
     def prediction(self, parameters: EllipticalParameters) -> ShrunkPrediction:
         return ShrunkPrediction(self.fitted(parameters))
 
-    def reporting(self, parameters: EllipticalParameters) -> Any:
+    def reporting(self, parameters: EllipticalParameters) -> ShrunkReporting:
         family = replace(self.whole, white=float(parameters.normal.variance[0]))
-        return _MarginalReporting(family, parameters.normal)
-
-
-class _MarginalReporting(ShrunkReporting):
-    def describe(self) -> str:
-        return f"{super().describe()}, jointly with the other responses"
+        description = f"{family.describe()}, jointly with the other responses"
+        return ShrunkReporting(family, parameters.normal, description)
 
 
 class FreeCorrelated(FreeMeans):
-    """All responses' means rest on all these parameters."""
+    """All responses' means rest on all these parameters, each through its map `from_stack`."""
 
-    rows: list[Array]
+    def __init__(
+        self,
+        family: ShrunkStudent,
+        layout: Layout,
+        at: EllipticalParameters,
+        from_stack: list[Array],
+    ) -> None:
+        super().__init__(family, layout, at)
+        self._from_stack = from_stack
 
     def of_response(self, index: int) -> tuple[FreeMeans, int]:
-        own = copy(self)
-        own.to_design = self.rows[index] @ self.to_design
-        return own, 0
+        of_response = copy(self)
+        of_response.to_design = self._from_stack[index] @ self.to_design
+        return of_response, 0
