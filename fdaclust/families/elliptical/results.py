@@ -290,7 +290,7 @@ class EllipticalReporting(Reporting):
         """
         labels, to_terms = units.terms, units.to_terms
         if not units.are_named:
-            labels = [f"PC {j + 1}" for j in range(loadings.shape[1])]
+            labels = [f"mode {j + 1}" for j in range(loadings.shape[1])]
             to_terms = np.linalg.svd(loadings)[0].T[: len(labels)] / np.sqrt(units.mean_length)
         effects = units.scale * to_terms @ loadings
         sd = np.linalg.norm(effects, axis=1)
