@@ -348,7 +348,7 @@ def _is_worth_growing(table: FitTable, contender: Contender, choice: Choice, top
         return bool(pace > 0)
 
     gains = Gains.of(so_far, len(problem.sample))
-    model_fits = contender.is_plain or choice.model_fits or table.has_noise_alone
+    model_fits = contender.is_plain or choice.model_fits or table.fits_all_but_a_few()
     if problem.may_slice and not model_fits:
         gains = gains.allowing_for_misfit(len(problem.sample))
     return not gains.have_run_out()

@@ -53,9 +53,8 @@ class Evidence(NamedTuple):
     most: float = inf  # clusters that compact groups may be cut into, if no model fits
     may_slice: bool = False  # whether the call leaves the whole model open
     unsteady: Collection[Candidate] = ()  # the fits that did not replicate
-    # If the typical curve strays by white noise alone, any heavy tails come from a few
-    # others, and there is no misfit to allow for.
-    has_noise_alone: bool = False
+    # If a plain model fits all curves but a few, there is no misfit to allow for.
+    fits_all_but_a_few: bool = False
 
 
 def choose(rows: Sequence[Candidate], evidence: Evidence, criterion: str = "auto") -> Choice:
@@ -91,7 +90,7 @@ def _by_replication(rows: list[Candidate], evidence: Evidence) -> Choice:
         return Choice(evidence.groups, rows)  # no cut within a group would show in a plot
 
     gains = Gains.of(rows, evidence.n)
-    if evidence.may_slice and not evidence.has_noise_alone:
+    if evidence.may_slice and not evidence.fits_all_but_a_few:
         gains = gains.allowing_for_misfit(evidence.n)
     fewest, *more = gains.worthwhile()
     for k in reversed(more):

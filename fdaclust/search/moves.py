@@ -165,16 +165,18 @@ class Diagnostics:
         directions = np.hstack([excess, root.T @ information @ effects])
         return (white @ (directions / (np.linalg.norm(directions, axis=0) + 1e-100))).T
 
-    def tail_score(self) -> float:
+    def tail_score(self, n_trimmed: int = 0) -> float:
         """The score test for heavy tails, which is standard normal if the fit is Gaussian.
 
         It sums (δ - m)² - 4δ + 2m, of variance 8m(m + 2), over curves of m points whose
-        squared Mahalanobis distances are δ.
+        squared Mahalanobis distances are δ; but for the `n_trimmed` largest terms.
         """
         distance = distances(self.curves, self.normals)[0]
         m = self.curves.lengths
         terms = ((distance - m) ** 2 - 4 * distance + 2 * m) / (m + 2)
-        return float(np.vdot(self.posterior, terms) / np.sqrt(np.sum(8 * m / (m + 2))))
+        by_curve = np.sort((self.posterior * terms).sum(axis=0))
+        total = by_curve[: len(by_curve) - n_trimmed].sum()
+        return float(total / np.sqrt(np.sum(8 * m / (m + 2))))
 
     def rank_gains(self, span: Array, shared: bool) -> dict[int, float]:
         """A rough change in log-likelihood for each other rank of G within `span`.

@@ -12,9 +12,10 @@ import numpy as np
 from fdaclust.core.blocks import Block
 from fdaclust.core.em import Solution, from_labels
 from fdaclust.core.mixture import Collapse, Mixture
-from fdaclust.core.structure import Covariance
+from fdaclust.core.structure import Covariance, smallest_cluster
 from fdaclust.families.default import noise_is_white, shrunk_model
 from fdaclust.search.choice import (
+    HEAVY_TAILS,
     LEAST_REPLICATION,
     RESTARTS,
     SEVERAL,
@@ -136,6 +137,7 @@ class FitTable:
         self.trials: dict[Block, list[Solution]] = {c.block: [] for c in self.contenders}
         self._taken: set[Hashable] = set()
         self._replications: dict[Candidate, float] = {}
+        self._trimmed_tails: dict[Candidate, float] = {}
         self._slicers: dict[Candidate, Slicer] = {}
 
         for contender in self.contenders:
@@ -144,10 +146,10 @@ class FitTable:
         if not self.allowed():
             raise Collapse(np.zeros(1, dtype=int))
 
-        self.has_noise_alone = self.contenders[-1].has_noise_alone
+        self._has_noise_alone = self.contenders[-1].has_noise_alone
         # A cut within a compact group must show in a plot, unless curves differ by noise alone.
         self._most = np.inf
-        if problem.may_slice and grouping.are_compact and not self.has_noise_alone:
+        if problem.may_slice and grouping.are_compact and not self._has_noise_alone:
             self._most = self.slicer().count()
 
     # Reading the table
@@ -168,9 +170,22 @@ class FitTable:
             most=self._most,
             may_slice=self.problem.may_slice,
             unsteady=self.unsteady(),
-            has_noise_alone=self.has_noise_alone,
+            fits_all_but_a_few=self.fits_all_but_a_few(),
         )
         return choose(list(self.allowed()), evidence, self.problem.criterion)
+
+    def fits_all_but_a_few(self) -> bool:
+        """Whether a plain model's heavy tails come from too few curves to make a cluster."""
+        if self._has_noise_alone:
+            return True
+        fits = self.allowed()
+        best = lowest([row for row in fits if row.kind != SEPARATE] or fits)
+        if best.kind != SHARED:
+            return False
+        if best not in self._trimmed_tails:
+            few = round(smallest_cluster(len(self.problem.sample))) - 1
+            self._trimmed_tails[best] = fits[best].diagnostics.tail_score(few)
+        return self._trimmed_tails[best] <= HEAVY_TAILS
 
     def replicates(self, row: Candidate) -> bool:
         """Whether a fit's clusters come back in halves of the curves."""

@@ -254,3 +254,11 @@ def test_many_clusters_are_counted_under_heavy_noise():
     assert fit.k in (11, 12, 13)
     assert fit.family.name == "shrunk_t"
     assert fc.adjusted_rand_index(truth, fit.labels) > 0.9
+
+
+def test_a_few_odd_curves_that_pass_the_screen_do_not_hide_a_rare_cluster():
+    values, truth = splines([900, 70, 30], spread=0.7)
+    values[:3] += np.random.default_rng(0).normal(0, 2, (3, 30))
+    fit = fc.regmix(BASIS, on_unit_grid(values), control=fc.Control(screen_outliers=False))
+    assert fit.k == 3
+    assert fc.adjusted_rand_index(truth, fit.labels) > 0.85

@@ -71,7 +71,7 @@ def chosen(rows, criterion="auto", **evidence):
         ("auto", {"groups": 2}, 4),  # groups are cut too
         ("auto", {"groups": 2, "most": 3}, 3),  # compact ones as far as a plot would show it
         ("auto", {"groups": 20, "most": 20}, 20),
-        ("auto", {"has_noise_alone": True}, 10),  # then these gains are no misfit
+        ("auto", {"fits_all_but_a_few": True}, 10),  # then these gains are no misfit
         ("gaps", {}, 1),
         ("gaps", {"groups": 2}, 2),
         ("bic", {}, 9),
