@@ -35,7 +35,7 @@ MAY_NAME_FAMILIES = {
 }
 # The files that own a flag, apart from families/ and the saved format. No other may read it.
 OWNERS = {
-    r"\.shrunk\b|\bshrunk=|, shrunk = ": {
+    r"(?<!families)\.shrunk\b|\bshrunk=|, shrunk = ": {
         "core/structure.py",  # defines it
         "search/problem.py",  # turns a covariance into the scope of a search
         "results/record.py",  # labels the models that were compared

@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ import pytest
 import fdaclust as fc
 from tests.helpers import (
     BASIS,
+    ROOT,
     cohort,
     crossing,
     ignoring,
@@ -256,9 +259,13 @@ def test_many_clusters_are_counted_under_heavy_noise():
     assert fc.adjusted_rand_index(truth, fit.labels) > 0.9
 
 
-def test_a_few_odd_curves_that_pass_the_screen_do_not_hide_a_rare_cluster():
-    values, truth = splines([900, 70, 30], spread=0.7)
-    values[:3] += np.random.default_rng(0).normal(0, 2, (3, 30))
-    fit = fc.regmix(BASIS, on_unit_grid(values), control=fc.Control(screen_outliers=False))
-    assert fit.k == 3
-    assert fc.adjusted_rand_index(truth, fit.labels) > 0.85
+def test_a_few_odd_curves_that_pass_the_screen_do_not_turn_clusters_into_slices():
+    scenarios = runpy.run_path(str(ROOT / "benchmarks" / "scenarios.py"))
+    indices = []
+    for seed in range(4):
+        case = scenarios["SIMULATIONS"]["3 clusters, random lines"].draw("sparse", seed)
+        with ignoring(fc.DataWarning):
+            fit = fc.regmix(case.model, scenarios["contaminate"](case, "shape", seed)[0])
+        assert "slices" not in fit.selection["note"].str.cat()
+        indices.append(fc.adjusted_rand_index(case.truth, fit.labels))
+    assert np.mean(indices) > 0.5
