@@ -1,15 +1,18 @@
-"""Bring a fit that an earlier release saved up to the current format."""
+"""Bring a fit that an earlier release saved up to the current format, a format at a time.
+
+Format 3 needs no migration, as `decode_fit` does without the keys that it lacks.
+"""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fdaclust.roles.ids import as_index
-from fdaclust.storage import curves
+from fdaclust.storage.curves import Description, decode_curves
 from fdaclust.storage.fits import flat_variable, prefix_of, split_flat
 
+_PARAMETERS_OF_FORMAT_1 = ["mean", "variance", "loadings", "logits"]
 _OBJECTIONS_OF_FORMAT_1 = {
     "": "",
     "too few points in a cluster": "too_few_points",
@@ -17,10 +20,11 @@ _OBJECTIONS_OF_FORMAT_1 = {
     "separate covariances group by spread": "groups_by_spread",
     "gains too little": "gains_too_little",
 }
+_EXTRA_COLUMNS_OF_FORMAT_2 = 3  # the offset, 1 and the trials
 
 
 def upgrade(
-    stored: xr.Dataset, description: dict[str, Any], version: int, path: Path
+    stored: xr.Dataset, description: Description, version: int, path: Path
 ) -> xr.Dataset:
     """The variables in the current format. The description is changed in place."""
     if version < 2:
@@ -30,75 +34,11 @@ def upgrade(
     return stored
 
 
-def _from_format_2(stored: xr.Dataset, description: dict[str, Any], path: Path) -> xr.Dataset:
-    """One response was the fit itself; several were fits of their own, beside their ids."""
-    fit, is_joint = description["fit"], "responses" in description
-    parts = description["responses"] if is_joint else [description]
-    for r, part in enumerate(parts) if is_joint else []:
-        prefix = prefix_of(r, True)
-        every = curves.decode_curves(stored, description["curves"], path).ids
-        own = curves.decode_curves(stored, part["curves"], path, prefix).ids
-        places = as_index(every).get_indexer(as_index(own))
-        stored = stored.assign({f"{prefix}fit_places": (f"{prefix}curve", places)})
-    description["responses"] = [
-        _response_of_format_2(each["fit"]) | {"curves": each["curves"]} for each in parts
-    ]
-    fit["membership"] = {
-        "matrix": fit["membership"],
-        "scaling": fit["membership_scaling"],
-        "orders": fit["orders"],
-    }
-    fit["scales"] = fit["family"]["settings"]["scales"] if is_joint else None
-    for each in (fit["record"]["final"], *fit["record"]["candidates"]):
-        each["shrunk"] = each.pop("family", "") == "shrunk_t"
-        each.pop("is_proportional", None)
-    return stored
+# From format 1 to format 2
 
 
-def _response_of_format_2(fit: dict[str, Any]) -> dict[str, Any]:
-    """Its design ended in the offset, 1, the trials and a family's terms; or in the time.
-
-    Serial noise and constraints on G were the settings of a family "structured".
-    """
-    family, final = fit["family"], fit["record"]["final"]
-    old, structure = fit["standardisation"], {}
-    if family["name"] == "structured":
-        family, structure = {"name": "gaussian", "settings": {}}, family["settings"]
-    no_terms = {"factors": [], "columns": [], "n_common": 0}
-    extras = fit["extras"] or {
-        "offsets": [],
-        "trials": "",
-        "usual_trials": 1.0,
-        "auxiliary": no_terms,
-    }
-    rotation, n_auxiliary = np.array(old["rotation"]), len(extras["auxiliary"]["columns"])
-    rows, size = np.array(rotation.shape) - (
-        3 + n_auxiliary if fit["extras"] else fit["has_time_column"]
-    )
-    standardisation = {name: old[name][:size] for name in ("pooled", "deviation")}
-    standardisation |= {"rotation": rotation[:rows, :size], "scale": old["scale"]}
-    extras = extras | {"scaling": rotation[rows + 3 :, size + 3 :]}
-    return {
-        "design": fit
-        | {
-            "standardisation": standardisation,
-            "extras": extras,
-            "n_smooth": None,
-            "is_sparse": False,
-            "event": "",
-        },
-        "family": family,
-        "covariance": {
-            "rank": final["rank"],
-            "shared": final["shared"],
-            "shrunk": family["name"] == "shrunk_t",
-        },
-        "structure": structure,
-    }
-
-
-def _from_format_1(stored: xr.Dataset, fit: dict[str, Any]) -> xr.Dataset:
-    """It was Gaussian, kept all parameters in one vector, and had sentences for codes."""
+def _from_format_1(stored: xr.Dataset, fit: Description) -> xr.Dataset:
+    """It was Gaussian, and kept all parameters of all iterations in one vector."""
     fit["family"] = {"name": "gaussian", "settings": {}}
     fit["standardisation"] = fit.pop("frame")
     fit |= {
@@ -110,21 +50,121 @@ def _from_format_1(stored: xr.Dataset, fit: dict[str, Any]) -> xr.Dataset:
         "has_time_column": False,
         "response_levels": [],
     }
-    record = fit["record"]
-    for each in record["candidates"]:
-        each["objection"] = _OBJECTIONS_OF_FORMAT_1[each["objection"]]
+    _upgrade_record_of_format_1(fit["record"])
+    if "fit_set_aside" in stored:
+        stored = stored.assign(fit_wild=stored["fit_set_aside"])
+
+    shapes = fit["path_shapes"]
+    arrays = split_flat(stored["fit_path"].values, shapes)
+    fit["path_shapes"] = {}
+    variables = {}
+    for position, name in enumerate(_PARAMETERS_OF_FORMAT_1):
+        in_each_iteration = slice(position, None, len(_PARAMETERS_OF_FORMAT_1))
+        fit["path_shapes"][name] = shapes[in_each_iteration]
+        variables[f"fit_path_{name}"] = flat_variable(name, arrays[in_each_iteration])
+    return stored.assign(variables)
+
+
+def _upgrade_record_of_format_1(record: Description) -> None:
+    """It had sentences for codes, and did not say why its model was kept."""
+    for candidate in record["candidates"]:
+        candidate["objection"] = _OBJECTIONS_OF_FORMAT_1[candidate["objection"]]
     if record["criterion"] != "auto":
         record["kept_because"] = f"lowest_{record['criterion']}"
-    elif len({each["k"] for each in record["candidates"]}) > 1:
+    elif len({candidate["k"] for candidate in record["candidates"]}) > 1:
         record["kept_because"] = "stands_out"
     else:
         record["kept_because"] = "lowest_bic_without_note"
     record["algorithm"] = record["method"].replace("auto", "robust_then_search")
-    if "fit_set_aside" in stored:
-        stored = stored.assign(fit_wild=stored["fit_set_aside"])
-    names, shapes = ["mean", "variance", "loadings", "logits"], fit["path_shapes"]
-    parts = split_flat(stored["fit_path"].values, shapes)
-    fit["path_shapes"] = {name: shapes[i::4] for i, name in enumerate(names)}
-    return stored.assign(
-        {f"fit_path_{name}": flat_variable(name, parts[i::4]) for i, name in enumerate(names)}
-    )
+
+
+# From format 2 to format 3
+
+
+def _from_format_2(stored: xr.Dataset, description: Description, path: Path) -> xr.Dataset:
+    """One response was the fit itself; several were fits of their own, beside their ids."""
+    fit = description["fit"]
+    if "responses" in description:
+        responses = description["responses"]
+        stored = _with_places(stored, description, path)
+        fit["scales"] = fit["family"]["settings"]["scales"]
+    else:
+        responses = [description]
+        fit["scales"] = None
+    description["responses"] = [
+        _response_of_format_2(response["fit"]) | {"curves": response["curves"]}
+        for response in responses
+    ]
+    fit["membership"] = {
+        "matrix": fit["membership"],
+        "scaling": fit["membership_scaling"],
+        "orders": fit["orders"],
+    }
+    for candidate in (fit["record"]["final"], *fit["record"]["candidates"]):
+        family = candidate.pop("family", "")
+        candidate["shrunk"] = family == "shrunk_t"
+        candidate.pop("is_proportional", None)
+    return stored
+
+
+def _with_places(stored: xr.Dataset, description: Description, path: Path) -> xr.Dataset:
+    """With the place of each response's curves among all subjects."""
+    subjects = as_index(decode_curves(stored, description["curves"], path).ids)
+    for index, response in enumerate(description["responses"]):
+        prefix = prefix_of(index, True)
+        ids = decode_curves(stored, response["curves"], path, prefix).ids
+        places = subjects.get_indexer(as_index(ids))
+        stored = stored.assign({f"{prefix}fit_places": (f"{prefix}curve", places)})
+    return stored
+
+
+def _response_of_format_2(fit: Description) -> Description:
+    """Serial noise and constraints on G were the settings of a family "structured"."""
+    family = fit["family"]
+    structure = {}
+    if family["name"] == "structured":
+        structure = family["settings"]
+        family = {"name": "gaussian", "settings": {}}
+    final = fit["record"]["final"]
+    return {
+        "design": _design_of_format_2(fit),
+        "family": family,
+        "covariance": {
+            "rank": final["rank"],
+            "shared": final["shared"],
+            "shrunk": family["name"] == "shrunk_t",
+        },
+        "structure": structure,
+    }
+
+
+def _design_of_format_2(fit: Description) -> Description:
+    """Its columns ended in the offset, 1, the trials and a family's terms; or in the time.
+
+    Those are cut off the standardisation, and a family's terms keep their corner of it.
+    """
+    if fit["extras"]:
+        extras = fit["extras"]
+        n_appended = _EXTRA_COLUMNS_OF_FORMAT_2 + len(extras["auxiliary"]["columns"])
+    else:
+        no_terms = {"factors": [], "columns": [], "n_common": 0}
+        extras = {"offsets": [], "trials": "", "usual_trials": 1.0, "auxiliary": no_terms}
+        n_appended = 1 if fit["has_time_column"] else 0
+    old = fit["standardisation"]
+    rotation = np.array(old["rotation"])
+    n_rows, n_columns = np.array(rotation.shape) - n_appended
+    standardisation = {
+        "pooled": old["pooled"][:n_columns],
+        "deviation": old["deviation"][:n_columns],
+        "rotation": rotation[:n_rows, :n_columns],
+        "scale": old["scale"],
+    }
+    appended = rotation[n_rows:, n_columns:]
+    scaling = appended[_EXTRA_COLUMNS_OF_FORMAT_2:, _EXTRA_COLUMNS_OF_FORMAT_2:]
+    return fit | {
+        "standardisation": standardisation,
+        "extras": extras | {"scaling": scaling},
+        "n_smooth": None,
+        "is_sparse": False,
+        "event": "",
+    }
