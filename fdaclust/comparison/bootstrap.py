@@ -1,4 +1,11 @@
-"""The bootstrap likelihood-ratio test, and the check that its models are nested."""
+"""The parametric bootstrap likelihood-ratio test, and the check that its models are nested.
+
+The statistic is LR = 2 (loglik of the alternative - loglik of the null). Between mixtures it
+is not chi-squared, so B data sets are drawn from the fitted null, at the curves' own times and
+covariates, and both models are fitted to each:
+
+    p = (1 + the number of draws whose LR is at least the observed one) / (1 + B)
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,12 +26,11 @@ from fdaclust.design.covariates import in_order, observation_rows
 from fdaclust.errors import FitWarning, ModelError, warn
 from fdaclust.fitting.partition import Partition
 from fdaclust.results.record import Candidate, describe_covariance
-from fdaclust.results.state import ResponseState, State
+from fdaclust.results.state import ResponseData, ResponseState, State
 
-# --- The bootstrap likelihood-ratio test.
-
-
-_NEAR = 0.5  # of the observed ratio
+_NEAR = 0.5  # of the observed ratio, from which a draw gets the whole search
+_NEGLIGIBLE = 2e-3  # by which a ratio may fall below 0, as EM stops short of the maximum
+_CURVES_CHECKED = 2000  # at most, on which the terms of two models are compared
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,27 +93,18 @@ def bootstrap_lrt(
     0.1
     """
     small, large = states_of([null, alternative])
-    if not same_data(small, large):
-        raise ModelError(
-            "The two fits must count the same curves and response. Fit both to the same "
-            "rows, with Control(screen_outliers=False) if outlying curves differ."
-        )
-    if any(map(access.is_lazy, small.curves + large.curves)):
-        raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")
-    if not _are_in_one_order(small, large):
-        raise ModelError(
-            "The two fits have rows or responses in different orders. Fit both to one table."
-        )
-    check_nested(small, large)
-    small, large = at_maximum(small), at_maximum(large)
+    _check_same_curves(small, large)
+    _check_nested(small, large)
+    small = at_maximum(small)
+    large = at_maximum(large)
     statistic = 2 * (large.record.final.loglik - small.record.final.loglik)
-    if statistic < -2e-3:
+    if statistic < -_NEGLIGIBLE:
         warn(
             "The larger model fits worse than the null, so it is at a poor local maximum. "
             "Fit it again with another seed or more starts.",
             FitWarning,
         )
-    task = _Replicate((small, large), statistic, thorough)
+    task = _Replicate(small, large, statistic, thorough)
     replicates = np.array(replicate(task, n_boot, seed, n_jobs, small))
     p_value = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))
     hypotheses = (
@@ -116,83 +113,135 @@ def bootstrap_lrt(
     return BootstrapTest(statistic, float(p_value), replicates, hypotheses)
 
 
-def _are_in_one_order(first: State, second: State) -> bool:
-    for pair in zip(first.responses, second.responses, strict=True):
-        one, other = (d.response_values(d.observations(curves)) for curves, d, _ in pair)
-        if not (
-            np.array_equal(pair[0].curves.ids, pair[1].curves.ids) and np.allclose(one, other)
-        ):
-            return False
-    return np.array_equal(first.subjects.ids, second.subjects.ids)
+# One draw from the null
 
 
 class _Replicate:
-    """The likelihood ratio of one draw from the null."""
+    """The likelihood ratio of one draw from the null. It may be sent to another process."""
 
-    def __init__(self, states: tuple[State, State], observed: float, thorough: bool) -> None:
-        null, self.refits = states[0], [Refit.of(each) for each in states]
-        subjects = np.arange(len(null.counts))
-        if null.weights and null.weights.are_frequencies:
-            if null.record.n_points > MAX_SIMULATED_POINTS:
-                raise ModelError(
-                    f"These frequencies stand for {null.record.n_points:,} points, too many to "
-                    "draw. Compare the fits by fc.compare, or test on a sample."
-                )
-            subjects = subjects.repeat(null.counts.astype(int))
-            self.refits = [each.with_weights(None) for each in self.refits]
-        self.used = np.flatnonzero((null.used & (null.counts > 0))[subjects])
-        self.observed, self.null = observed, null.parameters
-        self.scales = [s.scale for s in states]
-        self.is_quick = not thorough and self.refits[0].has_quick_way(len(self.used))
-        self.block = null.training.data.blocks.gather(np.arange(len(null.counts))).take(
-            subjects
-        )
-        self.profiles = [each.training.data.prior.profile[subjects] for each in states]
-        self.designs = [
-            [_FixedDesign.of(each, subjects) for each in ResponseState.all_of(state).values()]
-            for state in states
-        ]
-        small, large = (each.model for each in self.refits)
-        self.differ_in_k_alone = small.n_parameters(2) == large.n_parameters(2) and all(
-            map(_FixedDesign.is_like, *self.designs)
-        )
+    def __init__(
+        self, null: State, alternative: State, observed: float, thorough: bool
+    ) -> None:
+        subjects = _subjects_to_draw(null)
+        self.null = _Hypothesis.of(null, subjects)
+        self.alternative = _Hypothesis.of(alternative, subjects)
+        if _has_frequencies(null):
+            self.null = self.null.unweighted()
+            self.alternative = self.alternative.unweighted()
+        self.truth = null.parameters
+        self.observed = observed
+        everyone = null.training.data.blocks.gather(np.arange(len(null.counts)))
+        self.block = everyone.take(subjects)
+        is_counted = null.used & (null.counts > 0)
+        self.used = np.flatnonzero(is_counted[subjects])
+        self.is_quick = not thorough and self.null.refit.has_quick_way(len(self.used))
+        self.differ_in_k_alone = self.null.is_like(self.alternative)
 
     def __call__(self, rng: np.random.Generator) -> float:
-        model, seen = self.refits[0].model, np.array([each.seen for each in self.designs[0]])
-        labels = model.membership.draw(self.block, self.null.logits, rng)
-        truths = model.component.drawn(self.null.components, labels, rng)
-        values = [d.draw(own, rng) for d, own in zip(self.designs[0], truths, strict=True)]
-        blocks = [
-            refit.model.component.join(
-                list(map(_FixedDesign.block, own, values)), seen, profile, bool(seen.all())
-            ).take(self.used)
-            for refit, own, profile in zip(
-                self.refits, self.designs, self.profiles, strict=True
-            )
-        ]
-        logliks = np.full(2, -np.inf)
+        blocks = self._draw(rng)
+        quick = np.full(2, -np.inf)
         if self.is_quick:
             with suppress(Collapse):
-                logliks = self._logliks(self._quick_fits(blocks, rng))
+                quick = self._logliks(*self._quick_fits(*blocks, rng))
+                ratio = _ratio(quick)
                 # A wider search can only matter if it lifts the ratio past the observed one.
-                if not _NEAR * self.observed <= 2 * np.diff(logliks)[0] < self.observed:
-                    return float(2 * np.diff(logliks)[0])
-        fits = [refit(block, rng) for refit, block in zip(self.refits, blocks, strict=True)]
-        return float(2 * np.diff(np.maximum(logliks, self._logliks(fits)))[0])
+                if not _NEAR * self.observed <= ratio < self.observed:
+                    return ratio
+        null_fit = self.null.refit(blocks[0], rng)
+        alternative_fit = self.alternative.refit(blocks[1], rng)
+        searched = self._logliks(null_fit, alternative_fit)
+        return _ratio(np.maximum(quick, searched))
 
-    def _quick_fits(self, blocks: list[Block], rng: np.random.Generator) -> list[Solution]:
+    def _draw(self, rng: np.random.Generator) -> tuple[Block, Block]:
+        """New values of the responses, as the null and as the alternative read them."""
+        model = self.null.refit.model
+        labels = model.membership.draw(self.block, self.truth.logits, rng)
+        truths = model.component.drawn(self.truth.components, labels, rng)
+        values = [
+            design.draw(truth, rng)
+            for design, truth in zip(self.null.designs, truths, strict=True)
+        ]
+        seen = np.array([design.seen for design in self.null.designs])
+        return (
+            self.null.block(values, seen).take(self.used),
+            self.alternative.block(values, seen).take(self.used),
+        )
+
+    def _quick_fits(
+        self, null_block: Block, alternative_block: Block, rng: np.random.Generator
+    ) -> tuple[Solution, Solution]:
         """The null from the truth, and the alternative from the null's clusters."""
-        small, large = (each.model for each in self.refits)
-        blocks = [small.component.prepare(blocks[0]), large.component.prepare(blocks[1])]
-        null = climb(small, blocks[0], self.null)
-        as_many = null
-        if not self.differ_in_k_alone:
-            start = large.start(blocks[1], small.posterior(blocks[0], null.parameters))
-            as_many = climb(large, blocks[1], start)
-        return [null, grown(large, blocks[1], as_many, self.refits[1].k, rng)]
+        small = self.null.refit.model
+        large = self.alternative.refit.model
+        null_block = small.component.prepare(null_block)
+        alternative_block = large.component.prepare(alternative_block)
+        null_fit = climb(small, null_block, self.truth)
+        if self.differ_in_k_alone:
+            at_null_k = null_fit
+        else:
+            posterior = small.posterior(null_block, null_fit.parameters)
+            start = large.start(alternative_block, posterior)
+            at_null_k = climb(large, alternative_block, start)
+        k = self.alternative.refit.k
+        return null_fit, grown(large, alternative_block, at_null_k, k, rng)
 
-    def _logliks(self, fits: list[Solution]) -> Array:
-        return np.array([each.loglik for each in map(Candidate.of, fits, self.scales)])
+    def _logliks(self, null_fit: Solution, alternative_fit: Solution) -> Array:
+        """In the response's own unit, as the two may have standardised it differently."""
+        null = Candidate.of(null_fit, self.null.scale)
+        alternative = Candidate.of(alternative_fit, self.alternative.scale)
+        return np.array([null.loglik, alternative.loglik])
+
+
+def _ratio(logliks: Array) -> float:
+    null, alternative = logliks
+    return float(2 * (alternative - null))
+
+
+def _has_frequencies(state: State) -> bool:
+    return state.weights is not None and state.weights.are_frequencies
+
+
+def _subjects_to_draw(null: State) -> Array:
+    """Their positions, each as often as its frequency."""
+    subjects = np.arange(len(null.counts))
+    if not _has_frequencies(null):
+        return subjects
+    if null.record.n_points > MAX_SIMULATED_POINTS:
+        raise ModelError(
+            f"These frequencies stand for {null.record.n_points:,} points, too many to "
+            "draw. Compare the fits by fc.compare, or test on a sample."
+        )
+    return subjects.repeat(null.counts.astype(int))
+
+
+class _Hypothesis(NamedTuple):
+    """One of the two models: how it reads new values of some subjects, and how it fits them."""
+
+    refit: Refit
+    designs: list["_FixedDesign"]
+    profile: Array
+    scale: float
+
+    @classmethod
+    def of(cls, state: State, subjects: Array) -> Self:
+        refit = Refit.of(state)
+        responses = ResponseState.all_of(state).values()
+        designs = [_FixedDesign.of(response, subjects) for response in responses]
+        return cls(refit, designs, state.training.data.prior.profile[subjects], state.scale)
+
+    def unweighted(self) -> Self:
+        return self._replace(refit=self.refit.with_weights(None))
+
+    def is_like(self, other: Self) -> bool:
+        """Whether they are one model, apart from K."""
+        if self.refit.model.n_parameters(2) != other.refit.model.n_parameters(2):
+            return False
+        return all(map(_FixedDesign.is_like, self.designs, other.designs))
+
+    def block(self, values: list[Array], seen: Array) -> Block:
+        """From each response's values, at the subjects that (R, n) `seen` marks."""
+        parts = [design.block(y) for design, y in zip(self.designs, values, strict=True)]
+        return self.refit.model.component.join(parts, seen, self.profile, bool(seen.all()))
 
 
 class _FixedDesign(NamedTuple):
@@ -205,27 +254,30 @@ class _FixedDesign(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, state: ResponseState, subjects: Array) -> Self:
-        data, positions = state.fit.training.data, np.full(len(state.fit.counts), -1)
-        positions[state.places] = np.arange(len(state.places))
-        points = state.design.points(state.data, data.prior.profile[state.places])
-        seen = positions[subjects] >= 0
-        on_grid = data.parts[state.index].on_grid
+    def of(cls, response: ResponseState, subjects: Array) -> Self:
+        data = response.fit.training.data
+        curve_of_subject = np.full(len(response.fit.counts), -1)
+        curve_of_subject[response.places] = np.arange(len(response.places))
+        curves = curve_of_subject[subjects]
+        seen = curves >= 0
+        points = response.design.points(response.data, data.prior.profile[response.places])
         return cls(
-            state.component,
-            points.take(positions[subjects[seen]]),
-            seen,
-            on_grid,
-            state.design.scale,
+            model=response.component,
+            points=points.take(curves[seen]),
+            seen=seen,
+            on_grid=data.parts[response.index].on_grid,
+            scale=response.design.scale,
         )
 
     def is_like(self, other: Self) -> bool:
         """Whether a fit of one is a fit of the other. A shrunk model is learned anew."""
-        one, another = (
-            (m.family, m.covariance, m.structure) for m in (self.model, other.model)
+        return (
+            np.array_equal(self.points.design, other.points.design)
+            and self.model.unlearned() is self.model
+            and self.model.family == other.model.family
+            and self.model.covariance == other.model.covariance
+            and self.model.structure == other.model.structure
         )
-        is_same = np.array_equal(self.points.design, other.points.design)
-        return is_same and self.model.unlearned() is self.model and one == another
 
     def draw(self, truth: Drawn, rng: np.random.Generator) -> Array:
         return self.scale * truth.prediction.simulate(self.points, truth.labels[self.seen], rng)
@@ -235,39 +287,69 @@ class _FixedDesign(NamedTuple):
         if not self.on_grid:
             return self.model.block_of_points(points)
         values = points.response.reshape(len(points), -1)
-        return self.model.block_of_grid(
-            points.columns.take(slice(values.shape[1])), values, points.profile, True
+        of_first_curve = points.columns.take(slice(values.shape[1]))
+        return self.model.block_of_grid(of_first_curve, values, points.profile, True)
+
+
+# The fits must be to the same curves
+
+
+def _check_same_curves(null: State, alternative: State) -> None:
+    if not same_data(null, alternative):
+        raise ModelError(
+            "The two fits must count the same curves and response. Fit both to the same "
+            "rows, with Control(screen_outliers=False) if outlying curves differ."
+        )
+    if any(map(access.is_lazy, null.curves + alternative.curves)):
+        raise ModelError("The bootstrap needs curves in memory. Fit a sample of them.")
+    have_same_rows = all(map(_have_same_rows, null.responses, alternative.responses))
+    if not (have_same_rows and np.array_equal(null.subjects.ids, alternative.subjects.ids)):
+        raise ModelError(
+            "The two fits have rows or responses in different orders. Fit both to one table."
         )
 
 
-# --- Refuse a null that is no special case of the alternative, and say what to change.
+def _have_same_rows(first: ResponseData, second: ResponseData) -> bool:
+    if not np.array_equal(first.curves.ids, second.curves.ids):
+        return False
+    return np.allclose(_values_of(first), _values_of(second))
 
 
-def check_nested(null: State, alternative: State) -> None:
+def _values_of(response: ResponseData) -> Array:
+    return response.design.response_values(response.design.observations(response.curves))
+
+
+# The null must be a special case of the alternative
+
+
+def _check_nested(null: State, alternative: State) -> None:
     """Of fits to the same curves in memory, with their responses in one order."""
-    small, large = null.record.final, alternative.record.final
+    small = null.record.final
+    large = alternative.record.final
     if small.k > large.k or (small.k == large.k and small.df >= large.df):
         raise ModelError(
             "The null must have fewer clusters, or as many with fewer parameters. Pass the "
             "smaller fit first."
         )
-    for r in range(len(null.responses)):
-        pair = ResponseState(null, r), ResponseState(alternative, r)
-        _check_distributions(*pair)
-        _check_terms(*pair)
+    for index in range(len(null.responses)):
+        under_null = ResponseState(null, index)
+        under_alternative = ResponseState(alternative, index)
+        _check_distributions(under_null, under_alternative)
+        _check_terms(under_null, under_alternative)
 
 
 def _check_distributions(null: ResponseState, alternative: ResponseState) -> None:
-    small, large = null.component, alternative.component
+    small = null.component
+    large = alternative.component
     if not large.includes_covariance_of(small, null.k):
-        kinds = [
-            describe_covariance(each.component, each.design, each.k)
-            for each in (null, alternative)
-        ]
-        rank = "" if len(null.design.random) else f"covariance={small.covariance.rank}, "
+        narrow = describe_covariance(small, null.design, null.k)
+        wide = describe_covariance(large, alternative.design, alternative.k)
+        arguments = f"shared={small.covariance.shared}"
+        if not len(null.design.random):
+            arguments = f"covariance={small.covariance.rank}, {arguments}"
         raise ModelError(
-            f"The null's covariance, {kinds[0]}, is no special case of the alternative's, "
-            f"{kinds[1]}. Fit both with one family and {rank}shared={small.covariance.shared}."
+            f"The null's covariance, {narrow}, is no special case of the alternative's, "
+            f"{wide}. Fit both with one family and {arguments}."
         )
     if not large.family.includes(small.family):
         raise ModelError(
@@ -277,38 +359,49 @@ def _check_distributions(null: ResponseState, alternative: ResponseState) -> Non
 
 
 def _check_terms(null: ResponseState, alternative: ResponseState) -> None:
-    some = null.data.isel(slice(None, None, 1 + len(null.data) // 2000))
-    own, wider = _matrices(null, some), _matrices(alternative, alternative.data.sel(some.ids))
+    """Each model matrix of the null must lie in the span of the alternative's."""
+    step = 1 + len(null.data) // _CURVES_CHECKED
+    curves = null.data.isel(slice(None, None, step))
+    narrow = _model_matrices(null, curves)
+    wide = _model_matrices(alternative, alternative.data.sel(curves.ids))
     if null.k == 1:
-        del own["terms that differ by cluster"], own["terms of membership"]
+        del narrow["terms that differ by cluster"]
+        del narrow["terms of membership"]
     # An offset is a term whose coefficient is 1.
-    own["terms"] = np.column_stack([own["terms"], own.pop("offset") - wider["offset"]])
-    for kind, matrix in own.items():
-        left = matrix - wider[kind] @ np.linalg.lstsq(wider[kind], matrix)[0]
-        if np.any(np.linalg.norm(left, axis=0) > 1e-6 * np.linalg.norm(matrix, axis=0)):
-            raise ModelError(
-                f"The null has {kind} that the alternative lacks"
-                + ", or another offset"
-                * (
-                    kind == "terms"
-                    and bool(null.design.extras.offsets + alternative.design.extras.offsets)
-                )
-                + ". Add them to it, or compare the two by fc.compare."
-            )
+    narrow["terms"] = np.column_stack([narrow["terms"], narrow["offset"] - wide["offset"]])
+    del narrow["offset"]
+
+    has_offsets = bool(null.design.extras.offsets or alternative.design.extras.offsets)
+    for kind, matrix in narrow.items():
+        if _leaves_span(matrix, wide[kind]):
+            problem = f"The null has {kind} that the alternative lacks"
+            if kind == "terms" and has_offsets:
+                problem += ", or another offset"
+            raise ModelError(f"{problem}. Add them to it, or compare the two by fc.compare.")
 
 
-def _matrices(state: ResponseState, curves: FunctionalData) -> dict[str, Array]:
-    """The model's matrices at some curves."""
-    design, membership = state.design, state.fit.membership
-    rows = observation_rows(curves, state.fit.variables(design), design.axis)
+def _leaves_span(matrix: Array, basis: Array) -> bool:
+    """Whether some column of the matrix is no combination of those of the basis."""
+    residuals = matrix - basis @ np.linalg.lstsq(basis, matrix)[0]
+    tolerance = 1e-6 * np.linalg.norm(matrix, axis=0)
+    return bool(np.any(np.linalg.norm(residuals, axis=0) > tolerance))
+
+
+def _model_matrices(response: ResponseState, curves: FunctionalData) -> dict[str, Array]:
+    """At some curves, by the names that messages give them."""
+    design = response.design
+    membership = response.fit.membership
+    rows = observation_rows(curves, response.fit.variables(design), design.axis)
     rows = in_order(rows, {**design.covariates.orders, **membership.orders})
     fixed = design.fixed.evaluate(rows)
-    deviations = design.columns(rows).rows @ design.layout.deviation
+    random = design.columns(rows).rows @ design.layout.deviation
+    if response.component.covariance.rank == 0:
+        random = random[:, :0]
     return {
         "terms": fixed,
         "terms that differ by cluster": fixed[:, : design.layout.n_specific],
         "terms of membership": membership.matrix.evaluate(rows),
-        "random effects": deviations[:, : None if state.component.covariance.rank else 0],
+        "random effects": random,
         "terms for extra zeros": design.extras.auxiliary.evaluate(rows),
         "offset": design.extras.offset_at(rows),
     }

@@ -1,10 +1,14 @@
-"""Refit a model many times, in parallel and reproducibly; by a search or from a few starts."""
+"""Refit a model many times, in parallel and reproducibly.
 
-from collections.abc import Callable
+A `Refit` repeats the fit's whole search on curves as they were read. The quick refits take a
+few good starts in its place, on prepared blocks. Both may raise `Collapse`.
+"""
+
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,75 +26,14 @@ from fdaclust.search.methods import one_blas_thread, solve
 from fdaclust.search.moves import Neighbourhood, distinct, fresh_starts
 from fdaclust.search.problem import Effort, Problem, Scope, Start, objection, race, standing
 
-# --- Quick refits for resampling: a few good starts in place of a whole search.
-#
-# All take prepared blocks, and may raise `Collapse`.
-
+T = TypeVar("T")
 
 _EFFORT = Effort(iterations=200, tolerance=0.02)
 _MOVES = 3  # splits or merges that are tried from one fit
-
-
-def climb(model: Mixture, block: Block, start: Parameters) -> Solution:
-    """EM, until the maximum is as good as reached."""
-    return run_em(
-        model, Blocks([block]), start, tol=_EFFORT.tolerance, max_iter=_EFFORT.iterations
-    )
-
-
-def grown(
-    model: Mixture, block: Block, smaller: Solution, k: int, rng: np.random.Generator
-) -> Solution:
-    """A fit with k clusters, by splitting those of a fit to the same curves."""
-    # Separate variances give the likelihood many more peaks.
-    finalists = 1 if model.covariance.shared else 2
-    while smaller.k < k:
-        around = Neighbourhood(smaller, block)
-        starts = around.splits(finalists * _MOVES) + around.tails() * (finalists > 1)
-        starts += fresh_starts(block, smaller.k + 1, finalists, rng)
-        found = race(model, block, distinct(starts), _EFFORT._replace(finalists=finalists))
-        if not found:
-            raise Collapse(np.zeros(1, dtype=int))
-        smaller = found[0]
-    return smaller
-
-
-def challenged(fit: Solution, block: Block, rng: np.random.Generator) -> Solution:
-    """The better of a fit and a rival: from k-means, or from a merge and then a split."""
-    model, around = fit.model, Neighbourhood(fit, block)
-    merges = around.merges(2)
-    starts = fresh_starts(block, fit.k, 2, rng)
-    for merged in _briefly(model, block, [merges[rng.integers(len(merges))]], 1):
-        starts += Neighbourhood(merged, block).splits(_MOVES)
-    _, *others = distinct([*starts, Start(around.posterior)])
-    return min([fit, *race(model, block, others, _EFFORT)], key=standing)
-
-
-def local_maxima(fit: Solution, block: Block, rng: np.random.Generator) -> list[Solution]:
-    """The fit, and the maxima that k-means or a merge and a split lead to."""
-    model, around = fit.model, Neighbourhood(fit, block)
-    starts = fresh_starts(block, fit.k, 2 * _MOVES, rng)
-    for merged in _briefly(model, block, around.merges(_MOVES), 6):
-        starts += Neighbourhood(merged, block).splits(_MOVES)
-    for split in _briefly(model, block, around.splits(_MOVES), 6):
-        starts += Neighbourhood(split, block).merges(2)
-    return [fit, *(each for each in _briefly(model, block, starts, 20) if not objection(each))]
-
-
-def _briefly(
-    model: Mixture, block: Block, starts: list[Start], iterations: int
-) -> list[Solution]:
-    """Where every start is after a few iterations."""
-    effort = Effort(iterations, 0, len(starts), _EFFORT.tolerance)
-    return race(model, block, distinct(starts), effort, doubt=lambda _: "")
-
-
-# --- Refit a model many times, in parallel and reproducibly.
-
-
-T = TypeVar("T")
-
 _MOST_REPLICATES = 10**6
+
+
+# The whole search
 
 
 @dataclass(frozen=True)
@@ -107,10 +50,14 @@ class Refit:
     def of(cls, state: State) -> "Refit":
         if state.known:
             raise ModelError("These clusters are known classes. See the classifier's summary.")
-        record, model = state.record, state.training.model.unsliced()
-        method = "auto" if record.method == "auto" else "em"
-        control = replace(record.control, screen_outliers=False)
-        return cls(model, state.parameters.k, method, record.start, control)
+        record = state.record
+        return cls(
+            model=state.training.model.unsliced(),
+            k=state.parameters.k,
+            method="auto" if record.method == "auto" else "em",
+            start=record.start,
+            control=replace(record.control, screen_outliers=False),
+        )
 
     def with_weights(self, weights: Array | None) -> "Refit":
         """With other weights for the curves of a weighted fit."""
@@ -130,11 +77,74 @@ class Refit:
         return solve(problem, self.method, self.start).solution
 
 
+def as_read(state: State, keep: Array) -> Block:
+    """The training curves that `keep` marks, in memory, as `Refit` takes them."""
+    return state.training.data.blocks.gather(np.flatnonzero(keep))
+
+
+# Quick refits
+
+
+def climb(model: Mixture, block: Block, start: Parameters) -> Solution:
+    """EM, until the maximum is as good as reached."""
+    return run_em(
+        model, Blocks([block]), start, tol=_EFFORT.tolerance, max_iter=_EFFORT.iterations
+    )
+
+
+def grown(
+    model: Mixture, block: Block, smaller: Solution, k: int, rng: np.random.Generator
+) -> Solution:
+    """A fit with k clusters, by splitting those of a fit to the same curves."""
+    # Separate variances give the likelihood many more peaks.
+    finalists = 1 if model.covariance.shared else 2
+    effort = _EFFORT._replace(finalists=finalists)
+    fit = smaller
+    while fit.k < k:
+        around = Neighbourhood(fit, block)
+        starts = around.splits(finalists * _MOVES)
+        if not model.covariance.shared:
+            starts += around.tails()
+        starts += fresh_starts(block, fit.k + 1, finalists, rng)
+        ranked = race(model, block, distinct(starts), effort)
+        if not ranked:
+            raise Collapse(np.zeros(1, dtype=int))
+        fit = ranked[0]
+    return fit
+
+
+def challenged(fit: Solution, block: Block, rng: np.random.Generator) -> Solution:
+    """The better of a fit and a rival: from k-means, or from a merge and then a split."""
+    around = Neighbourhood(fit, block)
+    merges = around.merges(2)
+    starts = fresh_starts(block, fit.k, 2, rng)
+    merge = merges[rng.integers(len(merges))]
+    for merged in _briefly(fit.model, block, [merge], iterations=1):
+        starts += Neighbourhood(merged, block).splits(_MOVES)
+    # `distinct` reverses the order: the fit comes first, and starts like it are dropped.
+    _, *others = distinct([*starts, Start(around.posterior)])
+    rivals = race(fit.model, block, others, _EFFORT)
+    return min([fit, *rivals], key=standing)
+
+
+def local_maxima(fit: Solution, block: Block, rng: np.random.Generator) -> list[Solution]:
+    """The fit, and the maxima that k-means or a merge and a split lead to."""
+    around = Neighbourhood(fit, block)
+    starts = fresh_starts(block, fit.k, 2 * _MOVES, rng)
+    for merged in _briefly(fit.model, block, around.merges(_MOVES), iterations=6):
+        starts += Neighbourhood(merged, block).splits(_MOVES)
+    for split in _briefly(fit.model, block, around.splits(_MOVES), iterations=6):
+        starts += Neighbourhood(split, block).merges(2)
+    maxima = _briefly(fit.model, block, starts, iterations=20)
+    return [fit, *(maximum for maximum in maxima if not objection(maximum))]
+
+
 def at_maximum(state: State) -> State:
     """Slices are no maximum of the likelihood, so tests and criteria take their model's."""
     if state.slices is None:
         return state
-    model, data = state.training.model.unsliced(), state.used_blocks
+    model = state.training.model.unsliced()
+    data = state.used_blocks
     control = state.record.control
     with one_blas_thread(), suppress(Collapse):
         sample = model.component.prepare(state.sample)
@@ -147,23 +157,15 @@ def at_maximum(state: State) -> State:
     return state
 
 
-def as_read(state: State, keep: Array) -> Block:
-    """Some training curves in memory, as `Refit` takes them."""
-    return state.training.data.blocks.gather(np.flatnonzero(keep))
+def _briefly(
+    model: Mixture, block: Block, starts: list[Start], iterations: int
+) -> list[Solution]:
+    """Where every start is after a few iterations."""
+    effort = Effort(iterations, 0, len(starts), _EFFORT.tolerance)
+    return race(model, block, distinct(starts), effort, doubt=lambda _: "")
 
 
-def run(tasks: list[Callable[[], T]], label: str, n_jobs: int, control: Control) -> list[T]:
-    """The tasks' results, in order."""
-    from joblib import Parallel, delayed
-
-    if n_jobs != -1:
-        check_count("n_jobs, unless -1,", n_jobs, 1, 1024)
-    results = []
-    with progress_bar(label, control.progress, len(tasks), "fits") as bar:
-        for result in Parallel(n_jobs, return_as="generator")(delayed(t)() for t in tasks):
-            results.append(result)
-            bar.update()
-    return results
+# Many refits
 
 
 def replicate(
@@ -171,22 +173,41 @@ def replicate(
 ) -> list[T]:
     """Run a task with `count` independent generators, and report those that fail."""
     count = check_count("n_boot", count, 1, _MOST_REPLICATES)
-    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(count)
-    tasks: list[Callable[[], T | None]] = [partial(attempt, task, each) for each in seeds]
+    seed = check_count("seed", seed, 0)
+    tasks: list[Callable[[], T | None]] = [
+        partial(attempt, task, child) for child in np.random.SeedSequence(seed).spawn(count)
+    ]
     results = run(tasks, "Bootstrap", n_jobs, state.record.control)
-    found = [result for result in results if result is not None]
-    if not found:
+    replicates = [result for result in results if result is not None]
+    if not replicates:
         raise ModelError("No replicate could be fitted. Use a smaller k or a smaller basis.")
-    if len(found) < count:
+    if len(replicates) < count:
         warn(
-            f"{counted(count - len(found), 'replicate')} of {count:,} could not be "
+            f"{counted(count - len(replicates), 'replicate')} of {count:,} could not be "
             "fitted, as a cluster ran out of points. The result rests on the others.",
             FitWarning,
         )
-    return found
+    return replicates
 
 
-def attempt(task: Callable[[np.random.Generator], T], seed: Any) -> T | None:
+def run(tasks: Sequence[Callable[[], T]], label: str, n_jobs: int, control: Control) -> list[T]:
+    """The tasks' results, in order."""
+    from joblib import Parallel, delayed
+
+    if n_jobs != -1:
+        check_count("n_jobs, unless -1,", n_jobs, 1, 1024)
+    results = []
+    with progress_bar(label, control.progress, len(tasks), "fits") as bar:
+        parallel = Parallel(n_jobs, return_as="generator")
+        for result in parallel(delayed(task)() for task in tasks):
+            results.append(result)
+            bar.update()
+    return results
+
+
+def attempt(
+    task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence | list[int]
+) -> T | None:
     """The task's result, or None if every start collapsed."""
     try:
         with one_blas_thread():

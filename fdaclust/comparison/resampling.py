@@ -1,4 +1,8 @@
-"""The stability of clusters when the curves are resampled."""
+"""The stability of clusters when the curves are resampled (Hennig 2007).
+
+The model is refitted to each resample, and then labels all curves. A cluster A of the original
+fit scores its largest Jaccard index, |A and B| / |A or B|, with any cluster B of the refit.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,6 +26,9 @@ from fdaclust.fitting.partition import Partition
 from fdaclust.roles.by_curve import Weights
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.search.replication import sliced_anew
+
+_RECOVERED = 0.75  # Jaccard indices above this
+_DISSOLVED = 0.5  # and those up to this
 
 
 def stability(
@@ -60,25 +67,33 @@ def stability(
     array([1., 1., 1.])
     """
     (state,) = states_of([fit])
-    counted = state.used & (state.counts > 0)
-    refit, block, maxima = Refit.of(state), as_read(state, counted), None
-    # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
-    is_rough = refit.model.component.standard_errors == "robust"
-    by_gaps = is_rough and state.record.kept_because == "distinct_groups"
+    is_counted = state.used & (state.counts > 0)
+    refit = Refit.of(state)
+    block = as_read(state, is_counted)
+    maxima = None
     if state.slices:
         refit = replace(refit, model=state.training.model)
-    elif not (thorough or by_gaps) and refit.k > 1 and refit.has_quick_way(len(block)):
+    elif not thorough and _suits_quick_refits(state, refit, len(block)):
         with one_blas_thread(), suppress(Collapse):
             rng = np.random.default_rng(check_count("seed", seed, 0))
             maxima = _Maxima.around(refit.model, state.parameters, block, rng)
-    task = partial(_overlaps, refit, maxima, block, state.labels[counted] - 1, state.weights)
-    overlaps = np.array(replicate(task, n_boot, seed, n_jobs, state))
+    labels = state.labels[is_counted] - 1
+    task = partial(_jaccard_indices, refit, maxima, block, labels, state.weights)
+    jaccard = np.array(replicate(task, n_boot, seed, n_jobs, state))
     columns = {
-        "jaccard": overlaps.mean(axis=0),
-        "recovered": (overlaps > 0.75).mean(axis=0),
-        "dissolved": (overlaps <= 0.5).mean(axis=0),
+        "jaccard": jaccard.mean(axis=0),
+        "recovered": (jaccard > _RECOVERED).mean(axis=0),
+        "dissolved": (jaccard <= _DISSOLVED).mean(axis=0),
     }
     return pd.DataFrame(columns, pd.Index(state.clusters, name="cluster"))
+
+
+def _suits_quick_refits(state: State, refit: Refit, n_curves: int) -> bool:
+    # Groups that gaps separate need not be the likelihood's maximum, which quick refits seek.
+    has_working_likelihood = refit.model.component.standard_errors == "robust"
+    if has_working_likelihood and state.record.kept_because == "distinct_groups":
+        return False
+    return refit.k > 1 and refit.has_quick_way(n_curves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,31 +107,32 @@ class _Maxima:
     def around(
         cls, model: Mixture, parameters: Parameters, block: Block, rng: np.random.Generator
     ) -> Self:
-        block = model.component.prepare(block)
-        found = local_maxima(climb(model, block, parameters), block, rng)
+        prepared = model.component.prepare(block)
+        maxima = local_maxima(climb(model, prepared, parameters), prepared, rng)
         objectives = [
-            model.log_density(block, each.parameters) - each.expected.penalty / each.n
-            for each in found
+            model.log_density(prepared, fit.parameters) - fit.expected.penalty / fit.n
+            for fit in maxima
         ]
-        return cls([each.parameters for each in found], np.array(objectives))
+        return cls([fit.parameters for fit in maxima], np.array(objectives))
 
     def refit(
         self, model: Mixture, resampled: Block, drawn: Array, rng: np.random.Generator
     ) -> Solution:
-        """Fit the `drawn` curves, which are as they were read."""
-        block = model.component.prepare(resampled)
-        weights = model.membership.weights_of(resampled)
-        start = self.parameters[(self.objectives[:, drawn] @ weights).argmax()]
+        """Fit the `drawn` curves, as they were read, from the maximum that suits them best."""
+        prepared = model.component.prepare(resampled)
+        objectives = self.objectives[:, drawn] @ model.membership.weights_of(resampled)
+        start = self.parameters[objectives.argmax()]
         component = learned_again(model.component, resampled)
         if component is not model.component:
-            posterior = model.posterior(block, start)
+            # The old parameters mean nothing to the new component, but their posterior does.
+            posterior = model.posterior(prepared, start)
             model = replace(model, component=component)
-            block = model.component.prepare(resampled)
-            start = model.start(block, posterior)
-        return challenged(climb(model, block, start), block, rng)
+            prepared = component.prepare(resampled)
+            start = model.start(prepared, posterior)
+        return challenged(climb(model, prepared, start), prepared, rng)
 
 
-def _overlaps(
+def _jaccard_indices(
     refit: Refit,
     maxima: _Maxima | None,
     block: Block,
@@ -129,17 +145,19 @@ def _overlaps(
         return np.ones(1)
     counts = refit.model.membership.weights_of(block)
     if weights and weights.are_frequencies:
-        again = np.zeros(len(weights.values))
-        again[block.profile] = rng.multinomial(round(counts.sum()), counts / counts.sum())
-        refit, drawn = refit.with_weights(again), np.flatnonzero(again[block.profile])
+        frequencies = np.zeros(len(weights.values))
+        frequencies[block.profile] = rng.multinomial(round(counts.sum()), counts / counts.sum())
+        refit = refit.with_weights(frequencies)
+        drawn = np.flatnonzero(frequencies[block.profile])
     else:
         drawn = rng.integers(len(block), size=len(block))
-    both = cross_table(labels, _labels_again(refit, maxima, block, drawn, rng), refit.k, counts)
-    either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
-    return (both / np.where(either > 0, either, 1)).max(axis=1)
+    new_labels = _labels_after_refit(refit, maxima, block, drawn, rng)
+    in_both = cross_table(labels, new_labels, refit.k, counts)
+    in_either = in_both.sum(axis=1, keepdims=True) + in_both.sum(axis=0) - in_both
+    return (in_both / np.where(in_either > 0, in_either, 1)).max(axis=1)
 
 
-def _labels_again(
+def _labels_after_refit(
     refit: Refit, maxima: _Maxima | None, block: Block, drawn: Array, rng: np.random.Generator
 ) -> Array:
     """Of all curves, by a refit to the `drawn` ones."""
@@ -152,5 +170,6 @@ def _labels_again(
     if maxima:
         with suppress(Collapse):
             solution = maxima.refit(refit.model, resampled, drawn, rng)
-    solution = solution or refit(resampled, rng)
+    if solution is None:
+        solution = refit(resampled, rng)
     return solution.model.labels(block, solution.parameters)
