@@ -1,8 +1,8 @@
 """Plots of how a fit was reached, and of how well it holds."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,96 +14,206 @@ from fdaclust.curves import access
 from fdaclust.errors import ModelError
 from fdaclust.formula.factors import Rows
 from fdaclust.plots import style
-from fdaclust.results import prediction
-from fdaclust.results.means import as_settings, from_whole_line, to_whole_line
-from fdaclust.results.prediction import category_proba, sample_by_cluster, spans
+from fdaclust.plots.style import AnyAxes, Look
+from fdaclust.results.means import At, as_settings, from_whole_line, to_whole_line
+from fdaclust.results.prediction import (
+    Pointwise,
+    category_proba,
+    pointwise,
+    sample_by_cluster,
+    spans,
+)
+from fdaclust.results.record import Candidate
 from fdaclust.results.state import ResponseState, State
 from fdaclust.search.gaps import Group, as_fitted, places, relative_density
 from fdaclust.search.problem import LIGHT_TAILS, TOO_LITTLE
 
+_Pair: TypeAlias = tuple[int, int]
 
-def plot_history(state: State, ax: Any) -> Array:
+_MOST_TIMES = 40  # that have an observed mean each; more are put in bins
+_BINS = 15
+
+
+# The search
+
+
+def plot_history(state: State, ax: AnyAxes | None) -> Array:
     """K and the objective by iteration."""
-    left, right = axes = style.several_axes(ax, 2, share=False)
-    counts = [each.k for each in state.path]
-    left.plot(counts, color=style.colour(0), drawstyle="steps-post")
-    if max(counts) > 10 * min(counts):
+    axes = style.several_axes(ax, 2, share=False)
+    left, right = axes
+    ks = [step.k for step in state.path]
+    left.plot(ks, color=style.colour(0), drawstyle="steps-post")
+    if max(ks) > 10 * min(ks):
         left.set_yscale("log")
         left.yaxis.set_major_formatter("{x:g}")
         left.tick_params(which="minor", labelleft=False)
     else:
         left.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    style.label(left, "Iteration", "K", f"Clusters: {counts[0]} to {counts[-1]}")
+    style.label(left, "Iteration", "K", f"Clusters: {ks[0]} to {ks[-1]}")
+
     right.plot(state.record.objective, color=style.colour(1))
     name = "Penalised log-likelihood" if any(state.record.penalty) else "Log-likelihood"
     style.label(right, "Iteration", "", name)
-    for each in axes:
-        each.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+    for panel in axes:
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     return axes
 
 
 def plot_criteria(state: State, ax: Axes | None) -> Axes:
     """The criteria of the best eligible model at each K."""
-    ax, candidates = style.one_axes(ax), state.record.candidates
-    chosen = candidates[0]
-    eligible = [
-        c for c in candidates if c is chosen or c.objection in ("", TOO_LITTLE, LIGHT_TAILS)
+    ax = style.one_axes(ax)
+    best = _best_at_each_k(state.record.candidates)
+    ks = [candidate.k for candidate in best]
+    aic = [candidate.aic for candidate in best]
+    bic = [candidate.bic for candidate in best]
+    icl = [candidate.icl for candidate in best]
+    looks: list[Look] = [
+        {"color": style.colour(index), "marker": marker, "markersize": 4}
+        for index, marker in enumerate(["^", "o", "s"])
     ]
-    # A scouting model that runs on alone would jump to another scale.
-    reach = max(c.k for c in eligible if c.rank or not chosen.rank)
-    best = {c.k: c for c in sorted(eligible, key=lambda c: -c.bic) if c.k <= reach}
-    ks, names = sorted(best), ["AIC", "BIC", "ICL"]
-    styles: list[dict[str, Any]] = []
-    values = {name: [getattr(best[k], name.lower()) for k in ks] for name in names}
+    ax.plot(ks, aic, **looks[0])
+    ax.plot(ks, bic, **looks[1])
     # ICL can range so widely that BIC would look flat beside it.
-    is_apart = np.ptp(values["ICL"] + values["BIC"]) > 2 * np.ptp(values["BIC"]) > 0
-    for index, (name, marker) in enumerate(zip(names, "^os", strict=True)):
-        styles.append({"color": style.colour(index), "marker": marker, "markersize": 4})
-        own: Any = ax.twinx() if is_apart and name == "ICL" else ax
-        own.plot(ks, values[name], **styles[-1])
-    if is_apart:
-        own.tick_params(colors=style.colour(2))
-        own.spines["top"].set_visible(False)
-        names[-1] += " (right axis)"
-    styles.append({"color": style.GREY, "linestyle": ":"})
-    ax.axvline(chosen.k, **styles[-1])
+    if np.ptp([*icl, *bic]) > 2 * np.ptp(bic) > 0:
+        right = ax.twinx()
+        right.plot(ks, icl, **looks[2])
+        right.tick_params(colors=style.colour(2))
+        right.spines["top"].set_visible(False)
+        icl_name = "ICL (right axis)"
+        legend_offset = 0.12
+    else:
+        ax.plot(ks, icl, **looks[2])
+        icl_name = "ICL"
+        legend_offset = 0.0
+
+    chosen: Look = {"color": style.GREY, "linestyle": ":"}
+    ax.axvline(state.record.candidates[0].k, **chosen)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    style.legend(ax, styles, [*names, "chosen"], "", gap=0.12 * bool(is_apart))
+    style.legend(ax, [*looks, chosen], ["AIC", "BIC", icl_name, "chosen"], "", legend_offset)
     style.label(ax, "Number of clusters, K", "Criterion (lower is better)")
     return ax
 
 
+def _best_at_each_k(candidates: tuple[Candidate, ...]) -> list[Candidate]:
+    """By BIC, in the order of K. The first candidate is the chosen one."""
+    chosen = candidates[0]
+    eligible = [
+        candidate
+        for candidate in candidates
+        if candidate is chosen or candidate.objection in ("", TOO_LITTLE, LIGHT_TAILS)
+    ]
+    # Models with independent errors may go on to a larger K alone, and on another scale.
+    largest_k = max(each.k for each in eligible if each.rank or not chosen.rank)
+    best = {}
+    for candidate in sorted(eligible, key=lambda each: -each.bic):
+        best[candidate.k] = candidate  # the lowest BIC comes last, and stays
+    return [best[k] for k in sorted(best) if k <= largest_k]
+
+
+# How distinct the clusters are
+
+
 def plot_posterior(state: State, ax: Axes | None) -> Axes:
     """For each cluster, its members' probabilities of belonging, in falling order."""
-    ax, labels = style.one_axes(ax), state.used_labels
+    ax = style.one_axes(ax)
+    labels = state.used_labels
     certainty = state.training.posterior().max("cluster", skipna=False).values
     shares = np.linspace(0, 1, 401)
-    styles = [style.line_style(index) for index in range(state.parameters.k)]
-    for cluster, each in zip(state.clusters, styles, strict=True):
-        if (own := certainty[labels == cluster]).size:
-            ax.plot(100 * shares, np.quantile(own, 1 - shares), **each)
+    for index, cluster in enumerate(state.clusters):
+        of_members = certainty[labels == cluster]
+        if of_members.size:
+            ax.plot(
+                100 * shares, np.quantile(of_members, 1 - shares), **style.line_style(index)
+            )
     ax.set_ylim(0, 1.03)
-    style.legend(ax, styles, list(map(str, state.clusters)), "Cluster")
+    style.cluster_legend(ax, state.parameters.k)
     style.label(ax, "Share of the cluster's curves (%), surest first", "Posterior probability")
     return ax
 
 
+def plot_gaps(state: State, ax: AnyAxes | None) -> Array:
+    """The evidence for gaps: the curves along the line from a cluster to a neighbour.
+
+    There is a histogram for each of the K - 1 pairs that come nearest to joining them all up.
+    """
+    curves, labels = as_fitted(state.training.model, state.parameters, state.sample)
+    shown = np.flatnonzero(np.bincount(labels) > 1)
+    if len(shown) < 2:
+        raise ModelError("The 'gaps' plot needs two clusters of several curves. Fit with k=2.")
+    clusters = [Group(curves.values, np.flatnonzero(labels == k)) for k in shown]
+    along = {}
+    for i, j in combinations(range(len(shown)), 2):
+        both = places(curves, clusters[i], clusters[j])
+        along[i, j] = np.split(both, [len(clusters[i])])
+
+    links = _weakest_links(along, state.groups[shown])
+    axes = style.several_axes(ax, len(links), share=False)
+    for panel, (i, j) in zip(axes, links, strict=True):
+        first = int(shown[i])
+        second = int(shown[j])
+        _draw_histogram(panel, along[i, j], first, second)
+        has_y_label = ax is not None or panel.get_subplotspec().is_first_col()
+        verdict = "A gap" if state.groups[first] != state.groups[second] else "No clear gap"
+        style.label(panel, "", "Curves" if has_y_label else "", verdict)
+    if ax is None:
+        axes[0].figure.suptitle("Curves along the line between neighbouring clusters")
+    return axes
+
+
+def _weakest_links(along: dict[_Pair, list[Array]], groups: Array) -> list[_Pair]:
+    """The pairs that join all clusters where the curves thin out least, within groups first."""
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    lengths = np.zeros((len(groups), len(groups)))
+    for (i, j), (lower, upper) in along.items():
+        # The second term is at most 1, so no link between groups is shorter than one within.
+        base = 1 if groups[i] == groups[j] else 2
+        lengths[i, j] = base + 1 / (1 + relative_density(lower, upper))
+    tree = zip(*minimum_spanning_tree(lengths).nonzero(), strict=True)
+    links = [(min(pair), max(pair)) for pair in tree]
+    return sorted(links, key=lambda link: lengths[link])
+
+
+def _draw_histogram(ax: Axes, along: list[Array], first: int, second: int) -> None:
+    """Of two clusters' curves, on a line that has the first at 0 and the second at 1."""
+    # A far curve would squeeze the rest into one bar.
+    low = min(np.quantile(along[0], 0.02), 0)
+    high = max(np.quantile(along[1], 0.98), 1)
+    edges = np.linspace(low - 0.2, high + 0.2, 31)
+    colours = [style.colour(first), style.colour(second)]
+    if colours[0] == colours[1]:
+        colours[1] = style.GREY
+    clipped = [x.clip(edges[0], edges[-1]) for x in along]
+    ax.hist(clipped, edges.tolist(), stacked=True, color=colours)
+    ax.set_xticks([0, 1], [f"cluster {first + 1}", f"cluster {second + 1}"])
+    ax.tick_params(labelbottom=True)
+    ax.locator_params("y", integer=True, nbins=4)
+
+
+# Residuals
+
+
 def plot_residuals(state: ResponseState, ax: Axes | None) -> Axes:
     """Residuals against time, with their mean in bins."""
-    ax, design = style.one_axes(ax), state.design
-    times, found, labels = _residuals(state)
-    is_linear = not state.component.family.support.has_link
-    residuals = found.observed - found.fitted if is_linear else found.normal_scores
+    ax = style.one_axes(ax)
+    design = state.design
+    times, points, labels = _shown_points(state)
+    if state.component.family.support.has_link:
+        name = "Quantile residual"
+        residuals = points.normal_scores
+    else:
+        name = "Residual"
+        residuals = points.observed - points.fitted
     x = style.positions(design.axis, times)
     colours = [style.colour(label - 1) for label in labels]
     alpha = float(np.clip(25 / np.sqrt(len(x)), 0.1, 0.7))
     ax.scatter(x, residuals, s=7, c=colours, alpha=alpha, linewidths=0, rasterized=True)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    edges = np.unique(np.quantile(x, np.linspace(0, 1, 21)[:-1], method="lower"))
-    bins = np.searchsorted(edges, x, side="right") - 1
-    centre, mean = (np.bincount(bins, each) / np.bincount(bins) for each in (x, residuals))
-    ax.plot(centre, mean, color="black")
-    y = f"{'Residual' if is_linear else 'Quantile residual'} of {design.response_label}"
+
+    bins = _bins_from(x, np.linspace(0, 1, 21)[:-1])
+    sizes = np.bincount(bins)
+    ax.plot(np.bincount(bins, x) / sizes, np.bincount(bins, residuals) / sizes, color="black")
+    y = f"{name} of {design.response_label}"
     title = "Residuals by cluster, and their mean"
     style.label_time(ax, design.axis, design.names.time, y, title)
     return ax
@@ -113,91 +223,46 @@ def plot_qq(state: ResponseState, ax: Axes | None) -> Axes:
     """Standardised residuals against normal quantiles, with R's line through quartiles."""
     from scipy.special import ndtri
 
-    ax, observed = style.one_axes(ax), np.sort(_residuals(state)[1].normal_scores)
+    ax = style.one_axes(ax)
+    _, points, _ = _shown_points(state)
+    observed = np.sort(points.normal_scores)
     expected = ndtri((np.arange(len(observed)) + 0.5) / len(observed))
     ax.scatter(expected, observed, s=7, color=style.colour(0), linewidths=0, rasterized=True)
-    quartiles = np.column_stack([ndtri([0.25, 0.75]), np.quantile(observed, [0.25, 0.75])])
-    ax.axline(*map(tuple, quartiles), color=style.GREY, linewidth=0.8)
+    quartiles = [0.25, 0.75]
+    lower, upper = zip(ndtri(quartiles), np.quantile(observed, quartiles), strict=True)
+    ax.axline(lower, upper, color=style.GREY, linewidth=0.8)
     name = state.design.response_label
     style.label(ax, "Normal quantile", "Quantile residual", f"Residuals of {name}")
     return ax
 
 
-def _residuals(state: ResponseState) -> tuple[Array, prediction.Pointwise, Array]:
+def _shown_points(state: ResponseState) -> tuple[Array, Pointwise, Array]:
     """The time, residual and cluster of each point of the curves that plots show."""
-    chosen, curves = sample_by_cluster(state)
-    chosen, curves = chosen[state.used[chosen]], curves.isel(state.used[chosen])
-    found = prediction.pointwise(state, chosen, curves)
+    positions, curves = sample_by_cluster(state)
+    is_used = state.used[positions]
+    positions = positions[is_used]
+    curves = curves.isel(is_used)
+    points = pointwise(state, positions, curves)
     times = state.design.axis.encode(access.column(curves, curves.names.time))
-    labels = state.labels[chosen]
-    return times, found, np.repeat(labels, curves.lengths)
+    return times, points, np.repeat(state.labels[positions], curves.lengths)
 
 
-# --- The evidence for gaps: the curves along the line from each cluster to a neighbour.
+def _bins_from(x: Array, quantiles: Array) -> Array:
+    """Each value's bin, if the bins start at these quantiles."""
+    starts = np.unique(np.quantile(x, quantiles, method="lower"))
+    return np.searchsorted(starts, x, side="right") - 1
 
 
-def plot_gaps(state: State, ax: Any) -> Array:
-    """A histogram for each of the K - 1 pairs that come nearest to joining the clusters up."""
-    curves, labels = as_fitted(state.training.model, state.parameters, state.sample)
-    shown = np.flatnonzero(np.bincount(labels) > 1)
-    if len(shown) < 2:
-        raise ModelError("The 'gaps' plot needs two clusters of several curves. Fit with k=2.")
-    clusters = [Group(curves.values, np.flatnonzero(labels == k)) for k in shown]
-    pairs = combinations(enumerate(clusters), 2)
-    along = {(i, j): np.split(places(curves, a, b), [len(a)]) for (i, a), (j, b) in pairs}
-    links = _weakest_links(along, state.groups[shown])
-    axes = style.several_axes(ax, len(links), share=False)
-    for each, link in zip(axes, links, strict=True):
-        found, (a, b) = along[link], shown[list(link)].tolist()
-        # A far curve would squeeze the rest into one bar.
-        low, high = np.quantile(found[0], 0.02), np.quantile(found[1], 0.98)
-        bins = np.linspace(min(low, 0) - 0.2, max(high, 1) + 0.2, 31)
-        colours = [
-            style.colour(a),
-            style.GREY if style.colour(a) == style.colour(b) else style.colour(b),
-        ]
-        each.hist([x.clip(bins[0], bins[-1]) for x in found], bins, stacked=True, color=colours)
-        each.set_xticks([0, 1], [f"cluster {a + 1}", f"cluster {b + 1}"])
-        each.tick_params(labelbottom=True)
-        each.locator_params("y", integer=True, nbins=4)
-        is_first = ax is not None or each.get_subplotspec().is_first_col()
-        verdict = "A gap" if state.groups[a] != state.groups[b] else "No clear gap"
-        style.label(each, "", "Curves" * is_first, verdict)
-    if ax is None:
-        axes[0].figure.suptitle("Curves along the line between neighbouring clusters")
-    return axes
+# Observed means
 
 
-def _weakest_links(
-    along: dict[tuple[int, int], list[Array]], groups: Array
-) -> list[tuple[int, int]]:
-    """The pairs that join all clusters where the curves thin out least, within groups first."""
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    lengths = np.zeros((len(groups), len(groups)))
-    for (i, j), (lower, upper) in along.items():
-        lengths[i, j] = 1 + (groups[i] != groups[j]) + 1 / (1 + relative_density(lower, upper))
-    links = zip(*minimum_spanning_tree(lengths).nonzero(), strict=True)
-    return sorted(((min(pair), max(pair)) for pair in links), key=lengths.__getitem__)
-
-
-# --- Plots of observed means, of categories, and of a learned transformation.
-
-
-_MOST_TIMES = 40  # more are put in bins
-_BINS = 15
-
-
-def label_response(ax: Axes, state: ResponseState, title: str, y: str = "") -> None:
-    """Label axes of the response, or of `y` made from it, over time; name a factor's levels."""
-    design = state.design
-    y, levels = y or design.response_label, design.modelled_levels
-    is_plain = y == design.response_label
-    if len(levels) == 2:
-        y = f"{y}: share of {levels[1]}" if is_plain else f"{y} = {levels[1]}"
-    style.label_time(ax, design.axis, design.names.time, y, title)
-    if is_plain and len(levels) > 2:
-        ax.set_yticks(range(len(levels)), list(map(str, levels)), parse_math=False)
+def plot_observed(state: ResponseState, ax: Axes | None) -> Axes:
+    """Observed against fitted means, both at the curves' own times and covariates."""
+    ax = style.one_axes(ax)
+    draw_observed_means([ax] * state.k, state, with_fitted=True)
+    label_response(ax, state, "Means by time: observed (dots) and fitted (lines)")
+    style.cluster_legend(ax, state.k)
+    return ax
 
 
 def draw_observed_means(
@@ -208,93 +273,111 @@ def draw_observed_means(
     Curves count by their posterior, as labels alone would push the clusters apart. The means
     are moved to the reference covariates, unless they are drawn with their own fitted means.
     """
-    design, is_lazy = state.design, access.is_lazy(state.data)
-    positions, curves = (
-        sample_by_cluster(state) if is_lazy else (np.arange(len(state.data)), state.data)
-    )
+    design = state.design
+    if access.is_lazy(state.data):
+        positions, curves = sample_by_cluster(state)
+    else:
+        curves = state.data
+        positions = np.arange(len(curves))
     rows = design.observations(curves)
-    times, y = rows.columns[design.names.time], design.response_values(rows)
+    times = rows.columns[design.names.time]
+    y = design.response_values(rows)
     counts = np.repeat(state.counts[positions] / state.counts.mean(), curves.lengths)
     trials = design.extras.trials_at(rows) * counts
-    edges = np.unique(times)
-    if len(edges) > _MOST_TIMES:
-        edges = np.unique(np.quantile(times, np.arange(_BINS) / _BINS, method="lower"))
-    bins = np.searchsorted(edges, times, side="right") - 1
     posterior = state.fit.training.posterior().values[state.places[positions]]
+    distinct_times, bins = np.unique(times, return_inverse=True)
+    if len(distinct_times) > _MOST_TIMES:
+        bins = _bins_from(times, np.arange(_BINS) / _BINS)
+
     for index, ax in enumerate(axes):
-        weights = trials * np.repeat(posterior[:, index], curves.lengths)
-        total = np.bincount(bins, weights)
-        seen = total >= 1
-        shares = weights / np.where(seen, total, np.inf)[bins]
-        centre, mean = (np.bincount(bins, shares * each)[seen] for each in (times, y))
-        x: Array = style.positions(design.axis, centre)
-        if with_fitted or design.covariates.differing:
-            fitted = np.bincount(bins, shares * _fitted(state, index, rows))[seen]
-            if with_fitted:
-                ax.plot(x, fitted, **style.line_style(index))
-            else:
-                usual = np.bincount(bins, shares * _fitted(state, index, design.rows_at(times)))
-                mean = _moved(mean, fitted, usual[seen], state.component.family.limits)
-        size, colour = 8 + 22 * total[seen] / total.max(), style.colour(index)
-        ax.scatter(x, mean, s=size, color=colour, alpha=0.7, linewidths=0)
+        binned = _Binned(bins, trials * np.repeat(posterior[:, index], curves.lengths))
+        x = style.positions(design.axis, binned.mean(times))
+        observed = binned.mean(y)
+        if with_fitted:
+            ax.plot(x, binned.mean(_fitted(state, index, rows)), **style.line_style(index))
+        elif design.covariates.differing:
+            fitted = binned.mean(_fitted(state, index, rows))
+            at_reference = binned.mean(_fitted(state, index, design.rows_at(times)))
+            limits = state.component.family.limits
+            observed = _standardised(observed, fitted, at_reference, limits)
+        size = 8 + 22 * binned.totals[binned.is_shown] / binned.totals.max()
+        ax.scatter(x, observed, s=size, color=style.colour(index), alpha=0.7, linewidths=0)
 
 
-def _fitted(state: ResponseState, k: int, rows: Rows) -> Array:
-    return state.design.scale * state.prediction.predictive(k, state.design.columns(rows)).mean
+class _Binned:
+    """Weighted points in bins. A bin is shown if it has the weight of one point."""
+
+    def __init__(self, bins: Array, weights: Array) -> None:
+        self.bins = bins
+        self.totals = np.bincount(bins, weights)
+        self.is_shown = self.totals >= 1
+        self.shares = weights / np.where(self.is_shown, self.totals, np.inf)[bins]
+
+    def mean(self, values: Array) -> Array:
+        return np.bincount(self.bins, self.shares * values)[self.is_shown]
 
 
-def _moved(observed: Array, fitted: Array, usual: Array, limits: tuple[float, float]) -> Array:
+def _fitted(state: ResponseState, index: int, rows: Rows) -> Array:
+    columns = state.design.columns(rows)
+    return state.design.scale * state.prediction.predictive(index, columns).mean
+
+
+def _standardised(
+    observed: Array, fitted: Array, at_reference: Array, limits: tuple[float, float]
+) -> Array:
     """Indirect standardisation: observed to fitted keeps its ratio of rates, or of odds."""
-    observed, fitted, usual = (
-        to_whole_line(each, limits) for each in (observed, fitted, usual)
-    )
-    return from_whole_line(observed - fitted + usual, limits)
+    excess = to_whole_line(observed, limits) - to_whole_line(fitted, limits)
+    return from_whole_line(excess + to_whole_line(at_reference, limits), limits)
 
 
-def plot_observed(state: ResponseState, ax: Axes | None) -> Axes:
-    """Observed against fitted means, both at the curves' own times and covariates."""
-    ax, k = style.one_axes(ax), state.k
-    draw_observed_means([ax] * k, state, with_fitted=True)
-    title = "Means by time: observed (dots) and fitted (lines)"
-    label_response(ax, state, title)
-    style.legend(
-        ax, list(map(style.line_style, range(k))), list(map(str, state.fit.clusters)), "Cluster"
-    )
-    return ax
+def label_response(ax: Axes, state: ResponseState, title: str, y: str = "") -> None:
+    """Label axes of the response, or of `y` made from it, over time; name a factor's levels."""
+    design = state.design
+    levels = design.modelled_levels
+    y = y or design.response_label
+    is_plain = y == design.response_label
+    if len(levels) == 2:
+        y = f"{y}: share of {levels[1]}" if is_plain else f"{y} = {levels[1]}"
+    style.label_time(ax, design.axis, design.names.time, y, title)
+    if is_plain and len(levels) > 2:
+        ax.set_yticks(range(len(levels)), list(map(str, levels)), parse_math=False)
 
 
-def plot_categories(state: ResponseState, ax: Any, at: Mapping[str, Any] | None = None) -> Any:
+# Ordinal and transformed responses
+
+
+def plot_categories(state: ResponseState, ax: AnyAxes | None, at: At = None) -> Array:
     """The probabilities of an ordinal response's scores, stacked; a panel for each cluster."""
-    axes, design = style.several_axes(ax, state.k), state.design
-    for k, span in enumerate(spans(state, state.data, state.used_labels)):
-        times = design.times_within(*(span.ends if span else design.domain), 100)
-        found = category_proba(state, design.axis.decode(times), as_settings(at))[k]
-        colours = colormaps["viridis"](np.linspace(0.95, 0.05, found.sizes["category"]))
-        axes[k].stackplot(style.positions(design.axis, times), found.values.T, colors=colours)
-        axes[k].set_ylim(0, 1)
-        style.label_time(
-            axes[k], design.axis, design.names.time, "probability", f"Cluster {k + 1}"
-        )
-    looks = [{"color": each, "linewidth": 6} for each in colours[::-1]]
-    names = list(map(str, found["category"].values[::-1]))
+    axes = style.several_axes(ax, state.k)
+    design = state.design
+    for index, span in enumerate(spans(state, state.data, state.used_labels)):
+        start, end = span.ends if span else design.domain
+        times = design.times_within(start, end, 100)
+        shares = category_proba(state, design.axis.decode(times), as_settings(at))[index]
+        colours = colormaps["viridis"](np.linspace(0.95, 0.05, shares.sizes["category"]))
+        panel = axes[index]
+        panel.stackplot(style.positions(design.axis, times), shares.values.T, colors=colours)
+        panel.set_ylim(0, 1)
+        title = f"Cluster {index + 1}"
+        style.label_time(panel, design.axis, design.names.time, "probability", title)
+    # From the top down, as they are stacked.
+    looks = [{"color": colour, "linewidth": 6} for colour in colours[::-1]]
+    names = [str(category) for category in shares["category"].values[::-1]]
     style.legend(axes[-1], looks, names, design.response_label)
     return axes
 
 
 def plot_transformation(state: ResponseState, ax: Axes | None) -> Axes:
     """The learned transformation over the range of the data, with its knots."""
-    found = state.reporting.transformation()
-    if found is None:
+    transformation = state.reporting.transformation()
+    if transformation is None:
         raise ModelError("Only a fit with family='transformed' has a transformation to plot.")
-    ax, (y, transformed, knots) = style.one_axes(ax), found
+    y, transformed, knots = transformation
+    ax = style.one_axes(ax)
     within = (y >= knots[0]) & (y <= knots[-1])
     ax.plot(y[within], transformed[within], **style.line_style(0))
     ax.plot(knots, np.interp(knots, y, transformed), "o", color=style.colour(0), markersize=5)
     name = state.design.response_label
-    style.label(
-        ax,
-        name,
-        "Transformed (mean 0, sd 1)",
-        f"The learned transformation of {name}, and its knots",
-    )
+    title = f"The learned transformation of {name}, and its knots"
+    style.label(ax, name, "Transformed (mean 0, sd 1)", title)
     return ax

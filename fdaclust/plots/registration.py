@@ -1,56 +1,73 @@
 """Curves before and after their alignment, and their warps."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from fdaclust._typing import Array
+from fdaclust.alignment.aligner import Aligned
 from fdaclust.control import MOST_DRAWN
+from fdaclust.curves import FunctionalData
 from fdaclust.plots import style
-from fdaclust.plots.style import Lines
+from fdaclust.plots.style import AnyAxes, Lines
 from fdaclust.results.alignment import Alignment, measured
 from fdaclust.results.state import State
 
+_POINTS = 100  # along a warp
 
-def plot_alignment(state: State, ax: Any) -> Array:
+
+def plot_alignment(state: State, ax: AnyAxes | None) -> Array:
     """Those of a fit, coloured by cluster."""
     return plot_registration(state.aligned_by(), ax, state.labels)
 
 
-def plot_registration(found: Alignment, ax: Any, labels: Array | None = None) -> Array:
-    aligned, moved = found._aligned, found.curves
-    axis, count = aligned.aligner.axis, len(aligned.originals)
-    axes = style.several_axes(ax, 3 * count, share=False, columns=3)
+def plot_registration(
+    registration: Alignment, ax: AnyAxes | None, labels: Array | None = None
+) -> Array:
+    """A row of three panels for each response. Without `labels`, the template is added."""
+    aligned = registration._aligned
+    axis = aligned.aligner.axis
+    n_responses = len(aligned.originals)
+    moved = [registration.curves] if n_responses == 1 else registration.curves
+    axes = style.several_axes(ax, 3 * n_responses, share=False, columns=3)
     groups = np.ones(len(aligned.theta), int) if labels is None else labels
-    step = 1 + len(groups) // MOST_DRAWN
-    t = np.linspace(0, 1, 100)
-    x, new = (
-        style.positions(axis, aligned.aligner.start + aligned.aligner.span * each)
-        for each in (t, aligned._replace(theta=aligned.theta[::step]).warps(t[None]))
-    )
-    # Without warps, rounding error must not fill the axis.
-    warps = Lines([np.column_stack([x, (each - x) * bool(aligned.theta.size)]) for each in new])
-    for r, row in enumerate(axes.reshape(count, 3)):
-        versions = aligned.originals[r], moved if count == 1 else moved[r]
-        names, shown = versions[0].names, groups[aligned.subjects.places[r]][::step]
-        for each, curves, title in zip(row, versions, ["Before", "After"], strict=False):
-            some = measured(curves.isel(slice(None, None, step)), found._responses[r])
-            _draw(each, Lines.of(some.curves, axis, some.values), shown)
-            style.label_time(each, axis, names.time, found._responses[r].strip("`"), title)
-        row[1].sharey(row[0])
+    some = slice(None, None, 1 + len(groups) // MOST_DRAWN)
+    x, warps = _warps(aligned, some)
+
+    def draw_curves(panel: Axes, curves: FunctionalData, index: int, title: str) -> None:
+        response = registration._responses[index]
+        shown = measured(curves.isel(some), response)
+        lines = Lines.of(shown.curves, axis, shown.values)
+        _draw_by_group(panel, lines, groups[aligned.subjects.places[index]][some])
+        style.label_time(panel, axis, curves.names.time, response.strip("`"), title)
+
+    for index, (before, after, of_warps) in enumerate(axes.reshape(n_responses, 3)):
+        original = aligned.originals[index]
+        draw_curves(before, original, index, "Before")
+        draw_curves(after, moved[index], index, "After")
+        after.sharey(before)
         if labels is None:
-            template = np.atleast_2d(found.template.values)[r]
-            row[1].plot(np.linspace(x[0], x[-1], len(template)), template, color="black")
-        _draw(row[2], warps, groups[::step])
-        unit = " (days)" if axis.kind == "dates" else ""
-        style.label_time(row[2], axis, names.time, f"new time less old{unit}", "Warps")
+            template = np.atleast_2d(registration.template.values)[index]
+            after.plot(np.linspace(x[0], x[-1], len(template)), template, color="black")
+        _draw_by_group(of_warps, warps, groups[some])
+        y = "new time less old (days)" if axis.kind == "dates" else "new time less old"
+        style.label_time(of_warps, axis, original.names.time, y, "Warps")
     if labels is not None:
-        k = labels.max()
-        names = list(map(str, range(1, k + 1)))
-        style.legend(axes[2], list(map(style.line_style, range(k))), names, "Cluster")
+        style.cluster_legend(axes[2], labels.max())
     return axes
 
 
-def _draw(ax: Any, lines: Lines, groups: Array) -> None:
+def _warps(aligned: Aligned, some: slice) -> tuple[Array, Lines]:
+    """A grid of old times as x coordinates, and some subjects' new times less those."""
+    aligner = aligned.aligner
+    shares = np.linspace(0, 1, _POINTS)
+    warped = aligned._replace(theta=aligned.theta[some]).warps(shares[None])
+    old = style.positions(aligner.axis, aligner.start + aligner.span * shares)
+    new = style.positions(aligner.axis, aligner.start + aligner.span * warped)
+    # Without warps, rounding error must not fill the axis.
+    shifts = new - old if aligned.theta.size else np.zeros_like(new)
+    return old, Lines([np.column_stack([old, shift]) for shift in shifts])
+
+
+def _draw_by_group(ax: Axes, lines: Lines, groups: Array) -> None:
     for group in np.unique(groups):
         lines.draw(ax, groups == group, style.colour(group - 1) if group else style.GREY)

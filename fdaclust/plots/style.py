@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from math import ceil
+from typing import Any, TypeAlias
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
@@ -21,16 +22,20 @@ from fdaclust.curves.build import starts_of
 from fdaclust.curves.columns import TimeAxis
 from fdaclust.errors import DataError, ModelError
 
-# --- Colours, axes and labels that all plots share.
-
+AnyAxes: TypeAlias = Axes | Sequence[Axes] | Array  # one, or several in a list or a grid
+Look: TypeAlias = dict[str, Any]  # Matplotlib's keywords for a line
 
 GREY = "#777777"
+DARKER = 0.75  # the brightness of a mean, against that of its curves
 MOST_GROUPS = 28  # that colours and dashes tell apart
 
 # Okabe and Ito's palette for colour-blind readers, without its faint yellow.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222"]
-DARKER = 0.75
 _DASHES = ["-", "--", ":", "-."]
+_MOST_LEGEND_ROWS = 18
+
+
+# Colours and dashes
 
 
 def colour(index: int) -> str:
@@ -41,30 +46,40 @@ def dash(index: int) -> str:
     return _DASHES[index % len(_DASHES)]
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int) -> Look:
     """A mean's line: darker than its curves. Colours that return have another dash."""
     darker = tuple(DARKER * channel for channel in to_rgb(colour(index)))
     return {"color": darker, "linestyle": dash(index // len(_COLOURS)), "linewidth": 2.2}
 
 
-def one_axes(ax: Axes | None) -> Axes:
+# Axes
+
+
+def one_axes(ax: AnyAxes | None) -> Axes:
+    """The user's axes, or those of a new figure."""
     if ax is None:
-        ax = plt.subplots(figsize=(7, 4.3), layout="constrained")[1]
+        _, ax = plt.subplots(figsize=(7, 4.3), layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
     if not isinstance(ax, Axes):
         raise ModelError("This plot takes one Matplotlib Axes as ax=.")
     return ax
 
 
-def several_axes(given: Any, count: int, share: bool = True, columns: int = 0) -> Array:
-    """The user's axes, or a new grid of them, as a flat array."""
+def several_axes(
+    given: AnyAxes | None, count: int, share: bool = True, columns: int = 0
+) -> Array:
+    """The user's axes, or a new grid of them, as a flat array.
+
+    Unless its `columns` are given, a grid is one row of up to three, or else about square.
+    """
     if given is not None:
         axes = np.ravel(np.array(given, dtype=object))
         if len(axes) < count:
             raise ModelError(f"This plot needs {count} axes, but ax= has {len(axes)}.")
         return axes[:count]
-    columns = columns or (count if count <= 3 else min(int(np.ceil(count**0.5)), 5))
-    rows = -(-count // columns)
+    if not columns:
+        columns = count if count <= 3 else min(ceil(count**0.5), 5)
+    rows = ceil(count / columns)
     _, grid = plt.subplots(
         rows,
         columns,
@@ -75,12 +90,16 @@ def several_axes(given: Any, count: int, share: bool = True, columns: int = 0) -
         layout="constrained",
     )
     axes = grid.ravel()
-    for position, each in enumerate(axes):
-        each.spines[["top", "right"]].set_visible(False)
-        each.tick_params(labelbottom=position + columns >= count)
+    for position, panel in enumerate(axes):
+        panel.spines[["top", "right"]].set_visible(False)
+        is_lowest = position + columns >= count
+        panel.tick_params(labelbottom=is_lowest)
         if position >= count:
-            each.remove()
+            panel.remove()
     return axes[:count]
+
+
+# Labels and legends
 
 
 def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
@@ -91,23 +110,32 @@ def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def legend(
-    ax: Axes, styles: Sequence[dict[str, Any]], names: Sequence[str], title: str, gap: float = 0
+    ax: Axes, looks: Sequence[Look], names: Sequence[str], title: str, offset: float = 0
 ) -> None:
-    """A legend beside the axes, where it hides no data."""
+    """A legend beside the axes, where it hides no data. `offset` is a share of their width."""
     box = ax.legend(
-        [Line2D([], [], **style) for style in styles],
+        [Line2D([], [], **look) for look in looks],
         [""] * len(names),
         title=title,
         loc="upper left",
-        bbox_to_anchor=(1 + gap, 1),
+        bbox_to_anchor=(1 + offset, 1),
         frameon=False,
         fontsize="small",
-        ncols=1 + (len(names) - 1) // 18,
+        ncols=ceil(len(names) / _MOST_LEGEND_ROWS),
     )
     # Set afterwards, as Matplotlib hides a name that starts with an underscore.
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     box.get_title().set(parse_math=False, fontsize="small")
+
+
+def cluster_legend(ax: Axes, k: int) -> None:
+    """The lines of k clusters, by their numbers."""
+    looks = [line_style(index) for index in range(k)]
+    legend(ax, looks, [str(index + 1) for index in range(k)], "Cluster")
+
+
+# Time
 
 
 def positions(axis: TimeAxis, times: Array) -> Array:
@@ -127,10 +155,11 @@ def label_time(ax: Axes, axis: TimeAxis, name: str, y: str, title: str = "") -> 
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, zone))
     else:
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    label(ax, f"{name} ({axis.unit})" if axis.kind == "durations" else name, y, title)
+    x = f"{name} ({axis.unit})" if axis.kind == "durations" else name
+    label(ax, x, y, title)
 
 
-# --- Draw raw curves.
+# Raw curves
 
 
 @dataclass(frozen=True)
@@ -141,42 +170,53 @@ class Lines:
 
     @classmethod
     def of(cls, curves: FunctionalData, axis: TimeAxis, values: Array) -> "Lines":
-        x = positions(axis, axis.encode(access.column(curves, curves.names.time)))
-        return cls(np.split(np.column_stack([x, values]), np.cumsum(curves.lengths)[:-1]))
+        times = axis.encode(access.column(curves, curves.names.time))
+        points = np.column_stack([positions(axis, times), values])
+        return cls(np.split(points, np.cumsum(curves.lengths)[:-1]))
 
-    def draw(self, ax: Axes, chosen: Array, colour: str, **options: Any) -> None:
+    def draw(self, ax: Axes, chosen: Array, colour: str, **options: object) -> None:
         """Fainter as there are more. A curve of one point would be invisible as a line."""
         alpha = float(np.clip(3.5 / np.sqrt(len(self.points)), 0.12, 0.6))
         curves = [self.points[i] for i in np.flatnonzero(chosen)]
-        look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0.7}
-        ax.add_collection(LineCollection(curves, **(look | options)))
-        if single := [each[0] for each in curves if len(each) == 1]:
-            x, y = np.transpose(single)
+        look: Look = {"color": colour, "alpha": alpha, "linewidth": 0.7, **options}
+        ax.add_collection(LineCollection(curves, **look))
+        lone_points = [curve[0] for curve in curves if len(curve) == 1]
+        if lone_points:
+            x, y = np.transpose(lone_points)
             ax.scatter(x, y, s=6, color=colour, alpha=1.5 * alpha, linewidths=0)
         ax.autoscale_view()
 
 
 def plot_data(data: FunctionalData, ax: Axes | None, by: str | None) -> Axes:
     """The curves, in one colour or coloured by a covariate's first value in each."""
-    chosen = np.random.default_rng(0).choice(len(data), min(MOST_DRAWN, len(data)), False)
-    names, shown = data.names, access.loaded(data.isel(np.sort(chosen)))
-    groups = pd.Categorical(np.zeros(len(shown)))
-    if by is not None:
-        groups = pd.Categorical(access.column(shown, by)[starts_of(shown.lengths)])
-        if len(groups.categories) > MOST_GROUPS:
-            raise DataError(
-                f"{by!r} has {len(groups.categories)} values, too many to colour by. "
-                "Group them first."
-            )
-    ax, axis = one_axes(ax), TimeAxis.of(access.stored(shown, names.time))
+    rng = np.random.default_rng(0)
+    chosen = rng.choice(len(data), min(MOST_DRAWN, len(data)), replace=False)
+    shown = access.loaded(data.isel(np.sort(chosen)))
+    groups = _groups(shown, by)
+    ax = one_axes(ax)
+    names = data.names
+    axis = TimeAxis.of(access.stored(shown, names.time))
     lines = Lines.of(shown, axis, access.column(shown, names.value))
-    count = len(groups.categories)
-    styles = [line_style(i) | {"color": colour(i)} for i in range(count)]
-    for code, each in enumerate(styles):
-        lines.draw(ax, groups.codes == code, each["color"], linestyle=each["linestyle"])
-    lines.draw(ax, groups.codes < 0, GREY)
+
+    codes = range(len(groups.categories))
+    looks = [line_style(code) | {"color": colour(code)} for code in codes]
+    for code, look in enumerate(looks):
+        lines.draw(ax, groups.codes == code, look["color"], linestyle=look["linestyle"])
+    lines.draw(ax, groups.codes < 0, GREY)  # where the covariate is missing
     if by is not None:
-        legend(ax, styles, list(map(str, groups.categories)), by)
+        legend(ax, looks, list(map(str, groups.categories)), by)
     title = f"{len(shown)} of {len(data):,} curves" if len(shown) < len(data) else ""
     label_time(ax, axis, names.time, names.value, title)
     return ax
+
+
+def _groups(curves: FunctionalData, by: str | None) -> pd.Categorical:
+    if by is None:
+        return pd.Categorical(np.zeros(len(curves)))
+    groups = pd.Categorical(access.column(curves, by)[starts_of(curves.lengths)])
+    if len(groups.categories) > MOST_GROUPS:
+        raise DataError(
+            f"{by!r} has {len(groups.categories)} values, too many to colour by. "
+            "Group them first."
+        )
+    return groups
