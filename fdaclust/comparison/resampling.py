@@ -23,6 +23,7 @@ from fdaclust.core.structure import Parameters
 from fdaclust.errors import check_count
 from fdaclust.families.default import learned_again
 from fdaclust.fitting.partition import Partition
+from fdaclust.results.state import State
 from fdaclust.roles.by_curve import Weights
 from fdaclust.search.methods import one_blas_thread
 from fdaclust.search.replication import sliced_anew

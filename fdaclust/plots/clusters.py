@@ -352,7 +352,7 @@ def _draw_mean(
     band: bool = False,
     numbered: bool = False,
 ) -> None:
-    """One cluster's mean over the times of its members; the `band` holds 95% of their values."""
+    """One cluster's mean over its members' times; the `band` holds 95% of their values."""
     if span is None:
         return
     times = state.design.times_within(*span.ends, _POINTS)
