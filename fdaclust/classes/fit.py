@@ -26,8 +26,8 @@ from fdaclust.families.default import for_prediction
 from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
 from fdaclust.fitting.progress import progress_bar
-from fdaclust.fitting.regmix import Cohort, empty_cells, may_correlate, product_of
-from fdaclust.fitting.responses import Prepared
+from fdaclust.fitting.regmix import Cohort, empty_cells
+from fdaclust.fitting.responses import Prepared, model_to_search, product_of
 from fdaclust.results.state import State
 from fdaclust.roles.by_curve import one_each
 from fdaclust.search.choice import MOST_EVIDENCE
@@ -81,7 +81,8 @@ def fit_known(
             tick=bar.update,
             sample=sample,
         )
-        if may_correlate(responses) if subjects.is_joint else problem.scope.may_shrink:
+        _, scope = model_to_search(responses, subjects, lambda response, _: response.component)
+        if scope.may_shrink:
             components = for_prediction(components, sample, known[positions])
         models = [Mixture(component, prior.membership) for component in components]
         among_counted = is_counted.cumsum()[positions] - 1

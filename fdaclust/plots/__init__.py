@@ -52,10 +52,10 @@ def draw(
     _check_options(kind, options)
     if kind in _OF_THE_PARTITION:
         return _KINDS[kind](state, ax, **options)
-    if index is not None or not state.subjects.is_joint:
-        response = ResponseState(state, index or 0)
-        return _KINDS[_kind_for(response, kind)](response, ax, **options)
-    return _side_by_side(state, kind, ax, options)
+    response = ResponseState.sole_of(state) if index is None else ResponseState(state, index)
+    if response is None:
+        return _side_by_side(state, kind, ax, options)
+    return _KINDS[_kind_for(response, kind)](response, ax, **options)
 
 
 def _kind_for(response: ResponseState, kind: str) -> str:
