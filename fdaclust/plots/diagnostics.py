@@ -15,9 +15,10 @@ from fdaclust.errors import ModelError
 from fdaclust.formula.factors import Rows
 from fdaclust.plots import style
 from fdaclust.plots.style import AnyAxes, Look
-from fdaclust.results.means import At, as_settings, from_whole_line, to_whole_line
+from fdaclust.results.means import as_settings, from_whole_line, to_whole_line
 from fdaclust.results.prediction import (
     Pointwise,
+    Settings,
     category_proba,
     pointwise,
     sample_by_cluster,
@@ -346,7 +347,9 @@ def label_response(ax: Axes, state: ResponseState, title: str, y: str = "") -> N
 # Ordinal and transformed responses
 
 
-def plot_categories(state: ResponseState, ax: AnyAxes | None, at: At = None) -> Array:
+def plot_categories(
+    state: ResponseState, ax: AnyAxes | None, at: Settings | None = None
+) -> Array:
     """The probabilities of an ordinal response's scores, stacked; a panel for each cluster."""
     axes = style.several_axes(ax, state.k)
     design = state.design

@@ -17,7 +17,8 @@ from fdaclust.design.arrange import event_times
 from fdaclust.errors import ModelError
 from fdaclust.plots import style
 from fdaclust.results.events import Causes, events_of, subjects_of
-from fdaclust.results.means import At, as_settings
+from fdaclust.results.means import as_settings
+from fdaclust.results.prediction import Settings
 from fdaclust.results.state import ResponseState
 
 _POINTS = 100  # along a fitted line
@@ -26,7 +27,10 @@ _FEWEST_AT_RISK = 3
 
 
 def plot_survival(
-    state: ResponseState, ax: Axes | None, level: float = 0.95, at: At = None
+    state: ResponseState,
+    ax: Axes | None,
+    level: float = 0.95,
+    at: Settings | None = None,
 ) -> Axes:
     """With competing risks, this event's cumulative incidence."""
     fit = state.fit
@@ -112,7 +116,7 @@ def _follow_up(event: ResponseState, places: Array) -> Array:
     return np.array(event_times(event.design, event.data))[:, rows]
 
 
-def _covariates_note(events: list[ResponseState], at: At) -> str:
+def _covariates_note(events: list[ResponseState], at: Settings | None) -> str:
     """A further line for the title, if the fitted lines depend on covariates."""
     if at:
         settings = [f"{name} = {value}" for name, value in as_settings(at).items()]
