@@ -145,11 +145,11 @@ def _plain_components(
         _plain_models(response, known[places])
         for response, places in zip(responses, subjects.places, strict=True)
     ]
-    components: list[Component] = []
+    plain: list[Component] = []
     for step in range(max(map(len, by_response))):
         parts = [models[min(step, len(models) - 1)] for models in by_response]
-        components.append(product_of(parts, responses) if subjects.is_joint else parts[0])
-    return components
+        plain.append(product_of(parts, responses) if subjects.is_joint else parts[0])
+    return plain
 
 
 def _plain_models(response: Prepared, known: Array) -> list[Regression]:
