@@ -27,7 +27,7 @@ from fdaclust.fitting.assemble import Fitted, assemble
 from fdaclust.fitting.call import Call, check_times
 from fdaclust.fitting.progress import progress_bar
 from fdaclust.fitting.regmix import Cohort, empty_cells
-from fdaclust.fitting.responses import Prepared, model_to_search, product_of
+from fdaclust.fitting.responses import Prepared, component_of, model_to_search
 from fdaclust.results.state import State
 from fdaclust.roles.by_curve import one_each
 from fdaclust.search.choice import MOST_EVIDENCE
@@ -148,7 +148,7 @@ def _plain_components(
     plain: list[Component] = []
     for step in range(max(map(len, by_response))):
         parts = [models[min(step, len(models) - 1)] for models in by_response]
-        plain.append(product_of(parts, responses) if subjects.is_joint else parts[0])
+        plain.append(component_of(parts, responses, subjects))
     return plain
 
 

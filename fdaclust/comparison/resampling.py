@@ -26,7 +26,7 @@ from fdaclust.fitting.partition import Partition
 from fdaclust.results.state import State
 from fdaclust.roles.by_curve import Weights
 from fdaclust.search.methods import one_blas_thread
-from fdaclust.search.replication import sliced_anew
+from fdaclust.search.slices import sliced_anew
 
 _RECOVERED = 0.75  # Jaccard indices above this
 _DISSOLVED = 0.5  # and those up to this

@@ -38,10 +38,8 @@ from fdaclust.fitting.registration import Registration
 from fdaclust.fitting.responses import (
     Arranged,
     Prepared,
-    may_correlate,
     model_like,
     model_to_search,
-    product_of,
 )
 from fdaclust.formula.factors import Rows
 from fdaclust.formula.parse import variables_of
@@ -49,9 +47,6 @@ from fdaclust.results.state import State
 from fdaclust.roles.by_curve import Weights, curve_weights
 from fdaclust.search.methods import refit, solve
 from fdaclust.search.problem import Outcome, Problem, Scope, Tick
-
-__all__ = ["Cohort", "empty_cells", "may_correlate", "product_of", "regmix"]
-
 
 _RESCALINGS = 2  # at most; each gains five digits
 

@@ -328,6 +328,13 @@ def scale_of(responses: list[Prepared], subjects: Subjects) -> float:
     return 1.0 if subjects.is_joint else responses[0].design.scale
 
 
+def component_of(
+    parts: Sequence[Regression], responses: list[Prepared], subjects: Subjects
+) -> Component:
+    """The product of the responses' models, if the call listed them; else the one model."""
+    return product_of(parts, responses) if subjects.is_joint else parts[0]
+
+
 def product_of(parts: Sequence[Regression], responses: list[Prepared]) -> Joint:
     """The model in which the responses are independent, given the cluster."""
     scales = np.array([response.size for response in responses])
