@@ -1,7 +1,8 @@
 """The time of an event, under proportional hazards.
 
-In cluster k a subject has the hazard h_k(t) = exp(η) h₀_k(t), with the integral H_k(t). It
-leaves at the time t, with y = 1 for an event and y = 0 for censoring. So
+In cluster k a subject has the hazard h_k(t) = exp(η) h₀_k(t), with the integral H_k(t), where
+η is the linear predictor of the event's formula. It leaves at the time t, with y = 1 for an
+event and y = 0 for censoring. So
 
     log f_k = y log h_k(t) - H_k(t).                                       `Hazard.terms`
 

@@ -4,9 +4,9 @@ Given the points y_i of a curve so far, its value at a time t has the distributi
 
     F(y | y_i) = Σ_k τ_ik F_k(y | y_i).
 
-τ_ik is the curve's posterior probability of cluster k. F_k is the distribution of an
-observation at t in that cluster, with the curve's random effects conditioned on y_i. So a
-forecast takes four steps, which `_forecast_group` lists:
+τ_ik is the curve's posterior probability of cluster k; of a slice, it is the chance that its
+centre is the nearest. F_k is the distribution of an observation at t in that cluster, with the
+curve's random effects conditioned on y_i. So a forecast takes the steps of `_forecast_group`:
 
 1. Carry the curve's covariates on to the times asked for.
 2. Predict within each cluster, allowing for the error of the cluster's estimated mean.

@@ -1,7 +1,7 @@
 """The default method, which finds K and the covariance by one rule (docs/choosing-k.md).
 
 1. Gaps, where the curves thin out between two groups, are never crossed (`gaps.py`).
-2. Where a plain model fits, its likelihood counts the clusters (`choice.py`).
+2. Where a plain model fits (any but the shrunk one), its likelihood counts them (`choice.py`).
 3. Elsewhere the likelihood's clusters stand as far as they replicate (`replication.py`).
 4. What is left is one population, which is cut into slices (`slices.py`).
 
@@ -62,7 +62,7 @@ _FALSE_ALARM = 0.01  # the chance that a sample true to the model has an outlyin
 def fit_auto(problem: Problem) -> Outcome:
     """Choose a model without the outlying curves, and fit it.
 
-    A call that names its model, or asks for one cluster, counts them like any other.
+    A call that names its model, or asks for one cluster, keeps them in like any other curve.
     """
     responses = problem.model.component.screened(problem.data)
     if not responses:
@@ -253,7 +253,7 @@ def _why_passed_over(
     """A code; it is empty if the criterion alone speaks against the fit."""
     rows = list(table.allowed())
     of_kind = [each for each in rows if each.kind == row.kind]
-    of_model = [each for each in of_kind if each.is_plain == row.is_plain]
+    of_model = [each for each in of_kind if each.is_independent == row.is_independent]
     if row.objection:
         return row.objection
     if row.k > 1 and lowest(of_kind).by_spread:
@@ -308,7 +308,7 @@ def _search_at(table: FitTable, k: int) -> None:
 
 def _next_to_grow(table: FitTable, choice: Choice, top: int) -> Contender | None:
     """Independent errors go first, and then the model that has come least far."""
-    waiting = sorted(table.contenders, key=lambda c: (not c.is_plain, table.reached[c]))
+    waiting = sorted(table.contenders, key=lambda c: (not c.is_independent, table.reached[c]))
     for contender in waiting:
         if _is_worth_growing(table, contender, choice, top):
             return contender
@@ -331,10 +331,10 @@ def _is_worth_growing(table: FitTable, contender: Contender, choice: Choice, top
         # It only lends its partitions, so it keeps one cluster ahead of those that borrow them.
         return k <= 1 + max(j for other, j in table.reached.items() if other.is_allowed)
 
-    if contender.kind != SHRUNK and not contender.is_plain:
+    if contender.kind != SHRUNK and not contender.is_independent:
         if choice.kind == SHRUNK and k > choice.k + 1:
             return False  # its heavy tails may come from one cluster that it lacks, not many
-        if choice.model_fits and all(row.is_plain for row in choice.rows):
+        if choice.model_fits and all(row.is_independent for row in choice.rows):
             return k < SEVERAL
 
     so_far = [rows[j] for j in sorted(rows) if j < k]
@@ -348,7 +348,7 @@ def _is_worth_growing(table: FitTable, contender: Contender, choice: Choice, top
         return bool(pace > 0)
 
     gains = Gains.of(so_far, len(problem.sample))
-    model_fits = contender.is_plain or choice.model_fits or table.fits_all_but_a_few()
+    model_fits = contender.is_independent or choice.model_fits or table.fits_all_but_a_few()
     if problem.may_slice and not model_fits:
         gains = gains.allowing_for_misfit(len(problem.sample))
     return not gains.have_run_out()

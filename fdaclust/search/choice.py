@@ -5,10 +5,13 @@
 3. Elsewhere the likelihood's clusters stand as far as they replicate.
 4. What is left is cut into slices.
 
-The kind of covariance is the one that reaches the lowest BIC at any K. The likelihood counts
-thus: with the log-likelihood L_K of K clusters, and a cost c for each, K is *worthwhile* if
+A *plain* model is any but the shrunk one. Independent errors with one variance are kept if they
+fit. Otherwise the kind of covariance is that with the lowest BIC at any K, barring models whose
+tails are too light, or whose clusters differ by spread alone.
 
-    L_K - L_j > (K - j) c    for every j < K,
+With the log-likelihood L_K of K clusters, and the cost c_K of the K-th, K is *worthwhile* if
+
+    L_K - L_j > c_(j+1) + ... + c_K    for every j < K,
 
 and the largest such K is taken. docs/choosing-k.md says what each constant is worth.
 """
@@ -62,9 +65,9 @@ def choose(rows: Sequence[Candidate], evidence: Evidence, criterion: str = "auto
     n = evidence.n
 
     # Independent errors with one variance are kept if they fit, whatever BIC prefers.
-    plain = [row for row in rows if row.is_plain]
-    if criterion == "auto" and _plain_model_fits(plain, rows, n):
-        return _by_likelihood(plain, n)
+    independent = [row for row in rows if row.is_independent]
+    if criterion == "auto" and _independent_errors_fit(independent, rows, n):
+        return _by_likelihood(independent, n)
 
     best, of_kind = _best_kind(rows, n)
     if criterion not in RULES:
@@ -130,7 +133,7 @@ class Gains:
         itself to misfit, and so must satisfy BIC too.
         """
         best = lowest(rows)
-        must_satisfy_bic = not best.is_plain and best.kind != SHRUNK
+        must_satisfy_bic = not best.is_independent and best.kind != SHRUNK
         loglik: dict[int, float] = {}
         cost: dict[int, float] = {}
         eligible = []
@@ -197,21 +200,23 @@ def counted_curves(n: int, k: int) -> int:
 # The covariance
 
 
-def _plain_model_fits(plain: Sequence[Candidate], rows: Sequence[Candidate], n: int) -> bool:
+def _independent_errors_fit(
+    independent: Sequence[Candidate], rows: Sequence[Candidate], n: int
+) -> bool:
     """Whether independent errors of one variance show no misfit, though richer models ran.
 
     Their gains must run out; at their K no other fit may have a lower BIC; and none with
     fewer clusters may beat them by more than its parameters could by chance. BIC alone
     would take many overlapping clusters for one with a rich covariance.
     """
-    if not plain or _is_barred(plain, rows, n) or not any(row.rank for row in rows):
+    if not independent or _is_barred(independent, rows, n) or not any(row.rank for row in rows):
         return False
-    gains = Gains.of(plain, n)
+    gains = Gains.of(independent, n)
     if not gains.have_run_out():
         return False
 
     k = gains.worthwhile()[-1]
-    best = best_at(plain, k)
+    best = best_at(independent, k)
     chance_rate = gains.cost[k] / (best.df / k) * n / counted_curves(n, k)
     bic_rate = log(n) / 2
 
@@ -219,7 +224,7 @@ def _plain_model_fits(plain: Sequence[Candidate], rows: Sequence[Candidate], n: 
         cost_of_a_parameter = chance_rate if rival.k < k else bic_rate
         return best.loglik - rival.loglik >= (best.df - rival.df) * cost_of_a_parameter
 
-    rivals = [row for row in rows if row.k <= k and not (row.is_plain or row.objection)]
+    rivals = [row for row in rows if row.k <= k and not (row.is_independent or row.objection)]
     return all(beats(rival) for rival in rivals)
 
 
@@ -227,7 +232,7 @@ def _best_kind(rows: Sequence[Candidate], n: int) -> tuple[Candidate, list[Candi
     """The best fit of any model that is not barred, and all fits of its kind."""
     by_model: dict[tuple[str, bool], list[Candidate]] = {}
     for row in rows:
-        by_model.setdefault((row.kind, row.is_plain), []).append(row)
+        by_model.setdefault((row.kind, row.is_independent), []).append(row)
     running = []
     for of_model in by_model.values():
         if not _is_barred(of_model, rows, n):
@@ -238,8 +243,8 @@ def _best_kind(rows: Sequence[Candidate], n: int) -> tuple[Candidate, list[Candi
     # One cluster is the same whether shared or not, and then counts as shared.
     distinct = [row for row in running if (row.kind, row.k) != (SEPARATE, 1)]
     best = lowest(distinct or running)
-    if best.is_plain:
-        return best, [row for row in running if row.is_plain]
+    if best.is_independent:
+        return best, [row for row in running if row.is_independent]
     return best, [row for row in running if row.kind == best.kind]
 
 
@@ -260,7 +265,7 @@ def has_light_tails(
     if best.tails <= HEAVY_TAILS:
         return False
     shrunk = [row for row in rows if row.kind == SHRUNK]
-    if not shrunk or best.kind != SHARED or best.is_plain:
+    if not shrunk or best.kind != SHARED or best.is_independent:
         return True
     lead_over_shrunk = (lowest(shrunk).value - best.value) / 2
     gain_of_heavy_tails = best.tails**2 / 2

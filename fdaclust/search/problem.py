@@ -227,7 +227,7 @@ class Candidate(_Figures):
         return SHARED if self.shared else SEPARATE
 
     @property
-    def is_plain(self) -> bool:
+    def is_independent(self) -> bool:
         """Whether its errors are independent, with one variance."""
         return self.rank == 0 and self.kind == SHARED
 

@@ -66,7 +66,7 @@ class Contender:
     has_noise_alone: bool = False
 
     @property
-    def is_plain(self) -> bool:
+    def is_independent(self) -> bool:
         return self.kind == SHARED and self.ranks == range(1)
 
 
@@ -252,7 +252,7 @@ class FitTable:
             starts = [*self._moves(contender, k, splits=5), Start(self.grouping.tree.cut(k))]
         else:
             starts = self._moves(contender, k, splits=2)
-        if contender.is_plain or not starts:
+        if contender.is_independent or not starts:
             starts = fresh_starts(contender.block, k, 1, self.problem.rng) + starts
         self._fit(contender, k, starts)
 
