@@ -15,6 +15,7 @@ import xarray as xr
 
 from fdaclust._typing import Array
 from fdaclust.curves import access
+from fdaclust.design.arrange import Data
 from fdaclust.errors import ModelError
 from fdaclust.fitting.registration import Registration
 from fdaclust.results import tables
@@ -25,7 +26,7 @@ from fdaclust.results.overview import overview
 from fdaclust.results.prediction import Settings
 from fdaclust.results.record import Candidate, Record, criteria_table, format_df, selection_note
 from fdaclust.results.render import Report
-from fdaclust.results.state import Data, NewData, State
+from fdaclust.results.state import NewData, State
 from fdaclust.results.summary import Summary
 from fdaclust.search.outliers import outlying_in_any
 from fdaclust.storage import save

@@ -8,13 +8,12 @@
 6. The outcome becomes a fit's state (`assemble.py`).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar, Unpack, overload
+from typing import NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
@@ -26,6 +25,7 @@ from fdaclust.core.mixture import Collapse, Membership, Mixture
 from fdaclust.core.model import Component, Family, Regression
 from fdaclust.core.structure import FamilyParameters
 from fdaclust.curves import FunctionalData, access
+from fdaclust.design.arrange import Data
 from fdaclust.design.covariates import MembershipDesign, Prior, Subjects
 from fdaclust.design.reduce import ModelData
 from fdaclust.errors import DataWarning, ModelError, counted, listing, warn
@@ -54,16 +54,6 @@ T = TypeVar("T")
 _OrEach: TypeAlias = T | Sequence[T]  # one value, or one for each response
 
 
-class _Frame(Protocol):
-    """A table of pandas, Polars or the like."""
-
-    @property
-    def columns(self) -> Iterable[object]: ...
-
-
-_Data: TypeAlias = (
-    FunctionalData | _Frame | Mapping[str, ArrayLike] | Array | xr.DataArray | xr.Dataset
-)
 _Formulas: TypeAlias = list[str] | tuple[str, ...]
 
 
@@ -92,21 +82,21 @@ class _Keywords(TypedDict, total=False):
 
 @overload
 def regmix(
-    model: _Formulas, data: _OrEach[_Data], **keywords: Unpack[_Keywords]
+    model: _Formulas, data: _OrEach[Data], **keywords: Unpack[_Keywords]
 ) -> JointFit: ...
 
 
 @overload
 def regmix(
-    model: str | Basis | _Data | None = None,
-    data: _Data | None = None,
+    model: str | Basis | Data | None = None,
+    data: Data | None = None,
     **keywords: Unpack[_Keywords],
 ) -> Fit: ...
 
 
 def regmix(
-    model: str | Basis | _Formulas | _Data | None = None,
-    data: _OrEach[_Data] | None = None,
+    model: str | Basis | _Formulas | Data | None = None,
+    data: _OrEach[Data] | None = None,
     *,
     k: int | Iterable[int] | None = None,
     method: str = "auto",

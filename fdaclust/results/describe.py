@@ -15,7 +15,7 @@ import pandas as pd
 
 from fdaclust._typing import Array
 from fdaclust.curves import FunctionalData
-from fdaclust.design.arrange import as_input
+from fdaclust.design.arrange import Data, as_input
 from fdaclust.errors import DataError, ModelError
 from fdaclust.results.inference import normal_quantile
 from fdaclust.results.render import (
@@ -29,7 +29,7 @@ from fdaclust.results.render import (
     p_value,
     text_table,
 )
-from fdaclust.results.state import Data, State
+from fdaclust.results.state import State
 from fdaclust.roles.ids import as_index, value_by_curve
 
 _MOST_LEVELS = 30

@@ -1,7 +1,5 @@
 """What `print(fit)` shows: the clusters' curves, their kind, and how well they replicate."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 
@@ -107,9 +105,10 @@ def _mean_table(state: ResponseState) -> tuple[str, pd.DataFrame]:
     """A title, and each cluster's curve in the data's units; NaN where few members are seen."""
     design = state.design
     times = _telling_times(state)
-    means = Means(state, times)
-    with suppress(ModelError):  # unless the formula's function of the response has no inverse
+    try:
         means = Means(state, times, scale="data")
+    except ModelError:  # the formula's function of the response has no inverse
+        means = Means(state, times)
     table = means.curves().to_pandas()
     reach = NEARBY * design.time_span
     if not access.is_lazy(state.data):  # which would have to be read again

@@ -4,15 +4,14 @@
 curves, old or new, under that fit. `ResponseState` is the view of one response.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from fdaclust._typing import Array
 from fdaclust.core.blocks import Block, Blocks
@@ -24,6 +23,7 @@ from fdaclust.core.slices import SlicedMixture, Slices
 from fdaclust.core.structure import FamilyParameters, Parameters
 from fdaclust.curves import FunctionalData, access
 from fdaclust.design.arrange import (
+    Data,
     as_input,
     conform,
     one_row_each,
@@ -47,20 +47,7 @@ from fdaclust.search.replication import THOROUGH, replication
 _RENUMBERED = "These notes number the clusters as they were before relabelling."
 
 
-class _PolarsFrame(Protocol):
-    def get_columns(self) -> object: ...
-
-
-# Curves in any form that a user may pass; and for several responses, one of them each.
-Data: TypeAlias = (
-    FunctionalData
-    | pd.DataFrame
-    | _PolarsFrame
-    | Mapping[str, ArrayLike]
-    | Array
-    | xr.DataArray
-    | xr.Dataset
-)
+# For several responses, a user may pass curves for each.
 NewData: TypeAlias = Data | Sequence[Data | None]
 # What one response is read from; None if new data lack it.
 _Source: TypeAlias = FunctionalData | pd.DataFrame | None
